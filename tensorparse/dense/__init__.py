@@ -1,0 +1,1 @@
+"""The chart over score tensors, and its Compose kernels."""

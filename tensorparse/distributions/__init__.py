@@ -1,0 +1,1 @@
+"""Batches of derivations, and the questions that they answer."""

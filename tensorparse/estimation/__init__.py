@@ -1,0 +1,1 @@
+"""Learning grammars: treebank counts, EM and gradient training."""

@@ -1,0 +1,1 @@
+"""Generalized multitext grammars and their normal form."""

@@ -1,0 +1,61 @@
+"""How much memory is left, so that a chart is refused before the system kills the process."""
+
+import sys
+from pathlib import Path
+
+import psutil
+import torch
+
+from tensorparse.errors import ChartTooLarge
+
+# Asking the system takes longer than filling a chart of this size.
+_ALWAYS_FITS = 16 * 2**20
+
+
+def available_memory(device: torch.device) -> float:
+    """Bytes that can still be allocated on `device`, under `ulimit -v` and a container's limit."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type == "meta":
+        return float("inf")
+    return min(psutil.virtual_memory().available, _address_space_left(), _container_left())
+
+
+def require_memory(size: float, device: torch.device, what: str) -> None:
+    """Raise `ChartTooLarge` unless `size` more bytes fit on `device`."""
+    if size > _ALWAYS_FITS and size > (available := available_memory(device)):
+        raise ChartTooLarge(
+            f"{what} needs {format_bytes(size)}, but only {format_bytes(available)} "
+            f"is available on {device}"
+        )
+
+
+def format_bytes(size: float) -> str:
+    """
+    >>> format_bytes(2.5e9)
+    '2.5 GB'
+    """
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 1000:
+            return f"{size:.1f} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def _address_space_left() -> float:
+    if sys.platform != "linux":
+        return float("inf")
+    process = psutil.Process()
+    limit, _ = process.rlimit(psutil.RLIMIT_AS)
+    return float("inf") if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
+
+
+def _container_left() -> float:
+    group = Path("/sys/fs/cgroup")
+    try:
+        limit = int((group / "memory.max").read_text())
+        usage = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        return limit - int(usage["anon"])
+    except (OSError, ValueError, KeyError):
+        return float("inf")

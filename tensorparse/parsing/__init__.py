@@ -1,0 +1,1 @@
+"""The abstract parser: logics, search strategies, termination conditions and pruning."""

@@ -1,0 +1,1 @@
+"""The chart over item tables: join, packed forest and evaluation."""

@@ -1,0 +1,1 @@
+"""Plain values: d-spans, precedence arrays, productions, multitrees and lattices."""

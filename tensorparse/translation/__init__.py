@@ -1,0 +1,1 @@
+"""Alignment, translation and evaluation as programs that call the parser."""

@@ -1,0 +1,1 @@
+"""Pictures of multitrees, posteriors and grammars."""

@@ -1,0 +1,14 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public corpora, which is no part of the repository."""
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TENSORPARSE_DATA", beside))
+    if not folder.is_dir():
+        pytest.skip("the public data is absent; set TENSORPARSE_DATA to its folder")
+    return folder
