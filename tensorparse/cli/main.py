@@ -1,0 +1,100 @@
+"""The `tensorparse` command: its subcommands, and how each kind of failure ends."""
+
+import contextlib
+import importlib
+import importlib.util
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from tensorparse.cli.messages import note
+from tensorparse.errors import TensorParseError, TensorParseWarning
+
+COMMANDS = ("demo", "parse", "align", "estimate", "train", "translate", "score")
+
+# What a shell reports for a process that SIGINT or SIGPIPE has ended.
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default that of the process, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", TensorParseWarning)
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            status = _run(sys.argv[1:] if arguments is None else list(arguments))
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return _PIPE_CLOSED
+    except (TensorParseError, OSError, MemoryError) as error:
+        note(f"error: {_describe(error)}")
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
+        return 1
+
+
+def _run(arguments: list[str]) -> int:
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    application.callback()(_tensorparse)
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"tensorparse.cli.{name}"):
+            application.command(name)(importlib.import_module(f"tensorparse.cli.{name}").command)
+    try:
+        typer.main.get_command(application).main(arguments, prog_name="tensorparse")
+    except SystemExit as ending:
+        # Typer turns a closed pipe into a plain failure.
+        if isinstance(ending.__context__, BrokenPipeError):
+            raise ending.__context__ from None
+        if isinstance(ending.code, int | None):
+            return ending.code or 0
+        raise
+    return 0
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"tensorparse {version('tensorparse')}")
+        raise typer.Exit
+
+
+def _tensorparse(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Parse, align, estimate, translate and score with one vectorized chart parser."""
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or "out of memory"
+
+
+def _discard_output() -> None:
+    """Keep the interpreter's last flush from failing on the same stream again."""
+    with contextlib.suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())  # type: ignore[union-attr]

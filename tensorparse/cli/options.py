@@ -1,0 +1,68 @@
+"""The arguments and options that several commands share.
+
+A command declares `device: Device = "cpu"`, `seed: Seed = 0`, `encoding: Encoding = None`,
+`weights: Weights = None`, `glue: Glue = False`, and so on.
+"""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tensorparse.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
+
+Inputs = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="INPUT...",
+        show_default=False,
+        help="One file per component, or one file with ||| or tabs between components; "
+        "- is standard input.",
+    ),
+]
+Device = Annotated[
+    str, typer.Option("--device", metavar="DEVICE", help="Where to compute: cpu, cuda, cuda:1, ...")
+]
+Seed = Annotated[
+    int,
+    typer.Option("--seed", metavar="N", min=0, max=2**32 - 1, help="The seed of random draws."),
+]
+Encoding = Annotated[
+    str | None,
+    typer.Option(
+        "--encoding",
+        metavar="NAME",
+        help="The encoding of input files with no byte-order mark, if it is not UTF-8.",
+    ),
+]
+Weights = Annotated[
+    str | None,
+    typer.Option("--weights", metavar="FILE", help="Feature weights, as `name value` lines."),
+]
+Glue = Annotated[
+    bool, typer.Option("--glue", help="Add a Hiero grammar's glue rules, S -> X and S -> S X.")
+]
+MaxSpan = Annotated[
+    int | None,
+    typer.Option(
+        "--max-span", metavar="N", min=1, help="Rules other than glue cover at most N source words."
+    ),
+]
+PassThrough = Annotated[
+    bool, typer.Option("--pass-through", help="Let any input word be copied to the output as an X.")
+]
+
+
+def resolve_device(name: str) -> "torch.device":
+    """The device that `--device` names, once it is known to work."""
+    import torch
+
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(f"--device {name} cannot be used: {cause}") from error
+    return device
