@@ -68,6 +68,17 @@ def display_name(path: FilePath) -> str:
     return "standard input" if path == "-" else os.fspath(path)
 
 
+@contextmanager
+def located(path: FilePath | None, line: int | None) -> Iterator[None]:
+    """Give a place to any fault in the block that does not name one."""
+    try:
+        yield
+    except FormatError as error:
+        raise FormatError(error.cause, error.path or path, error.line or line) from None
+    except InputError as error:
+        raise FormatError(str(error), path, line) from None
+
+
 def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[str]:
     r"""The lines of a file, or of standard input for `-`, without their ends, as they arrive.
 

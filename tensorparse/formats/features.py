@@ -1,0 +1,126 @@
+"""The named features of a grammar's productions."""
+
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorparse.errors import InputError
+from tensorparse.memory import require_memory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Features:
+    """A sparse matrix with a row for each production and a named column for each feature.
+
+    Row `p` holds `values[offsets[p]:offsets[p + 1]]`, in those `columns`.
+
+    >>> features = Features.from_rows([{"a": 2.0}, {}, {"b": 1.0, "a": -1.0}])
+    >>> features.dot({"a": 10.0, "b": 1.0}).tolist()
+    [20.0, 0.0, -9.0]
+    >>> features.total([0, 0, 2])
+    {'a': 3.0, 'b': 1.0}
+    """
+
+    names: tuple[str, ...]
+    offsets: Int[Tensor, " productions_and_one"]
+    columns: Int[Tensor, " entries"]
+    values: Float[Tensor, " entries"]
+
+    @classmethod
+    def from_rows(cls, rows: Iterable[Mapping[str, float]]) -> "Features":
+        names: dict[str, int] = {}
+        offsets, columns, values = array("q", [0]), array("i"), array("d")
+        for row in rows:
+            columns.extend([names.setdefault(name, len(names)) for name in row])
+            values.extend(row.values())
+            offsets.append(len(values))
+        return cls(
+            tuple(names), *(torch.from_numpy(np.array(x)) for x in (offsets, columns, values))
+        )
+
+    @classmethod
+    def from_dense(cls, names: Sequence[str], values: Float[Tensor, "P F"]) -> "Features":
+        if values.dim() != 2 or values.shape[1] != len(names):
+            raise InputError(
+                f"values has the shape {tuple(values.shape)}, but needs a row for each "
+                f"production and {len(names)} columns, one for each name"
+            )
+        rows, columns = values.nonzero(as_tuple=True)
+        offsets = torch.searchsorted(
+            rows.contiguous(), torch.arange(len(values) + 1, device=rows.device)
+        )
+        return cls(tuple(names), offsets, columns.int(), values[rows, columns])
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Features"]) -> "Features":
+        """The rows of all parts, one after another. Columns of one name are merged."""
+        names: dict[str, int] = {}
+        columns = []
+        for part in parts:
+            merged = [names.setdefault(name, len(names)) for name in part.names]
+            columns.append(part.columns.new_tensor(merged)[part.columns])
+        sizes = torch.cat([parts[0].offsets[:1], *(part.offsets.diff() for part in parts)])
+        values = torch.cat([part.values for part in parts])
+        return cls(tuple(names), sizes.cumsum(0), torch.cat(columns), values)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __repr__(self) -> str:
+        return f"Features({len(self)} productions, {len(self.names)} names)"
+
+    def __iter__(self) -> Iterator[dict[str, float]]:
+        offsets = self.offsets.tolist()
+        columns, values = self.columns.cpu().numpy(), self.values.detach().double().cpu().numpy()
+        for start, end in zip(offsets, offsets[1:], strict=False):
+            names = [self.names[column] for column in columns[start:end].tolist()]
+            yield dict(zip(names, values[start:end].tolist(), strict=True))
+
+    def to(self, device: torch.device | str) -> "Features":
+        tensors = self.offsets, self.columns, self.values
+        return Features(self.names, *(tensor.to(device) for tensor in tensors))
+
+    def dot(self, weights: Float[Tensor, " F"] | Mapping[str, float]) -> Float[Tensor, " P"]:
+        """Each production's log weight, differentiable in `weights`. A missing name counts 0."""
+        if not isinstance(weights, Tensor):
+            weights = self.values.new_tensor([weights.get(name, 0.0) for name in self.names])
+        if weights.shape != (len(self.names),):
+            raise InputError(
+                f"weights has the shape {tuple(weights.shape)}, not ({len(self.names)},)"
+            )
+        products = weights.index_select(0, self.columns) * self.values
+        return products.new_zeros(len(self)).index_add(0, self._rows(), products)
+
+    def take(self, rows: Int[Tensor, " n"] | Sequence[int]) -> "Features":
+        """The features of some productions, in the given order."""
+        rows = torch.as_tensor(rows, dtype=torch.long, device=self.offsets.device)
+        starts = self.offsets[rows]
+        sizes = self.offsets[rows + 1] - starts
+        offsets = torch.cat([self.offsets[:1], sizes.cumsum(0)])
+        entries = (starts - offsets[:-1]).repeat_interleave(sizes)
+        entries += torch.arange(len(entries), device=rows.device)
+        return Features(self.names, offsets, self.columns[entries], self.values[entries])
+
+    def select(self, rows: Int[Tensor, " n"] | Sequence[int]) -> Float[Tensor, "n F"]:
+        return self.take(rows).dense()
+
+    def dense(self) -> Float[Tensor, "P F"]:
+        shape = len(self), len(self.names)
+        size = shape[0] * shape[1] * self.values.element_size()
+        require_memory(size, self.values.device, "the dense matrix of features")
+        return self.values.new_zeros(shape).index_put((self._rows(), self.columns), self.values)
+
+    def total(self, rows: Int[Tensor, " n"] | Sequence[int]) -> dict[str, float]:
+        """The features of a derivation that uses these productions."""
+        used = self.take(rows)
+        columns, slots = used.columns.unique(return_inverse=True)
+        sums = used.values.new_zeros(len(columns)).index_add(0, slots, used.values)
+        return {self.names[c]: x for c, x in zip(columns.tolist(), sums.tolist(), strict=True)}
+
+    def _rows(self) -> Int[Tensor, " entries"]:
+        return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.values))

@@ -1,0 +1,66 @@
+"""k-best lists: `id ||| text ||| name=value ... ||| score`."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.numbers import format_features, format_number, parse_features, parse_number
+from tensorparse.formats.text import (
+    FilePath,
+    display_name,
+    located,
+    normalize,
+    read_lines,
+    write_atomically,
+)
+
+
+class KBestEntry(NamedTuple):
+    """One candidate for the input line `id`, which counts from 0.
+
+    >>> print(KBestEntry(0, "Wash the dishes", {"Glue": 2.0}, -0.25))
+    0 ||| Wash the dishes ||| Glue=2 ||| -0.25
+    """
+
+    id: int
+    text: str
+    features: Mapping[str, float]
+    score: float
+
+    def __str__(self) -> str:
+        if "\n" in self.text or "\r" in self.text:
+            raise InputError(f"the text of a k-best entry must be one line, not {self.text!r}")
+        fields = self.id, self.text, format_features(self.features), format_number(self.score)
+        return " ||| ".join(map(str, fields))
+
+
+def parse_entry(line: str) -> KBestEntry:
+    """Read one line. The fields are counted from both ends, so the text may hold `|||`."""
+    identifier, _, rest = line.partition("|||")
+    fields = rest.rsplit("|||", 2)
+    if len(fields) != 3:
+        raise FormatError("expected `id ||| text ||| name=value ... ||| score`")
+    identifier = identifier.strip()
+    if not (identifier.isascii() and identifier.isdigit() and len(identifier) < 19):
+        raise FormatError(f"the id {identifier!r} is not a line number")
+    text, features, score = (field.strip(" \t") for field in fields)
+    return KBestEntry(
+        int(identifier),
+        normalize(text),
+        parse_features(features),
+        -math.inf if score == "-inf" else parse_number(score, "the score"),
+    )
+
+
+def read_kbest(path: FilePath, encoding: str | None = None) -> Iterator[KBestEntry]:
+    for number, line in enumerate(read_lines(path, encoding), start=1):
+        if line.strip():
+            with located(display_name(path), number):
+                entry = parse_entry(line)
+            yield entry
+
+
+def write_kbest(entries: Iterable[KBestEntry], path: FilePath) -> None:
+    with write_atomically(path) as file:
+        file.writelines(f"{entry}\n" for entry in entries)
