@@ -1,1 +1,44 @@
-"""tensorparse"""
+"""A vectorized chart parser for parsing, alignment, estimation and translation.
+
+The public names load when they are first used, so that `tensorparse --help` needs no torch.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "TensorParseError": "errors",
+    "TensorParseWarning": "errors",
+    "semirings": "",
+    "Semiring": "semirings",
+    "DSpan": "structures.dspan",
+    "Lattice": "structures.lattice",
+    "Multitree": "structures.multitree",
+    "Production": "structures.production",
+    "Terminal": "structures.production",
+    "Grammar": "grammar.grammar",
+    "Derivations": "distributions.derivations",
+    "PCFG": "distributions.pcfg",
+    "LowRankPCFG": "distributions.low_rank_pcfg",
+    "SpanCRF": "distributions.span_crf",
+    "ITG": "distributions.itg",
+    "DenseGMTG": "distributions.dense_gmtg",
+    "Parser": "distributions.parser",
+    "parse": "distributions.parser",
+    "Aligner": "translation.aligner",
+    "Translator": "translation.translator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if not _HOMES[name]:
+        return importlib.import_module(f"{__name__}.{name}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

@@ -1,0 +1,102 @@
+"""What a semiring must say, and what follows from that."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+# Enough doublings of a series for a float64 sum to overflow, if it does not settle first.
+_DOUBLINGS = 1100
+
+
+class Semiring(ABC):
+    """A commutative semiring whose operations act on whole tensors of values.
+
+    >>> class Bottleneck(Semiring):  # the best derivation's worst score
+    ...     def lift(self, log_weights): return log_weights.exp().clamp(max=1)
+    ...     def plus(self, a, b): return torch.maximum(a, b)
+    ...     def times(self, a, b): return torch.minimum(a, b)
+    >>> Bottleneck().sum(torch.tensor([0.25, 0.5, 0.125]), 0)
+    tensor(0.5000)
+
+    Write `lift`, `plus` and `times`. The other methods follow from them, and are overridden only
+    for speed or for a closed form. A value may have trailing axes of its own, so every `dim`
+    counts from the left.
+    """
+
+    #: Whether a ⊕ a = a, so that going round a cycle a bounded number of times settles it.
+    idempotent = False
+    #: Whether the best derivation alone decides a value, so that best-first search may stop at it.
+    best_suffices = False
+
+    @abstractmethod
+    def lift(self, log_weights: Tensor) -> Tensor:
+        """The values of axioms with these log weights. -inf must give zero, and 0 must give one."""
+
+    @abstractmethod
+    def plus(self, a: Tensor, b: Tensor) -> Tensor:
+        """a ⊕ b, with broadcasting."""
+
+    @abstractmethod
+    def times(self, a: Tensor, b: Tensor) -> Tensor:
+        """a ⊗ b, with broadcasting."""
+
+    def zero(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        """Zeros, on the device of `like` and in its precision."""
+        return self.lift(_constant(-math.inf, shape, like))
+
+    def one(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        """Ones, on the device of `like` and in its precision."""
+        return self.lift(_constant(0.0, shape, like))
+
+    def sum(self, values: Tensor, dim: int) -> Tensor:
+        """⊕ along one axis."""
+        if values.shape[dim] == 0:
+            return self.zero((), values).expand(values.shape[:dim] + values.shape[dim + 1 :])
+        while (size := values.shape[dim]) > 1:
+            first, second, odd = values.split([size // 2, size // 2, size % 2], dim)
+            values = torch.cat([self.plus(first, second), odd], dim)
+        return values.squeeze(dim)
+
+    def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
+        """Row s of the result is ⊕ of the rows of `values` whose segment is s."""
+        segments, order = segments.sort(stable=True)
+        values = values[order]
+        while True:
+            rank = torch.arange(len(segments), device=segments.device)
+            rank = rank - torch.searchsorted(segments, segments)
+            odd = (rank % 2 == 1).nonzero()[:, 0]
+            if len(odd) == 0:
+                return self.zero((count,), values).index_put((segments,), values)
+            values = values.index_put((odd - 1,), self.plus(values[odd - 1], values[odd]))
+            values, segments = values[rank % 2 == 0], segments[rank % 2 == 0]
+
+    def star(self, a: Tensor) -> Tensor:
+        """1 ⊕ a ⊕ a² ⊕ ..., the value of going round a cycle any number of times."""
+        total = self.plus(self.one((), a), a)
+        for _ in range(_DOUBLINGS):
+            a = self.times(a, a)
+            total, previous = self.plus(total, self.times(total, a)), total
+            if self.settled(total, previous):
+                break
+        return total
+
+    def settled(self, a: Tensor, b: Tensor) -> bool:
+        """Whether two steps toward a fixed point differ only by rounding."""
+        if not a.is_floating_point():
+            return torch.equal(a, b)
+        return torch.allclose(a, b, rtol=64 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def annihilate(products: Tensor, zero: float) -> Tensor:
+    """Zero times infinity is zero, where floating point makes it NaN."""
+    return products.nan_to_num(nan=zero, posinf=math.inf, neginf=-math.inf)
+
+
+def _constant(log_weight: float, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    dtype = like.dtype if like.is_floating_point() else torch.float32
+    return torch.full(shape, log_weight, dtype=dtype, device=like.device)

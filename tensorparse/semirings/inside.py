@@ -1,0 +1,100 @@
+"""Sums over all derivations: of their weights, in real or log space, and of ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tensorparse.semirings.base import Semiring, annihilate
+
+
+class Real(Semiring):
+    """The inside semiring on plain weights. It underflows on long inputs; `Log` does not."""
+
+    def lift(self, log_weights: Tensor) -> Tensor:
+        return log_weights.exp()
+
+    def plus(self, a: Tensor, b: Tensor) -> Tensor:
+        return a + b
+
+    def times(self, a: Tensor, b: Tensor) -> Tensor:
+        return annihilate(a * b, 0.0)
+
+    def sum(self, values: Tensor, dim: int) -> Tensor:
+        return values.sum(dim)
+
+    def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
+        return values.new_zeros(count, *values.shape[1:]).index_add(0, segments, values)
+
+    def star(self, a: Tensor) -> Tensor:
+        converges = a < 1
+        return torch.where(converges, 1 / (1 - torch.where(converges, a, 0)), math.inf)
+
+
+class Counting(Real):
+    """The number of derivations, in float64: exact up to 2^53."""
+
+    def lift(self, log_weights: Tensor) -> Tensor:
+        return (log_weights > -math.inf).double()
+
+
+class Log(Semiring):
+    """The inside semiring on log weights.
+
+    >>> Log().plus(torch.tensor([0.0, -math.inf]), torch.tensor([0.0, -math.inf]))
+    tensor([0.6931,   -inf])
+
+    Where a value is infinite its gradient is zero, at every order.
+    """
+
+    def lift(self, log_weights: Tensor) -> Tensor:
+        return log_weights
+
+    def plus(self, a: Tensor, b: Tensor) -> Tensor:
+        if not (torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)):
+            return torch.logaddexp(a, b)
+        return self.sum(torch.stack(torch.broadcast_tensors(a, b)), 0)
+
+    def times(self, a: Tensor, b: Tensor) -> Tensor:
+        return annihilate(a + b, -math.inf)
+
+    def sum(self, values: Tensor, dim: int) -> Tensor:
+        if values.shape[dim] == 0:
+            return super().sum(values, dim)
+        peaks = values.detach().amax(dim, keepdim=True)
+        return _log_above(_ratios(values, _finite(peaks)).sum(dim), peaks.squeeze(dim))
+
+    def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
+        peaks = segment_max(values.detach(), segments, count)
+        ratios = _ratios(values, _finite(peaks).index_select(0, segments))
+        return _log_above(torch.zeros_like(peaks).index_add(0, segments, ratios), peaks)
+
+    def star(self, a: Tensor) -> Tensor:
+        converges = a < 0
+        return torch.where(converges, -(-torch.where(converges, a, -1).expm1()).log(), math.inf)
+
+    def settled(self, a: Tensor, b: Tensor) -> bool:
+        rounding = 64 * torch.finfo(a.dtype).eps
+        return torch.allclose(a, b, rtol=rounding, atol=rounding)
+
+
+def segment_max(values: Tensor, segments: Tensor, count: int) -> Tensor:
+    """The largest value in each segment, and -inf in an empty one."""
+    index = segments.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
+    empty = values.new_full((count, *values.shape[1:]), -math.inf)
+    return empty.scatter_reduce(0, index, values, "amax")
+
+
+def _finite(peaks: Tensor) -> Tensor:
+    limit = torch.finfo(peaks.dtype).max
+    return peaks.clamp(-limit, limit)
+
+
+def _ratios(values: Tensor, peaks: Tensor) -> Tensor:
+    # Only +inf lies above its peak. The clamp keeps it, and so the gradient, finite.
+    return (values - peaks).clamp(max=0).exp()
+
+
+def _log_above(totals: Tensor, peaks: Tensor) -> Tensor:
+    # A total is at least 1 unless its peak is -inf. The clamp keeps log 0 out of the gradient.
+    return totals.clamp(min=0.5).log() + peaks

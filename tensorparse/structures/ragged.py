@@ -1,0 +1,101 @@
+"""Lists of unequal length, and rows of integers, handled as flat tensors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Int64
+from torch import Tensor
+
+
+def ranges(
+    starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"]
+) -> tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"]]:
+    """Every `range(start, start + size)` laid end to end, with the list that each entry is from.
+
+    >>> ranges(torch.tensor([5, 0]), torch.tensor([2, 1]))
+    (tensor([0, 0, 1]), tensor([5, 6, 0]))
+    """
+    owners = torch.repeat_interleave(sizes)
+    entries = (starts + sizes - sizes.cumsum(0)).index_select(0, owners)
+    return owners, entries.add_(torch.arange(len(owners), device=owners.device))
+
+
+def ranges_in_chunks(
+    starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"], limit: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """`ranges`, in chunks of about `limit` entries. A list is never split."""
+    ends = sizes.cumsum(0)
+    total = int(ends[-1]) if len(ends) else 0
+    if total <= limit:
+        if total:
+            yield ranges(starts, sizes)
+        return
+    marks = torch.arange(limit, total, limit, device=ends.device)
+    first = 0
+    for last in [*torch.searchsorted(ends, marks, right=True).tolist(), len(ends)]:
+        if last > first:
+            owners, entries = ranges(starts[first:last], sizes[first:last])
+            yield owners + first, entries
+            first = last
+
+
+class Groups(NamedTuple):
+    """Positions grouped by a key in `range(count)`: key k has `members[offsets[k]:offsets[k + 1]]`.
+
+    >>> Groups.by(torch.tensor([1, 0, 1]), 2).expand(torch.tensor([1]))
+    (tensor([0, 0]), tensor([0, 2]))
+    """
+
+    offsets: Int64[Tensor, " count+1"]
+    members: Int64[Tensor, " positions"]
+
+    @classmethod
+    def by(cls, keys: Int64[Tensor, " positions"], count: int) -> "Groups":
+        return cls(offsets_of(keys, count), keys.argsort(stable=True))
+
+    def extents(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the members of each key start, and how many they are."""
+        starts = self.offsets.index_select(0, keys)
+        return starts, self.offsets[1:].index_select(0, keys) - starts
+
+    def expand(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Every member of each key, after the position in `keys` that it belongs to."""
+        owners, entries = ranges(*self.extents(keys))
+        return owners, self.members.index_select(0, entries)
+
+
+def offsets_of(keys: Int64[Tensor, " positions"], count: int) -> Int64[Tensor, " count+1"]:
+    """Where each key's run would start if `keys` were sorted."""
+    return torch.nn.functional.pad(torch.bincount(keys, minlength=count).cumsum(0), (1, 0))
+
+
+def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
+    """Number the distinct rows in sorted order: each row's number, and each number's first row.
+
+    >>> number_rows(torch.tensor([7, 2, 7]), torch.tensor([1, 1, 1]))
+    (tensor([1, 0, 1]), tensor([1, 0]))
+    """
+    keys = torch.zeros_like(columns[0])
+    if len(keys) == 0:
+        return keys, keys
+    capacity = 1
+    for column in columns:
+        low, high = (int(bound) for bound in column.aminmax())
+        if capacity * (high - low + 1) >= 2**63:
+            keys, column = (part.unique(return_inverse=True)[1] for part in (keys, column))
+            capacity, low, high = len(keys), 0, len(keys)
+        keys = keys * (high - low + 1) + (column - low)
+        capacity *= high - low + 1
+    keys, order = keys.sort(stable=True)
+    fresh = torch.ones_like(keys, dtype=torch.bool)
+    torch.ne(keys[1:], keys[:-1], out=fresh[1:])
+    return torch.empty_like(order).scatter_(0, order, fresh.cumsum(0) - 1), order[fresh]
+
+
+def ranks_within(groups: Int64[Tensor, " entries"], scores: Tensor) -> Int64[Tensor, " entries"]:
+    """Each entry's rank in its group, from 0 for the highest score. Ties keep their order."""
+    order = scores.argsort(descending=True, stable=True)
+    groups, regrouped = groups.index_select(0, order).sort(stable=True)
+    ranks = torch.arange(len(groups), device=groups.device) - torch.searchsorted(groups, groups)
+    return torch.empty_like(ranks).scatter_(0, order.index_select(0, regrouped), ranks)

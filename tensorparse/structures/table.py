@@ -1,0 +1,116 @@
+"""Many productions as a few flat tensors."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Int64
+from torch import Tensor
+
+from tensorparse.errors import InputError
+from tensorparse.structures.precedence import PrecedenceArrayVector, child_fan_outs
+from tensorparse.structures.production import Label, Name, Production, Terminal
+from tensorparse.structures.ragged import ranges
+
+
+class Pattern(NamedTuple):
+    """A production with its labels and words taken out. A large grammar has few of them."""
+
+    arrays: PrecedenceArrayVector  # in normal form
+    terminals: tuple[bool, ...]  # for each child, whether it is a word
+
+
+@dataclass(frozen=True, eq=False)
+class ProductionTable:
+    """A sequence of productions, stored so that a million of them cost no Python objects.
+
+    Production p rewrites `labels[lhs[p]]` as `patterns[pattern[p]]` says. Its children are
+    `symbols[offsets[p]:offsets[p + 1]]`: indexes into `words` where the pattern has a terminal,
+    and into `labels` elsewhere. All components share one list of words. The three lists hold no
+    entry twice, and a label's fan-outs agree with the patterns that use it.
+    """
+
+    labels: list[Label]
+    words: list[Name]
+    patterns: list[Pattern]
+    lhs: Int64[Tensor, " productions"]
+    pattern: Int64[Tensor, " productions"]
+    offsets: Int64[Tensor, " productions+1"]
+    symbols: Int64[Tensor, " children"]
+
+    @classmethod
+    def from_productions(cls, productions: Iterable[Production]) -> "ProductionTable":
+        labels: dict[Label, int] = {}
+        words: dict[Name, int] = {}
+        patterns: dict[Pattern, int] = {}
+        lhs, pattern, sizes, symbols = [], [], [], []
+        for production in productions:
+            arrays, children = production.arrays, production.children
+            if labels and len(arrays) != (expected := len(next(iter(labels)).link)):
+                raise InputError(f"{production} has {len(arrays)} components, not {expected}")
+            lhs.append(labels.setdefault(production.label, len(labels)))
+            shape = Pattern(arrays, tuple(isinstance(child, Terminal) for child in children))
+            pattern.append(patterns.setdefault(shape, len(patterns)))
+            sizes.append(len(children))
+            for index, child in enumerate(children, 1):
+                if isinstance(child, Terminal):
+                    symbols.append(words.setdefault(child.word, len(words)))
+                else:
+                    label = Label(child, child_fan_outs(arrays, index))
+                    symbols.append(labels.setdefault(label, len(labels)))
+        columns = lhs, pattern, list(accumulate(sizes, initial=0)), symbols
+        tensors = (torch.tensor(column, dtype=torch.int64, device="cpu") for column in columns)
+        return cls(list(labels), list(words), list(patterns), *tensors)
+
+    @property
+    def components(self) -> int:
+        return len(self.labels[0].link)
+
+    def __len__(self) -> int:
+        return len(self.lhs)
+
+    def __getitem__(self, index: int) -> Production:
+        index = range(len(self))[index]
+        return self.productions(self.lhs.new_tensor([index]))[0]
+
+    def __iter__(self) -> Iterator[Production]:
+        for block in torch.arange(len(self), device=self.lhs.device).split(10_000):
+            yield from self.productions(block)
+
+    def productions(self, indexes: Int64[Tensor, " chosen"]) -> list[Production]:
+        """The productions at `indexes`, as values."""
+        chosen = self.select(indexes)
+        symbols = iter(chosen.symbols.tolist())
+        productions = []
+        for lhs, pattern in zip(chosen.lhs.tolist(), chosen.pattern.tolist(), strict=True):
+            arrays, terminals = self.patterns[pattern]
+            component = {i: d for d, array in enumerate(arrays) for piece in array for i in piece}
+            children = tuple(
+                Terminal(component[index], self.words[next(symbols)])
+                if terminal
+                else self.labels[next(symbols)].link
+                for index, terminal in enumerate(terminals, 1)
+            )
+            # What a table holds was checked on its way in.
+            production = object.__new__(Production)
+            vars(production).update(lhs=self.labels[lhs].link, arrays=arrays, children=children)
+            productions.append(production)
+        return productions
+
+    def select(self, indexes: Int64[Tensor, " chosen"]) -> "ProductionTable":
+        """A table of the productions at `indexes`, over the same labels, words and patterns."""
+        starts = self.offsets[indexes]
+        sizes = self.offsets[indexes + 1] - starts
+        return replace(
+            self,
+            lhs=self.lhs[indexes],
+            pattern=self.pattern[indexes],
+            offsets=torch.cat([sizes.new_zeros(1), sizes.cumsum(0)]),
+            symbols=self.symbols[ranges(starts, sizes)[1]],
+        )
+
+    def to(self, device: torch.device | str) -> "ProductionTable":
+        names = "lhs", "pattern", "offsets", "symbols"
+        return replace(self, **{name: getattr(self, name).to(device) for name in names})
