@@ -1,0 +1,152 @@
+"""ARPA files: back-off n-gram language models, in log10."""
+
+import math
+import re
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorparse.errors import FormatError
+from tensorparse.formats.text import FilePath, display_name, normalize, read_lines, write_atomically
+
+# The markers have ids apart from the words, so that a word spelled `<s>` is only a word.
+UNKNOWN, BEGIN, END = 0, 1, 2
+MARKERS = ("<unk>", "<s>", "</s>")
+
+_IMPOSSIBLE = -99.0
+_MAX_ORDER = 32
+_COUNT = re.compile(r"ngram\s+([0-9]{1,9})\s*=\s*([0-9]{1,18})")
+_ESCAPE = re.compile(r"<U\+(00[0-7][0-9A-F])>")
+_NEEDS_ESCAPE = re.compile(r"[ \t\r\n\0]|<(?=U\+)|^<(?=(?:unk|UNK|s|/s)>\Z)")
+_EMPTY_WORD = "<U+2205>"
+
+
+@dataclass(frozen=True)
+class NGrams:
+    """The n-grams of one length. Id `len(MARKERS) + i` is word `i` of the vocabulary."""
+
+    words: Int[Tensor, "count length"]
+    log10_probs: Float[Tensor, " count"]
+    backoffs: Float[Tensor, " count"]
+
+
+def read_arpa(path: FilePath, encoding: str | None = None) -> tuple[list[str], list[NGrams]]:
+    """The vocabulary, and the n-grams of each length from 1 up, as the file lists them."""
+    name = display_name(path)
+    lines = _filled_lines(path, encoding)
+    if not any(line == "\\data\\" for _, line in lines):
+        raise FormatError("there is no \\data\\ line, so this is not an ARPA language model", name)
+    counts: list[int] = []
+    number, line = next(lines)
+    while (count := _COUNT.fullmatch(line)) and int(count[1]) == len(counts) + 1:
+        counts.append(int(count[2]))
+        number, line = next(lines)
+    if not 1 <= len(counts) <= _MAX_ORDER:
+        raise FormatError(f"expected `ngram N=COUNT` for 1 to {_MAX_ORDER} orders", name, number)
+
+    vocabulary, sections = _Vocabulary(), []
+    for length, promised in enumerate(counts, start=1):
+        if line != (header := f"\\{length}-grams:"):
+            raise FormatError(f"expected {header}, found {_quote(line)}", name, number)
+        ngrams, number, line = _read_section(lines, length, vocabulary, name)
+        if len(ngrams.words) != promised:
+            cause = f"the header promises {promised} {length}-grams, but there are"
+            raise FormatError(f"{cause} {len(ngrams.words)}", name, number)
+        sections.append(ngrams)
+    if line != "\\end\\":
+        raise FormatError(f"expected \\end\\, found {_quote(line)}", name, number)
+    return list(vocabulary.words), sections
+
+
+def write_arpa(path: FilePath, vocabulary: list[str], sections: list[NGrams]) -> None:
+    """Write what `read_arpa` reads. A character that would mislead it is spelled `<U+003C>`."""
+    spellings = [*MARKERS, *map(_escape, vocabulary)]
+    with write_atomically(path) as file:
+        file.write("\\data\\\n")
+        file.writelines(f"ngram {n}={len(s.words)}\n" for n, s in enumerate(sections, start=1))
+        for length, ngrams in enumerate(sections, start=1):
+            file.write(f"\n\\{length}-grams:\n")
+            rows = ngrams.words.tolist(), ngrams.log10_probs.tolist(), ngrams.backoffs.tolist()
+            for words, log10_prob, backoff in zip(*rows, strict=True):
+                entry = f"{log10_prob:.9g}\t{' '.join([spellings[word] for word in words])}"
+                file.write(f"{entry}\t{backoff:.9g}\n" if backoff else f"{entry}\n")
+        file.write("\n\\end\\\n")
+
+
+class _Vocabulary:
+    """Ids by spelling in the file. Spellings that differ only in Unicode form share an id."""
+
+    def __init__(self) -> None:
+        self.ids = {marker: index for index, marker in enumerate(MARKERS)} | {"<UNK>": UNKNOWN}
+        self.words: dict[str, int] = {}
+
+    def add(self, spelling: str) -> int:
+        if spelling not in self.ids:
+            word = normalize(_unescape(spelling))
+            self.ids[spelling] = self.words.setdefault(word, len(MARKERS) + len(self.words))
+        return self.ids[spelling]
+
+
+def _filled_lines(path: FilePath, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """The lines that hold something, with their numbers, and an empty one for the file's end."""
+    number = 0
+    for number, line in enumerate(read_lines(path, encoding), start=1):
+        if line := line.strip(" \t"):
+            yield number, line
+    yield number, ""
+
+
+def _read_section(
+    lines: Iterator[tuple[int, str]], length: int, vocabulary: _Vocabulary, name: str
+) -> tuple[NGrams, int, str]:
+    """The n-grams up to the next header, then that header's line number and text."""
+    words, log10_probs, backoffs = array("q"), array("d"), array("d")
+    find_id = vocabulary.add if length == 1 else vocabulary.ids.__getitem__
+    for number, line in lines:
+        if not line or line[0] == "\\":
+            break
+        fields = line.replace("\t", " ").split(" ")
+        if "" in fields:
+            fields = [field for field in fields if field]
+        if not length < len(fields) <= length + 2:
+            cause = f"expected a log probability, {length} word(s) and perhaps a back-off"
+            raise FormatError(f"{cause}, found {_quote(line)}", name, number)
+        try:
+            log10_prob = float(fields[0])
+            backoff = float(fields[-1]) if len(fields) == length + 2 else 0.0
+            words.extend(map(find_id, fields[1 : length + 1]))
+        except KeyError as error:
+            raise FormatError(f"the word {error} is not among the 1-grams", name, number) from None
+        except ValueError:
+            cause = f"a log probability or back-off is not a number in {_quote(line)}"
+            raise FormatError(cause, name, number) from None
+        if not (log10_prob < 1e30 and backoff < 1e30):
+            raise FormatError(f"a number is NaN or too large in {_quote(line)}", name, number)
+        log10_probs.append(log10_prob)
+        backoffs.append(backoff)
+    table = torch.from_numpy(np.array(words)).view(-1, length)
+    return NGrams(table, _finite(log10_probs), _finite(backoffs)), number, line
+
+
+def _finite(values: "array[float]") -> Tensor:
+    tensor = torch.from_numpy(np.array(values)).float()
+    return tensor.masked_fill(tensor == -math.inf, _IMPOSSIBLE)
+
+
+def _quote(line: str) -> str:
+    return repr(line[:60]) if line else "the end of the file"
+
+
+def _escape(word: str) -> str:
+    return _NEEDS_ESCAPE.sub(lambda match: f"<U+{ord(match[0]):04X}>", word) or _EMPTY_WORD
+
+
+def _unescape(spelling: str) -> str:
+    if spelling == _EMPTY_WORD:
+        return ""
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), spelling)
