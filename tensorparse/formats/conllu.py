@@ -1,0 +1,104 @@
+"""CoNLL-U dependency trees, as multitrees in which each word heads one phrase."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+from conllu.exceptions import ParseException
+from conllu.parser import DEFAULT_FIELD_PARSERS, DEFAULT_FIELDS, parse_line
+
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.constituents import Constituent, leaf, phrase
+from tensorparse.formats.text import located, normalize
+from tensorparse.structures.multitree import Multitree
+
+# The columns that a tree does not need are left as text, so that no fault in them matters.
+_PARSERS = dict.fromkeys(DEFAULT_FIELDS, list.__getitem__) | {
+    name: DEFAULT_FIELD_PARSERS[name] for name in ("id", "head")
+}
+_COLUMNS_NEEDED = DEFAULT_FIELDS.index("deprel") + 1
+
+
+class _Word(NamedTuple):
+    line: int
+    form: str
+    tag: str
+    head: int
+    relation: str
+
+
+def parse_conllu(
+    lines: Iterable[str], name: str | None = None, *, relations: bool = True
+) -> Iterator[Multitree]:
+    r"""The trees in `lines`. A phrase holds its word's tag and the phrases of its dependents.
+
+    A phrase is labelled by its word's relation, or with `relations=False` by its tag. Where the
+    tree is not projective, phrases have gaps. Multiword ranges and empty nodes are passed over.
+
+    >>> lines = ["1\tDogs\t_\tNOUN\t_\t_\t2\tnsubj\t_\t_", "2\tbark\t_\tVERB\t_\t_\t0\troot\t_\t_"]
+    >>> print(*parse_conllu(lines))
+    (ROOT (root (nsubj (NOUN Dogs)) (VERB bark)))
+    >>> print(*parse_conllu(lines, relations=False))
+    (ROOT (VERB-phrase (NOUN-phrase (NOUN Dogs)) (VERB bark)))
+    """
+    numbered = enumerate((line.strip(" \t") for line in lines), start=1)
+    for _, block in groupby(numbered, key=lambda entry: bool(entry[1])):
+        words: list[_Word] = []
+        for number, line in block:
+            if line and not line.startswith("#"):
+                with located(name, number):
+                    words += _read_word(line, number, len(words) + 1)
+        if words:
+            with located(name, None):
+                yield _build(words, relations)
+
+
+def _read_word(line: str, number: int, expected: int) -> list[_Word]:
+    # The library would take two spaces within a word for the end of a column.
+    line = re.sub(" +", " " if "\t" in line else "\t", normalize(line))
+    columns = [column.strip(" ") for column in line.split("\t")]
+    if not _COLUMNS_NEEDED <= len(columns) <= len(DEFAULT_FIELDS):
+        raise InputError(f"expected 10 columns separated by tabs, found {len(columns)}")
+    try:
+        token = parse_line("\t".join(columns), DEFAULT_FIELDS, dict(_PARSERS))
+    except (ParseException, ValueError) as error:
+        raise InputError(str(error)) from None
+    if isinstance(token["id"], tuple):
+        return []
+    if token["id"] != expected:
+        hint = "; is the blank line between two sentences missing?" if token["id"] == 1 else ""
+        raise InputError(f"expected word number {expected}, found {columns[0]}{hint}")
+    if not token["form"]:
+        raise InputError("the word's form is empty")
+    if token["head"] is None:
+        raise InputError(f"the word {token['form']!r} has no head")
+    tag = next((tag for tag in (token["upos"], token["xpos"]) if tag not in ("_", "")), "X")
+    relation = "dep" if token["deprel"] in ("_", "") else token["deprel"]
+    return [_Word(number, token["form"], tag, token["head"], relation)]
+
+
+def _build(words: list[_Word], relations: bool) -> Multitree:
+    dependents: list[list[int]] = [[] for _ in range(len(words) + 1)]
+    for number, word in enumerate(words, 1):
+        if not 0 <= word.head <= len(words):
+            cause = f"the head of {word.form!r} is {word.head}, but there are {len(words)} words"
+            raise FormatError(cause, line=word.line)
+        dependents[word.head].append(number)
+    top_down = list(dependents[0])
+    for number in top_down:
+        top_down += dependents[number]
+    if len(top_down) < len(words):
+        lost = words[min(set(range(1, len(words) + 1)) - set(top_down)) - 1]
+        cause = f"the heads above {lost.form!r} form a cycle and never reach the root"
+        raise FormatError(cause, line=lost.line)
+
+    phrases: dict[int, Constituent] = {}
+    for number in reversed(top_down):
+        word = words[number - 1]
+        children = [phrase(word.tag, [leaf(word.form, number - 1)])]
+        children += [phrases.pop(dependent) for dependent in dependents[number]]
+        phrases[number] = phrase(word.relation if relations else f"{word.tag}-phrase", children)
+    tree = phrase("ROOT", list(phrases.values())).tree
+    assert isinstance(tree, Multitree)
+    return tree
