@@ -141,7 +141,8 @@ class _Filler:
             used = {key: own.detach().requires_grad_(key in totals) for key, own in used.items()}
             with torch.enable_grad():
                 values = self._infer(step, children, used)
-            seed = reverse[step.kind][step.box]
+            # A copy, since autograd may hand it straight back as a child's gradient.
+            seed = reverse[step.kind][step.box].clone()
             found = gradients([values], [*children, *used.values()], [seed], create_graph=False)
             for (name, rows), gradient in zip(antecedents, found, strict=False):
                 if gradient is not None:

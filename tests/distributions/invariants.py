@@ -394,7 +394,8 @@ class Invariants:
                 backward(self.build(scores, lengths).log_partition())
             assert not log.on_default_device
             waits.append(log.waits)
-        assert waits[0] == waits[1] and 1 <= len(waits[0]) <= 4
+        assert waits[0] == waits[1], waits
+        assert 1 <= len(waits[0]) <= 4, waits
 
     def test_no_tensor_is_made_on_the_default_device(self):
         listed = self.case()
@@ -421,10 +422,12 @@ class Invariants:
 
         def loss(*scores):
             dist = self.build([score * 1 for score in scores], listed.lengths)
-            return dist.log_partition() + dist.max()
+            return torch.add(dist.log_partition(), dist.max())
 
+        graphs = []
         torch.compiler.reset()
-        found = torch.compile(loss, backend="eager")(*listed.scores)
+        found = torch.compile(loss, backend=lambda g, _: graphs.append(g) or g)(*listed.scores)
+        assert len(graphs) == 2  # the products before the chart, and the sum after it
         wanted = listed.log_partition + listed.max
         assert_close(found, wanted)
         assert_close(grad(found, listed.scores), grad(wanted, listed.scores))

@@ -115,15 +115,10 @@ class TestOneComponentOfFanOutTwo(GMTGInvariants):
 class TestTwoComponentsWithLabelsInactiveComponentsAndAGap(GMTGInvariants):
     keys = ("1/2", "1,2/2,1", "1,2/_", "2,1/1", "1;2/1", "1,2,1/1,2", "1/1,2")
     labels = {(1, 1): 3, (0, 1): 2}
-    size, larger_size = 3, 5
+    size, larger_size = 3, 4
 
     def lengths(self, size):
-        return [[size, size - 1], [size - 2, size - 1], [2, 0]]
-
-    def scores(self, size, generator):
-        # Enough labels for the matrix products, where there are too many trees to list.
-        self.labels = type(self).labels if size > self.size else {(1, 1): 2}
-        return super().scores(size, generator)
+        return [[size, size - 2], [size - 2, size - 1], [size - 1, size - 1], [2, 0]]
 
 
 class TestThreeComponents(GMTGInvariants):
