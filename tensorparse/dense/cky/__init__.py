@@ -1,0 +1,1 @@
+"""Tuned kernels for binary trees over one component: PCFGs, low-rank PCFGs and span CRFs."""
