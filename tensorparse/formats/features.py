@@ -11,13 +11,15 @@ from torch import Tensor
 
 from tensorparse.errors import InputError
 from tensorparse.memory import require_memory
+from tensorparse.structures.ragged import ranges
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Features:
     """A sparse matrix with a row for each production and a named column for each feature.
 
-    Row `p` holds `values[offsets[p]:offsets[p + 1]]`, in those `columns`.
+    Row `p` holds `values[offsets[p]:offsets[p + 1]]`, in those `columns`; entries in one
+    column add up.
 
     >>> features = Features.from_rows([{"a": 2.0}, {}, {"b": 1.0, "a": -1.0}])
     >>> features.dot({"a": 10.0, "b": 1.0}).tolist()
@@ -78,12 +80,27 @@ class Features:
         offsets = self.offsets.tolist()
         columns, values = self.columns.cpu().numpy(), self.values.detach().double().cpu().numpy()
         for start, end in zip(offsets, offsets[1:], strict=False):
-            names = [self.names[column] for column in columns[start:end].tolist()]
-            yield dict(zip(names, values[start:end].tolist(), strict=True))
+            row: dict[str, float] = {}
+            for column, x in zip(
+                columns[start:end].tolist(), values[start:end].tolist(), strict=True
+            ):
+                row[self.names[column]] = row.get(self.names[column], 0.0) + x
+            yield {name: x for name, x in row.items() if x}
 
     def to(self, device: torch.device | str) -> "Features":
         tensors = self.offsets, self.columns, self.values
         return Features(self.names, *(tensor.to(device) for tensor in tensors))
+
+    def with_column(self, name: str, column: Float[Tensor, " P"]) -> "Features":
+        """These features and one more, which adds to any of the same name."""
+        names = self.names if name in self.names else (*self.names, name)
+        offsets = self.offsets + torch.arange(len(self) + 1, device=self.offsets.device)
+        columns = self.columns.new_full((len(self.columns) + len(self),), names.index(name))
+        values = self.values.new_empty(len(columns))
+        moved = self._rows() + torch.arange(len(self.columns), device=offsets.device)
+        columns[moved], values[moved] = self.columns, self.values
+        values[offsets[1:] - 1] = column.to(values)
+        return Features(names, offsets, columns, values)
 
     def dot(self, weights: Float[Tensor, " F"] | Mapping[str, float]) -> Float[Tensor, " P"]:
         """Each production's log weight, differentiable in `weights`. A missing name counts 0."""
@@ -102,8 +119,7 @@ class Features:
         starts = self.offsets[rows]
         sizes = self.offsets[rows + 1] - starts
         offsets = torch.cat([self.offsets[:1], sizes.cumsum(0)])
-        entries = (starts - offsets[:-1]).repeat_interleave(sizes)
-        entries += torch.arange(len(entries), device=rows.device)
+        _, entries = ranges(starts, sizes)
         return Features(self.names, offsets, self.columns[entries], self.values[entries])
 
     def select(self, rows: Int[Tensor, " n"] | Sequence[int]) -> Float[Tensor, "n F"]:
@@ -113,14 +129,15 @@ class Features:
         shape = len(self), len(self.names)
         size = shape[0] * shape[1] * self.values.element_size()
         require_memory(size, self.values.device, "the dense matrix of features")
-        return self.values.new_zeros(shape).index_put((self._rows(), self.columns), self.values)
+        places = self._rows(), self.columns
+        return self.values.new_zeros(shape).index_put(places, self.values, accumulate=True)
 
     def total(self, rows: Int[Tensor, " n"] | Sequence[int]) -> dict[str, float]:
         """The features of a derivation that uses these productions."""
         used = self.take(rows)
         columns, slots = used.columns.unique(return_inverse=True)
         sums = used.values.new_zeros(len(columns)).index_add(0, slots, used.values)
-        return {self.names[c]: x for c, x in zip(columns.tolist(), sums.tolist(), strict=True)}
+        return {self.names[c]: x for c, x in zip(columns.tolist(), sums.tolist(), strict=True) if x}
 
     def _rows(self) -> Int[Tensor, " entries"]:
         return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.values))

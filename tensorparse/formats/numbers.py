@@ -75,7 +75,7 @@ def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float
         with located(display_name(path), number):
             if len(fields) == 1:
                 fields = fields[0].rsplit("=", 1)
-            if len(fields) != 2:
+            if len(fields) != 2 or not fields[0]:
                 raise FormatError(f"expected `name value`, found {line.strip()[:60]!r}")
             name, weight = fields[0], parse_number(fields[1], f"the weight of {fields[0]}")
         if weights.get(name, weight) != weight:

@@ -21,6 +21,9 @@ from tensorparse.errors import FormatError, InputError, TensorParseWarning
 
 FilePath = str | os.PathLike[str]
 
+MAX_LINE = 10_000_000
+_BLOCK = 2**16
+
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -37,7 +40,6 @@ _ARCHIVES = {
 }
 
 # The decoder leaves a lone surrogate for each byte that it cannot read.
-_UNDECODED = re.compile("[\udc00-\udcff]")
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
 }
@@ -89,23 +91,52 @@ def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[str]:
     try:
         with ExitStack() as files:
             source = sys.stdin.buffer if path == "-" else files.enter_context(open(path, "rb"))
-            text = _decode(source, encoding, name)
-            for number, line in enumerate(text, start=1):
-                if not line.isascii():
-                    line = line.lstrip("\ufeff")
-                    if _UNDECODED.search(line):
-                        if encoding is not None or text.encoding != "utf-8":
-                            raise FormatError(f"this is not {text.encoding} text", name, number)
-                        if not warned:
-                            _warn_of_stray_bytes(name, number)
-                        line, warned = line.translate(_WINDOWS_1252), True
-                    if not line:
-                        continue
-                yield line.removesuffix("\n")
+            stream, codec = _unpack(source, encoding, name)
+            for block in _whole_lines(stream, codec or "utf-8"):
+                lines = block.split("\n")
+                if len(block) > MAX_LINE and len(lines[0]) > MAX_LINE:
+                    raise FormatError(
+                        f"the line has over {MAX_LINE:,} characters", name, number + 1
+                    )
+                if "\ufeff" in block:  # Joined files have a mark at the start of each.
+                    lines = [line.lstrip("\ufeff") for line in lines]
+                if (stray := _first_undecoded(block)) is not None:
+                    place = number + 1 + block.count("\n", 0, stray)
+                    if encoding is not None or codec not in (None, "utf-8"):
+                        raise FormatError(f"this is not {codec} text", name, place)
+                    if not warned:
+                        _warn_of_stray_bytes(name, place)
+                    lines, warned = [line.translate(_WINDOWS_1252) for line in lines], True
+                if not lines[-1]:
+                    lines.pop()
+                yield from lines
+                number += len(lines)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise FormatError("the gzip data is damaged or cut short", name, number + 1) from error
     except UnicodeError as error:
         raise FormatError(f"the text cannot be decoded: {error}", name) from error
+
+
+def _whole_lines(stream: "_Peeked", codec: str) -> Iterator[str]:
+    r"""Decoded blocks that end in `\n`, but for the last and for one that is too long a line."""
+    decoder = codecs.getincrementaldecoder(codec)("surrogateescape")
+    newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
+    unfinished = ""
+    while encoded := stream.read(_BLOCK):
+        block, end, rest = newlines.decode(encoded).rpartition("\n")
+        if end or len(unfinished) > MAX_LINE:
+            yield unfinished + block + end
+            unfinished = ""
+        unfinished += rest
+    yield unfinished + newlines.decode(b"", final=True)
+
+
+def _first_undecoded(block: str) -> int | None:
+    try:
+        block.encode()
+    except UnicodeEncodeError as error:
+        return error.start
+    return None
 
 
 def _warn_of_stray_bytes(name: str, number: int) -> None:
@@ -117,7 +148,8 @@ def _warn_of_stray_bytes(name: str, number: int) -> None:
     )
 
 
-def _decode(source: Any, encoding: str | None, name: str) -> io.TextIOWrapper:
+def _unpack(source: Any, encoding: str | None, name: str) -> tuple["_Peeked", str | None]:
+    """The bytes of the text, and their encoding if it is marked or given."""
     stream = _Peeked(source)
     if stream.head.startswith(b"\x1f\x8b"):
         stream = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(stream)))
@@ -133,9 +165,10 @@ def _decode(source: Any, encoding: str | None, name: str) -> io.TextIOWrapper:
             name,
         )
     try:
-        return io.TextIOWrapper(io.BufferedReader(stream), encoding or "utf-8", "surrogateescape")
+        "a".encode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"there is no text encoding named {encoding!r}") from None
+    return stream, encoding
 
 
 class _Peeked(io.RawIOBase):

@@ -1,1 +1,9 @@
-"""Pictures of multitrees, posteriors and grammars."""
+"""Pictures of multitrees, posteriors and grammars, and trees for the terminal and for NLTK."""
+
+from tensorparse.views.heatmaps import draw_links, draw_spans
+from tensorparse.views.nltk_trees import from_nltk, to_nltk
+from tensorparse.views.notebook import draw
+from tensorparse.views.svg import Picture
+from tensorparse.views.terminal import pretty
+
+__all__ = ["Picture", "draw", "draw_links", "draw_spans", "from_nltk", "pretty", "to_nltk"]

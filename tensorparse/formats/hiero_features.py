@@ -1,0 +1,63 @@
+"""The feature fields of a block of Hiero rules."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+import torch
+
+from tensorparse.errors import FormatError
+from tensorparse.formats.features import Features
+from tensorparse.formats.numbers import bare_feature_name, parse_features
+
+_PRINTABLE = bytes(range(32, 127))
+_ALL_NAMED = re.compile(r"(?: *+[^ =]++=[^ =]++)*+ *+")
+
+
+def read_features(numbers: list[int], fields: list[str]) -> Features:
+    """What `parse_features` gives for each field. `numbers` are their lines."""
+    try:
+        return _all_at_once(fields)
+    except ValueError:
+        return Features.from_rows(_one_by_one(numbers, fields))
+
+
+def _all_at_once(fields: list[str]) -> Features:
+    """The usual cases, all named or a rectangle of bare numbers; else a ValueError."""
+    text = " ".join(fields)
+    if text.encode("ascii").translate(None, _PRINTABLE):
+        raise ValueError("only plain spaces are split on here")
+    if "=" not in text and not text.isspace() and text:
+        table = np.loadtxt(fields, comments=None, ndmin=2)
+        rows, width = table.shape
+        if rows != len(fields):
+            raise ValueError("some rules have no features")
+        names = tuple(map(bare_feature_name, range(width)))
+        sizes, columns, values = (
+            np.full(rows, width),
+            np.tile(np.arange(width), rows),
+            table.ravel(),
+        )
+    elif _ALL_NAMED.fullmatch(text):
+        parts, numbering = text.replace("=", " ").split(), defaultdict[str, int](count().__next__)
+        sizes = np.array([field.count("=") for field in fields])
+        columns = np.fromiter(map(numbering.__getitem__, parts[::2]), np.int64)
+        names, values = tuple(numbering), np.fromiter(map(float, parts[1::2]), np.float64)
+    else:
+        raise ValueError("bare and named features are mixed")
+    if not np.isfinite(values).all():
+        raise ValueError("a feature is not finite")
+    kept = values.nonzero()[0]
+    offsets = kept.searchsorted(np.concatenate([[0], sizes.cumsum()]))
+    arrays = offsets, columns[kept].astype(np.int32), values[kept]
+    return Features(names, *map(torch.from_numpy, arrays))
+
+
+def _one_by_one(numbers: list[int], fields: list[str]) -> Iterator[dict[str, float]]:
+    for number, field in zip(numbers, fields, strict=True):
+        try:
+            yield parse_features(field)
+        except FormatError as error:
+            raise FormatError(error.cause, line=number) from None

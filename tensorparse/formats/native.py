@@ -1,0 +1,251 @@
+"""Native grammars (`.gmtg`), in the paper's co-indexed notation: the reader."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.features import Features
+from tensorparse.formats.numbers import parse_features, parse_number
+from tensorparse.formats.rules import (
+    GAP,
+    NEXT_COMPONENT,
+    WORD,
+    GrammarFile,
+    TableBuilder,
+    parse_weight,
+    rewrites,
+)
+from tensorparse.formats.text import located, normalize, tokenize
+from tensorparse.structures.production import Link, Name, format_link
+
+VERSION = 1
+HEADER = "# tensorparse grammar, format "
+
+_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_TOKEN = re.compile(
+    rf"""
+      (?: {_QUOTED} | '(?:[^'\\]|\\.)*+' ) (?:\^\d+)?          # a word
+    | <{_QUOTED}> \S*                                          # a nonterminal of any name
+    | \[ [^\[\]]*+ \]                                          # the weight
+    | \{{ (?: .*? \}} (?=[ \t]|$) | .* )                       # the features
+    | \# .*                                                    # a comment
+    | -> | → | ;
+    | \S (?: (?! -> | \[[-+.\de^]++\](?:\s|$) ) [^\s;] )*+     # a nonterminal, or a mark
+    """,
+    re.VERBOSE,
+)
+_ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
+_ESCAPED = dict(zip("\"'\\nrtbf", "\"'\\\n\r\t\b\f", strict=True))
+_MARKS = {"/": "/", ";": ";", "_": "_", "∅": "_", "->": "->", "→": "->", "%glue": "glue"}
+
+# A token's kind, its value and, for a nonterminal, its index.
+_Token = tuple[str, Any, int | None]
+
+
+def read_native(lines: Iterable[str]) -> GrammarFile:
+    """
+    >>> print(read_native(['X / Y -> A^1 "e" ; C^3 / D^1 A^4 D^1']).table[0])
+    X/Y -> ⋈[1,2;3/1,4,1](A/D "e" C/_ _/A)
+    """
+    reader = _Reader()
+    features = Features.from_rows(reader.productions(lines))
+    grammar = reader.builder.finish(reader.start)
+    with located(None, reader.start_line):
+        if len(grammar.start) != reader.components:
+            raise FormatError(
+                f"the start link has {len(grammar.start)} components, "
+                f"but the productions have {reader.components}"
+            )
+        # A grammar that was saved must load, even if it derives nothing.
+        if not reader.saved and not rewrites(grammar.table, grammar.start):
+            raise FormatError(f"no production rewrites the start link {format_link(grammar.start)}")
+    # The declared names come first, in their order, whether or not a production has them.
+    declared = replace(Features.from_rows([]), names=tuple(reader.names))
+    features = Features.concatenate([declared, features])
+    glue = torch.zeros(len(features), dtype=torch.bool, device="cpu")
+    glue[reader.glue] = True
+    return grammar._replace(
+        features=features if features.names else None, glue=glue, **reader.settings
+    )
+
+
+class _Reader:
+    """What the lines so far have said."""
+
+    def __init__(self) -> None:
+        self.builder = TableBuilder()
+        self.components: int | None = None
+        self.start: Link | None = None
+        self.start_line: int | None = None
+        self.saved = False
+        self.names: list[str] = []
+        self.glue: list[int] = []
+        self.settings: dict[str, Any] = {}
+
+    def productions(self, lines: Iterable[str]) -> Iterator[dict[str, float]]:
+        """Read all lines, and give the features of each production."""
+        for number, line in enumerate(lines, start=1):
+            line = line.strip()
+            try:
+                if line.startswith(HEADER):
+                    self._header(line.removeprefix(HEADER))
+                elif line.startswith("%"):
+                    self._directive(line, number)
+                elif tokens := _tokens(line):
+                    yield self._production(tokens)
+            except InputError:
+                with located(None, number):
+                    raise
+
+    def _header(self, version: str) -> None:
+        if version != str(VERSION):
+            raise FormatError(
+                f"the grammar has format {version}, but this version of tensorparse "
+                f"reads format {VERSION}; upgrade it"
+            )
+        self.saved = True
+
+    def _directive(self, line: str, number: int) -> None:
+        match tokenize(re.sub(r"[ \t]#.*", "", line)):
+            case ["%start", _, *_]:
+                if self.start is not None:
+                    raise FormatError(f"the start link was given on line {self.start_line} already")
+                self.start, self.start_line = _link(_tokens(line.removeprefix("%start"))), number
+            case ["%max-span", words] if re.fullmatch(r"[1-9][0-9]{0,8}", words):
+                self.settings["max_span"] = int(words)
+            case ["%lattice-weight", weight]:
+                self.settings["lattice_weight"] = parse_number(weight, "the lattice weight")
+            case ["%features", *names]:
+                self.names = list(dict.fromkeys(self.names + names))
+            case ["%weights", *fields]:
+                weights = self.settings.setdefault("feature_weights", {})
+                weights.update(parse_features(" ".join(fields)))
+            case _:
+                raise FormatError(
+                    "expected `%start LINK`, `%max-span N`, `%lattice-weight W`, "
+                    "`%features NAME...` or `%weights NAME=W...`"
+                )
+
+    def _production(self, tokens: list[_Token]) -> dict[str, float]:
+        kinds = [token[0] for token in tokens]
+        if "->" not in kinds:
+            raise FormatError('expected a production such as `A -> B "c"`, but there is no ->')
+        notes: dict[str, Any] = {}
+        while tokens[-1][0] in ("weight", "features", "glue") and tokens[-1][0] not in notes:
+            kind, value, _ = tokens.pop()
+            notes[kind] = value
+        arrow = kinds.index("->")
+        lhs = _link(tokens[:arrow])
+        self.components = self.components or len(lhs)
+        if len(lhs) != self.components:
+            raise FormatError(
+                f"the left-hand side has {len(lhs)} components, "
+                f"but earlier productions have {self.components}"
+            )
+        if "glue" in notes:
+            self.glue.append(len(self.builder))
+        log_weight = parse_weight(notes["weight"]) if "weight" in notes else 0.0
+        self.builder.add(lhs, *_right_hand_side(lhs, tokens[arrow + 1 :]), log_weight)
+        return parse_features(notes["features"]) if "features" in notes else {}
+
+
+def _link(tokens: list[_Token]) -> Link:
+    names, slashes = tokens[::2], tokens[1::2]
+    if (
+        len(tokens) % 2 == 0
+        or any(kind != "/" for kind, _, _ in slashes)
+        or any(kind not in ("name", "_") or index is not None for kind, _, index in names)
+    ):
+        raise FormatError(
+            "a left-hand side or a start link is one nonterminal or _ for each component, "
+            "with no index, and with a free-standing / between them"
+        )
+    return tuple([name for _, name, _ in names])
+
+
+def _right_hand_side(lhs: Link, tokens: list[_Token]) -> tuple[list[int], list[Name]]:
+    shape: list[int] = []
+    names: list[Name] = []
+    component = 0
+    for kind, value, index in tokens:
+        if kind == "word":
+            if value == "":  # the empty string, since no word is empty
+                continue
+            index = WORD
+        elif kind == "name":
+            if index is None and len(lhs) > 1:
+                raise FormatError(
+                    f"the nonterminal {value} needs an index, as in {value}^1; a word needs quotes"
+                )
+            # Written indexes have at most nine digits.
+            index = 10**9 + len(shape) if index is None else index
+        elif kind == ";":
+            index = GAP
+        elif kind == "/":
+            index, component = NEXT_COMPONENT, component + 1
+        elif kind == "_":
+            if component < len(lhs) and lhs[component] is not None:
+                raise FormatError(
+                    f"component {component + 1} is inactive on the right of the arrow only; "
+                    "leave it blank for the empty string"
+                )
+            continue
+        elif kind == "->":
+            raise FormatError("there is a second ->")
+        else:
+            raise FormatError(f"the {kind} must stand once, after the right-hand side")
+        shape.append(index)
+        names.append(value)
+    return shape, names
+
+
+def _tokens(line: str) -> list[_Token]:
+    return [_token(text) for text in _TOKEN.findall(line) if text[0] != "#"]
+
+
+@lru_cache(maxsize=2**16)
+def _token(text: str) -> _Token:
+    if text in _MARKS:
+        return _MARKS[text], None, None
+    if closer := {"[": "]", "{": "}", '"': '"', "'": "'"}.get(text[0]):
+        if re.search(r"[\"']\^\d+$", text):
+            raise FormatError(f"{text} is a word, and a word has no index")
+        if not (re.fullmatch(r"""(["'])(?:\\.|(?!\1)[^\\])*+\1|\[.*\]|\{.*\}""", text)):
+            raise FormatError(f"{text[:40]} lacks its closing {closer}")
+        if closer in "]}":
+            return "weight" if closer == "]" else "features", text[1:-1], None
+        return "word", _unescape(text[1:-1]), None
+    if re.fullmatch(r"%-?[0-9]{1,18}", text):
+        return "word", int(text[1:]), None
+    if text == "|":
+        raise FormatError("a native grammar has no |; give each alternative a line of its own")
+
+    indexed = re.fullmatch(r"(.+)\^([0-9]{1,9})", text)
+    name, index = (indexed[1], int(indexed[2])) if indexed else (text, None)
+    if re.fullmatch(rf"<{_QUOTED}>", name):
+        return "name", _unescape(name[2:-2]), index
+    if re.fullmatch(r"<-?[0-9]{1,18}>", name):
+        return "name", int(name[1:-1]), index
+    if name in _MARKS or name[0] in "%^“”‘’" or '"' in name or re.search(r"\^([0-9/]|$)", name):
+        raise FormatError(
+            f'cannot read {text[:40]}: expected a "word" in plain quotes, a nonterminal such as '
+            "NP or NP^1, or a free-standing /"
+        )
+    return "name", normalize(name), index
+
+
+def _unescape(text: str) -> str:
+    def character(match: re.Match[str]) -> str:
+        return chr(int(match[1][1:], 16)) if match[1][1:] else _ESCAPED.get(match[1], match[0])
+
+    text = _ESCAPE.sub(character, text)
+    try:
+        # Two escapes may be the halves of one character.
+        return normalize(text.encode("utf-16", "surrogatepass").decode("utf-16"))
+    except UnicodeError:
+        raise FormatError(f"{text!a} holds half of a surrogate pair") from None

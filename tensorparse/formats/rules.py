@@ -1,0 +1,175 @@
+"""What the grammar formats share: a file's contents, its weights, and filling the table."""
+
+import decimal
+import math
+import sys
+from array import array
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from tensorparse.errors import FormatError
+from tensorparse.formats.features import Features
+from tensorparse.formats.numbers import format_number, parse_number
+from tensorparse.structures.precedence import child_fan_outs, fan_outs
+from tensorparse.structures.production import Label, Link, Name, Production, Terminal
+from tensorparse.structures.table import Pattern, ProductionTable
+
+MAX_SYMBOLS = 10_000
+
+# A shape spells a right-hand side in the co-indexed notation without its names: these codes,
+# and for a nonterminal its index.
+WORD, GAP, NEXT_COMPONENT = -1, -2, -3
+
+
+class GrammarFile(NamedTuple):
+    """Everything that a grammar file holds. `Grammar` says what each field means."""
+
+    table: ProductionTable
+    log_weights: Float[Tensor, " P"]
+    start: Link
+    features: Features | None = None
+    feature_weights: dict[str, float] | None = None
+    glue: Bool[Tensor, " P"] | None = None
+    max_span: int | None = None
+    lattice_weight: float = 1.0
+
+
+def parse_weight(text: str) -> float:
+    """The natural log of a weight.
+
+    >>> parse_weight("1"), parse_weight("0"), parse_weight("e^-800"), round(parse_weight("1e-400"))
+    (0.0, -inf, -800.0, -921)
+    """
+    text = text.strip()
+    if text.startswith("e^"):
+        return parse_number(text[2:], "the weight's exponent")
+    weight = parse_number(text, "the weight")
+    if weight >= sys.float_info.min:
+        return math.log(weight)
+    try:
+        exact = decimal.Decimal(text)
+    except decimal.InvalidOperation:
+        raise FormatError(f"the weight {text} is out of range") from None
+    if exact < 0:
+        raise FormatError(f"the weight {text} is negative; a log weight is written [e^{text}]")
+    return float(exact.ln(decimal.Context()))
+
+
+def format_weight(log_weight: float) -> str:
+    """
+    >>> format_weight(math.log(0.3)), format_weight(-math.inf), format_weight(-800.0)
+    ('0.3', '0', 'e^-800')
+    """
+    if log_weight == -math.inf:
+        return "0"
+    if abs(log_weight) > 700:
+        return f"e^{format_number(log_weight)}"
+    weight = math.exp(log_weight)
+    short = f"{weight:.12g}"
+    return short if math.log(float(short)) == log_weight else format_number(weight)
+
+
+def require_short(symbols: int) -> None:
+    if symbols > MAX_SYMBOLS:
+        raise FormatError(f"the production has {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
+
+
+class _Plan(NamedTuple):
+    """Where the children of productions of one shape find their names."""
+
+    pattern: int
+    fan_outs: tuple[int, ...]
+    # A word's position; or a link's position in each component, with its fan-outs.
+    children: list[int | tuple[tuple[int | None, ...], tuple[int, ...]]]
+    # The later parts of discontinuous children, each with the position of the first part.
+    repeats: list[tuple[int, int]]
+
+
+class TableBuilder:
+    """Collects productions in the co-indexed notation. Each shape is checked only once."""
+
+    def __init__(self) -> None:
+        self._labels: dict[tuple[Link, tuple[int, ...]], int] = {}
+        self._words: dict[Name, int] = {}
+        self._patterns: dict[Pattern, int] = {}
+        self._plans: dict[tuple[int, ...], _Plan] = {}
+        self._lhs, self._pattern, self._symbols = array("q"), array("q"), array("q")
+        self._offsets, self._log_weights = array("q", [0]), array("d")
+
+    def __len__(self) -> int:
+        return len(self._lhs)
+
+    def add(self, lhs: Link, shape: list[int], names: Sequence[Name], log_weight: float) -> None:
+        """Add a production. `names` has an entry for each entry of `shape`."""
+        key = (*shape, *[name is None for name in lhs], len(lhs))
+        plan = self._plans.get(key) or self._plans.setdefault(key, self._plan(lhs, shape, names))
+        if any(names[later] != names[first] for later, first in plan.repeats):
+            _production(lhs, shape, names)  # which says what is wrong
+        labels, words, symbols = self._labels, self._words, self._symbols
+        self._lhs.append(labels.setdefault((lhs, plan.fan_outs), len(labels)))
+        for child in plan.children:
+            if isinstance(child, int):
+                symbols.append(words.setdefault(names[child], len(words)))
+            else:
+                link = tuple([None if place is None else names[place] for place in child[0]])
+                symbols.append(labels.setdefault((link, child[1]), len(labels)))
+        self._pattern.append(plan.pattern)
+        self._offsets.append(len(symbols))
+        self._log_weights.append(log_weight)
+
+    def finish(self, start: Link | None) -> GrammarFile:
+        """The grammar. Unless `start` is given, the first left-hand side starts."""
+        if not self:
+            raise FormatError("the grammar has no productions")
+        labels = [Label(*label) for label in self._labels]
+        columns = self._lhs, self._pattern, self._offsets, self._symbols, self._log_weights
+        *tensors, log_weights = (torch.from_numpy(np.array(column)) for column in columns)
+        table = ProductionTable(labels, list(self._words), list(self._patterns), *tensors)
+        return GrammarFile(table, log_weights, start or labels[0].link)
+
+    def _plan(self, lhs: Link, shape: list[int], names: Sequence[Name]) -> _Plan:
+        require_short(len(shape))
+        _production(lhs, shape, names)
+        # The same production again, with positions for names, shows where each name goes.
+        firsts: dict[tuple[int, int], int] = {}
+        component, places = 0, []
+        for place, code in enumerate(shape):
+            component += code == NEXT_COMPONENT
+            places.append(firsts.setdefault((component, code), place) if code >= 0 else place)
+        template = _production(lhs, shape, places)
+        pattern = Pattern(
+            template.arrays, tuple(isinstance(c, Terminal) for c in template.children)
+        )
+        return _Plan(
+            self._patterns.setdefault(pattern, len(self._patterns)),
+            fan_outs(template.arrays),
+            [
+                int(child.word)
+                if isinstance(child, Terminal)
+                else (cast(tuple[int | None, ...], child), child_fan_outs(template.arrays, index))
+                for index, child in enumerate(template.children, 1)
+            ],
+            [(later, first) for later, first in enumerate(places) if later != first],
+        )
+
+
+def rewrites(table: ProductionTable, link: Link) -> bool:
+    """Whether some production has `link` on its left-hand side."""
+    return any(table.labels[label].link == link for label in table.lhs.unique().tolist())
+
+
+def _production(lhs: Link, shape: list[int], names: Sequence[Name]) -> Production:
+    components: list[list[str | tuple[Name, int] | None]] = [[]]
+    for code, name in zip(shape, names, strict=True):
+        if code == NEXT_COMPONENT:
+            components.append([])
+        else:
+            components[-1].append(
+                None if code == GAP else str(name) if code == WORD else (name, code)
+            )
+    return Production.coindexed(lhs, *components)

@@ -1,0 +1,113 @@
+"""Drawing multitrees from a grammar, top down."""
+
+import random
+import warnings
+from bisect import bisect
+from functools import cache
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from tensorparse.errors import InputError, TensorParseWarning
+from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.production import Link, Terminal, format_link
+from tensorparse.structures.ragged import Groups
+from tensorparse.structures.table import ProductionTable
+
+# How many times `max_nodes` may be spent on failed draws before one succeeds.
+_PATIENCE = 100
+
+
+def sample_multitrees(
+    table: ProductionTable,
+    probabilities: Float[Tensor, " P"],
+    start: Link,
+    n: int,
+    generator: torch.Generator | None,
+    max_nodes: int,
+) -> list[Multitree]:
+    """Draw `n` derivations. One that dead-ends or outgrows `max_nodes` is drawn again."""
+    device = torch.device("cpu") if generator is None else generator.device
+    draws = random.Random(int(torch.randint(2**62, (), generator=generator, device=device)))
+    sampler = _Sampler(table.to("cpu"), probabilities.detach().cpu().double(), draws)
+    root = sampler.root(start)
+    trees: list[Multitree] = []
+    wasted = oversized = 0
+    while len(trees) < n:
+        rules, complete = sampler.derivation(root, max_nodes)
+        if complete:
+            trees.append(sampler.multitree(rules))
+        wasted = 0 if complete else wasted + len(rules) + 1
+        oversized += not complete and len(rules) == max_nodes
+        if wasted > _PATIENCE * max_nodes:
+            raise InputError(
+                f"the grammar hardly ever finishes a derivation within {max_nodes:,} nodes: "
+                "it recurses without end, or needs a nonterminal that has no production"
+            )
+    if oversized:
+        message = f"{oversized:,} derivations outgrew max_nodes={max_nodes:,} and were drawn again"
+        warnings.warn(message, TensorParseWarning, stacklevel=3)
+    return trees
+
+
+class _Sampler:
+    """Looks only at the labels and productions that the draws reach."""
+
+    def __init__(self, table: ProductionTable, probabilities: Tensor, draws: random.Random) -> None:
+        self.table, self.probabilities, self.draws = table, probabilities, draws
+        self.by_label = Groups.by(table.lhs, len(table.labels))
+        self.choices = cache(self._choices)
+        self.links = cache(self._links)
+        self.production = cache(table.__getitem__)
+        self.log_probability = cache(lambda rule: float(probabilities[rule].log()))
+
+    def root(self, start: Link) -> int:
+        for number, label in enumerate(self.table.labels):
+            if label.link == start and max(label.fan_outs) == 1 and self.choices(number)[0]:
+                return number
+        raise InputError(
+            f"no production rewrites the start link {format_link(start)} without a gap"
+        )
+
+    def derivation(self, root: int, max_nodes: int) -> tuple[list[int], bool]:
+        """The productions of one draw in preorder, and whether they make a whole tree."""
+        rules: list[int] = []
+        pending = [root]
+        while pending and len(rules) < max_nodes:
+            candidates, totals = self.choices(pending.pop())
+            if not candidates:
+                return rules, False
+            drawn = bisect(totals, self.draws.random() * totals[-1], hi=len(totals) - 1)
+            rules.append(candidates[drawn])
+            pending += self.links(rules[-1])
+        return rules, not pending
+
+    def multitree(self, rules: list[int]) -> Multitree:
+        built: list[Multitree] = []
+        score = sum(map(self.log_probability, rules))
+        for place, rule in reversed(list(enumerate(rules))):
+            production = self.production(rule)
+            children = tuple(
+                c if isinstance(c, Terminal) else built.pop() for c in production.children
+            )
+            built.append(
+                Multitree(
+                    production.lhs, production.arrays, children, None if place else score, rule
+                )
+            )
+        return built[0]
+
+    def _choices(self, label: int) -> tuple[list[int], list[float]]:
+        """The productions that can rewrite a label, and their cumulative probabilities."""
+        start, end = self.by_label.offsets[label : label + 2].tolist()
+        rules = self.by_label.members[start:end]
+        rules = rules[self.probabilities[rules] > 0]
+        return rules.tolist(), self.probabilities[rules].cumsum(0).tolist()
+
+    def _links(self, rule: int) -> list[int]:
+        """The labels of a production's children, the last one first."""
+        start, end = self.table.offsets[rule : rule + 2].tolist()
+        terminals = self.table.patterns[int(self.table.pattern[rule])].terminals
+        symbols = zip(self.table.symbols[start:end].tolist(), terminals, strict=True)
+        return [symbol for symbol, terminal in symbols if not terminal][::-1]

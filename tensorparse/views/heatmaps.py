@@ -1,0 +1,127 @@
+"""Heat maps of link posteriors and span marginals."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from tensorparse.errors import InputError
+from tensorparse.formats.text import tokenize
+from tensorparse.views.svg import FAINT, GRID, PAPER, Canvas, Picture, colour, text_width
+
+Words = str | Sequence[str]
+
+_CELL = 22
+# Fainter cells are left out, which keeps the picture of a long sentence small.
+_VISIBLE = 0.004
+
+
+def draw_links(
+    posteriors: Float[Tensor, "N M"],
+    source: Words,
+    target: Words,
+    *,
+    marked: Iterable[tuple[int, int]] = (),
+) -> Picture:
+    """One pair's link posteriors: source words down the side, and target words along the top.
+
+    Padding past the words is ignored. The `marked` links, such as gold ones, are outlined.
+    """
+    source, target = _words(source), _words(target)
+    values = _cut(posteriors, "posteriors", len(source), len(target), axes=(2,))
+    canvas, top = Canvas(), _scale(values, "posteriors")
+    for i, word in enumerate(source):
+        canvas.text(-6, (i + 0.5) * _CELL, word, anchor="end")
+    for j, word in enumerate(target):
+        canvas.text((j + 0.5) * _CELL - 2, -7, word, anchor="start", angle=55)
+    for i in range(len(source) + 1):
+        canvas.line([(0, i * _CELL), (len(target) * _CELL, i * _CELL)], stroke=GRID)
+    for j in range(len(target) + 1):
+        canvas.line([(j * _CELL, 0), (j * _CELL, len(source) * _CELL)], stroke=GRID)
+    for i, j in (values > _VISIBLE * top).nonzero().tolist():
+        value = float(values[i, j])
+        title = f"{source[i]} – {target[j]}: {value:.3g}"
+        canvas.box(*_square(i, j), title, fill=_shade(value / top))
+    for i, j in marked:
+        if not (0 <= i < len(source) and 0 <= j < len(target)):
+            raise InputError(f"the marked link {i}-{j} lies outside the sentence pair")
+        canvas.box(*_square(i, j), fill="none", stroke=colour(1), stroke_width=2)
+    _legend(canvas, 0, len(source) * _CELL + 14, top)
+    return canvas.picture(f"Links between {' '.join(source)} and {' '.join(target)}")
+
+
+def draw_spans(
+    marginals: Float[Tensor, "N1 N1"] | Float[Tensor, "N1 N1 L"],
+    words: Words,
+    *,
+    labels: Sequence[str] | None = None,
+) -> Picture:
+    """One sentence's span marginals as a chart: the cell `[i, j]` stands over words i..j-1.
+
+    A third axis is summed, and with `labels` each likely cell names its best label.
+    """
+    words = _words(words)
+    values = _cut(marginals, "marginals", len(words) + 1, len(words) + 1, axes=(2, 3))
+    values = values if values.dim() == 3 else values[..., None]
+    if labels is not None and len(labels) != values.shape[2]:
+        raise InputError(f"there are {len(labels)} labels, but marginals has {values.shape[2]}")
+    totals = values.sum(2).triu(1)
+    canvas, top = Canvas(), _scale(totals, "marginals")
+    step = max([_CELL + 6, *(text_width(label, 9) + 12 for label in labels or ())])
+    rise = _CELL * 0.62
+    for i, row in enumerate(totals.tolist()):
+        for j in range(i + 1, len(row)):
+            x, y, share = (i + j) * step / 2, -(j - i) * rise, row[j] / top
+            diamond = [(x - step / 2, y), (x, y - rise), (x + step / 2, y), (x, y + rise)]
+            title = f"{' '.join(words[i:j])}: {row[j]:.3g}" if share > _VISIBLE else ""
+            canvas.polygon(diamond, title, fill=_shade(share), stroke=GRID)
+            if labels is not None and share > 0.2:
+                ink = {"fill": PAPER} if share > 0.6 else {}
+                canvas.text(x, y, labels[int(values[i, j].argmax())], size=9, **ink)
+    level = all(text_width(word) < step - 2 for word in words)
+    for i, word in enumerate(words):
+        if level:
+            canvas.text((i + 0.5) * step, 12, word)
+        else:
+            canvas.text((i + 0.5) * step - 2, 8, word, anchor="start", angle=-55)
+    _legend(canvas, 0, -(len(words) + 1) * rise - 30, top)
+    return canvas.picture(f"Spans of {' '.join(words)}")
+
+
+def _words(words: Words) -> list[str]:
+    return tokenize(words) if isinstance(words, str) else [str(word) for word in words]
+
+
+def _cut(values: Tensor, name: str, rows: int, columns: int, axes: tuple[int, ...]) -> Tensor:
+    values = torch.as_tensor(values)
+    if values.dim() not in axes or values.shape[0] < rows or values.shape[1] < columns:
+        raise InputError(
+            f"{name} has the shape {tuple(values.shape)}, but these words need "
+            f"({rows}, {columns}); give one entry of the batch"
+        )
+    return values.detach()[:rows, :columns].cpu().double()
+
+
+def _scale(values: Tensor, name: str) -> float:
+    """The value that gets the full colour. Expected counts can pass 1."""
+    if not (values.isfinite() & (values > -1e-3)).all():
+        raise InputError(f"{name} must be finite and not negative; apply exp() to log values")
+    return max(1.0, float(values.max())) if values.numel() else 1.0
+
+
+def _square(i: int, j: int) -> tuple[int, int, int, int]:
+    return j * _CELL, i * _CELL, (j + 1) * _CELL, (i + 1) * _CELL
+
+
+def _shade(share: float) -> str:
+    full = bytes.fromhex(colour(0)[1:])
+    return "#" + bytes(round(255 + max(share, 0) * (channel - 255)) for channel in full).hex()
+
+
+def _legend(canvas: Canvas, x: float, y: float, top: float) -> None:
+    for step in range(11):
+        canvas.box(x + 12 + 7 * step, y, x + 19 + 7 * step, y + 9, fill=_shade(step / 10))
+    canvas.box(x + 12, y, x + 89, y + 9, fill="none", stroke=GRID)
+    canvas.text(x + 8, y + 4.5, "0", anchor="end", size=10, fill=FAINT)
+    canvas.text(x + 93, y + 4.5, f"{top:.3g}", anchor="start", size=10, fill=FAINT)

@@ -1,0 +1,117 @@
+"""Multitrees to and from `nltk.Tree`. NLTK itself is needed only to make one."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+from tensorparse.errors import InputError
+from tensorparse.formats.constituents import Constituent, leaf, phrase
+from tensorparse.formats.multitrees import checked_node, parse_arrays, parse_link
+from tensorparse.formats.text import normalize
+from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.precedence import format_arrays
+from tensorparse.structures.production import Name, Terminal, format_link
+from tensorparse.views.layout import is_in_order
+
+if TYPE_CHECKING:
+    import nltk
+
+_WITH_ARRAYS = re.compile(r"(.+) (\[[0-9,;/_]*\])", re.DOTALL)
+_WITH_POSITION = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
+
+
+def to_nltk(tree: Multitree, component: int | None = None) -> "nltk.Tree":
+    """An `nltk.Tree`, which for an ordinary parse tree has the same labels and leaves.
+
+    With several components or with gaps, each label is a link and its precedence arrays, such as
+    `S/S [1,2/2,1]`, and nothing is lost. `component` asks for the tree of that component alone;
+    if it has gaps, its leaves carry their positions, as in `2=up`.
+    """
+    from nltk import Tree
+
+    if component is not None:
+        return _projection(tree, component)
+    nodes = list(tree.nodes())
+    is_ordinary = len(tree.label) == 1 and all(is_in_order(node.arrays[0]) for node in nodes)
+    built: list[nltk.Tree] = []
+    for node in reversed(nodes):
+        label = (
+            node.label[0]
+            if is_ordinary
+            else f"{format_link(node.label)} {format_arrays(node.arrays)}"
+        )
+        children = [c.word if isinstance(c, Terminal) else built.pop() for c in node.children]
+        built.append(Tree(label, children))
+    return built[0]
+
+
+def _projection(tree: Multitree, component: int) -> "nltk.Tree":
+    from nltk import Tree
+
+    if component not in range(len(tree.label)) or tree.label[component] is None:
+        raise InputError(f"the multitree has no active component {component}")
+    spans = [(node, spans[component].intervals) for node, spans in tree.spans()]
+    has_gaps = any(len(intervals) > 1 for _, intervals in spans)
+    built: list[Any] = []
+    for node, intervals in reversed(spans):
+        if isinstance(node, Terminal):
+            built.append(f"{intervals[0][0]}={node.word}" if has_gaps and intervals else node.word)
+        else:
+            children = [built.pop() for _ in node.children]
+            order = dict.fromkeys(index for piece in node.arrays[component] for index in piece)
+            built.append(Tree(node.label[component], [children[index - 1] for index in order]))
+    return built[0]
+
+
+def from_nltk(tree: "nltk.Tree") -> Multitree:
+    """The multitree of an `nltk.Tree`, in any of the forms that `to_nltk` gives."""
+    if not _is_tree(tree):
+        raise InputError(f"expected an nltk.Tree, not {type(tree).__name__}")
+    parts, pending = [], [tree]
+    while pending:
+        parts.append(part := pending.pop())
+        pending += reversed(part) if _is_tree(part) else []
+    nodes = [part for part in parts if _is_tree(part)]
+    leaves = [_name(part) for part in parts if not _is_tree(part)]
+    has_arrays = all(_WITH_ARRAYS.fullmatch(str(node.label())) for node in nodes)
+    placed = [match for word in leaves if (match := _WITH_POSITION.fullmatch(str(word)))]
+    positions = sorted(int(match[1]) for match in placed)
+    if not has_arrays and len(leaves) > 1 and positions == list(range(len(leaves))):
+        return _from_positions(parts, [leaf(match[2], int(match[1])) for match in placed])
+
+    built: list[Any] = []
+    for part in reversed(parts):
+        if not _is_tree(part):
+            built.append(leaves.pop())
+        elif has_arrays and (match := _WITH_ARRAYS.fullmatch(part.label())):
+            children = [built.pop() for _ in part]
+            built.append(checked_node(parse_link(match[1]), parse_arrays(match[2]), children))
+        else:
+            built.append(checked_node((_label(part),), None, [built.pop() for _ in part]))
+    return built[0]
+
+
+def _from_positions(parts: list[Any], leaves: list[Constituent]) -> Multitree:
+    built: list[Any] = []
+    for part in reversed(parts):
+        if not _is_tree(part):
+            built.append(leaves.pop())
+        elif children := [child for _ in part if (child := built.pop())]:
+            built.append(phrase(_label(part), children))
+        else:
+            built.append(None)  # A constituent with no words has no position.
+    return built[0].tree
+
+
+def _is_tree(part: object) -> bool:
+    return isinstance(part, list) and hasattr(part, "label")
+
+
+def _label(node: "nltk.Tree") -> Name:
+    label = node.label()
+    return label if isinstance(label, int) else normalize(str(label))
+
+
+def _name(word: object) -> Name:
+    if not isinstance(word, str | int):
+        raise InputError(f"a leaf must be a string or an integer, not {word!r}")
+    return normalize(word) if isinstance(word, str) else word

@@ -1,0 +1,46 @@
+"""A multitree for the terminal: a line for each node."""
+
+from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.precedence import format_arrays
+from tensorparse.structures.production import Terminal, format_link, format_word
+from tensorparse.views.layout import is_in_order
+from tensorparse.views.svg import printable
+
+
+def pretty(tree: Multitree) -> str:
+    """An indented outline. A node that has only words under it shows them on its own line.
+
+    >>> from tensorparse.formats.multitrees import parse_multitree
+    >>> print(pretty(parse_multitree("(S/S [1,2/2,1] (N/N [1/2] ame rain) (V/V [1/2] da is))")))
+    S/S [1,2/2,1]
+    ├─ N/N: ame / rain
+    └─ V/V: da / is
+    """
+    lines = []
+    pending: list[tuple[Multitree | Terminal, str, str]] = [(tree, "", "")]
+    while pending:
+        node, branch, indent = pending.pop()
+        if isinstance(node, Terminal):
+            slots = (
+                format_word(node.word) if c == node.component else "_"
+                for c in range(len(tree.label))
+            )
+            lines.append(branch + " / ".join(slots))
+        elif all(isinstance(child, Terminal) for child in node.children):
+            lines.append(f"{branch}{format_link(node.label)}: {_words(node)}")
+        else:
+            is_plain = all(is_in_order(array) for array in node.arrays if array)
+            arrays = "" if is_plain else f" {format_arrays(node.arrays)}"
+            lines.append(f"{branch}{format_link(node.label)}{arrays}")
+            pending.append((node.children[-1], f"{indent}└─ ", f"{indent}   "))
+            pending += [(c, f"{indent}├─ ", f"{indent}│  ") for c in reversed(node.children[:-1])]
+    return "\n".join(map(printable, lines))
+
+
+def _words(node: Multitree) -> str:
+    components = (node.linearize(component) for component in range(len(node.label)))
+    return " / ".join(
+        " … ".join(" ".join(map(format_word, piece)) or "ε" for piece in pieces)
+        for pieces in components
+        if pieces
+    )
