@@ -11,7 +11,6 @@ __version__ = "0.1.0"
 _HOMES = {
     "TensorParseError": "errors",
     "TensorParseWarning": "errors",
-    "semirings": "",
     "Semiring": "semirings",
     "DSpan": "structures.dspan",
     "Lattice": "structures.lattice",
@@ -19,6 +18,7 @@ _HOMES = {
     "Production": "structures.production",
     "Terminal": "structures.production",
     "Grammar": "grammar.grammar",
+    "BilexicalGrammar": "grammar.bilexical",
     "Derivations": "distributions.derivations",
     "PCFG": "distributions.pcfg",
     "LowRankPCFG": "distributions.low_rank_pcfg",
@@ -27,18 +27,26 @@ _HOMES = {
     "DenseGMTG": "distributions.dense_gmtg",
     "Parser": "distributions.parser",
     "parse": "distributions.parser",
-    "Aligner": "translation.aligner",
+    "Aligner": "translation.alignment.aligner",
+    "LanguageModel": "translation.language_model",
     "Translator": "translation.translator",
+}
+_MODULES = {
+    "semirings": "semirings",
+    "logics": "parsing.logics",
+    "search": "parsing.search",
+    "termination": "parsing.termination",
+    "pruning": "parsing.pruning",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if not _HOMES[name]:
-        return importlib.import_module(f"{__name__}.{name}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return sorted(_HOMES | _MODULES)

@@ -4,8 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Int64
+from jaxtyping import Bool, Int64
 from torch import Tensor
+
+
+def where_true(mask: Bool[Tensor, " entries"]) -> Int64[Tensor, " chosen"]:
+    """The positions at which `mask` is true."""
+    return mask.nonzero().view(-1)
 
 
 def ranges(
@@ -87,6 +92,11 @@ def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
             capacity, low, high = len(keys), 0, len(keys)
         keys = keys * (high - low + 1) + (column - low)
         capacity *= high - low + 1
+    if capacity <= 2 * len(keys):  # a table of all possible keys is cheaper than a sort
+        rows = torch.arange(len(keys), device=keys.device)
+        first = keys.new_full((capacity,), len(keys)).scatter_reduce_(0, keys, rows, "amin")
+        present = first < len(keys)
+        return (present.cumsum(0) - 1).index_select(0, keys), first[present]
     keys, order = keys.sort(stable=True)
     fresh = torch.ones_like(keys, dtype=torch.bool)
     torch.ne(keys[1:], keys[:-1], out=fresh[1:])

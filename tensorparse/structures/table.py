@@ -73,7 +73,9 @@ class ProductionTable:
 
     def __getitem__(self, index: int) -> Production:
         index = range(len(self))[index]
-        return self.productions(self.lhs.new_tensor([index]))[0]
+        first, last = self.offsets[index : index + 2].tolist()
+        symbols = iter(self.symbols[first:last].tolist())
+        return self._production(int(self.lhs[index]), int(self.pattern[index]), symbols)
 
     def __iter__(self) -> Iterator[Production]:
         for block in torch.arange(len(self), device=self.lhs.device).split(10_000):
@@ -83,21 +85,22 @@ class ProductionTable:
         """The productions at `indexes`, as values."""
         chosen = self.select(indexes)
         symbols = iter(chosen.symbols.tolist())
-        productions = []
-        for lhs, pattern in zip(chosen.lhs.tolist(), chosen.pattern.tolist(), strict=True):
-            arrays, terminals = self.patterns[pattern]
-            component = {i: d for d, array in enumerate(arrays) for piece in array for i in piece}
-            children = tuple(
-                Terminal(component[index], self.words[next(symbols)])
-                if terminal
-                else self.labels[next(symbols)].link
-                for index, terminal in enumerate(terminals, 1)
-            )
-            # What a table holds was checked on its way in.
-            production = object.__new__(Production)
-            vars(production).update(lhs=self.labels[lhs].link, arrays=arrays, children=children)
-            productions.append(production)
-        return productions
+        rows = zip(chosen.lhs.tolist(), chosen.pattern.tolist(), strict=True)
+        return [self._production(lhs, pattern, symbols) for lhs, pattern in rows]
+
+    def _production(self, lhs: int, pattern: int, symbols: Iterator[int]) -> Production:
+        arrays, terminals = self.patterns[pattern]
+        component = {i: d for d, array in enumerate(arrays) for piece in array for i in piece}
+        children = tuple(
+            Terminal(component[index], self.words[next(symbols)])
+            if terminal
+            else self.labels[next(symbols)].link
+            for index, terminal in enumerate(terminals, 1)
+        )
+        # What a table holds was checked on its way in.
+        production = object.__new__(Production)
+        vars(production).update(lhs=self.labels[lhs].link, arrays=arrays, children=children)
+        return production
 
     def select(self, indexes: Int64[Tensor, " chosen"]) -> "ProductionTable":
         """A table of the productions at `indexes`, over the same labels, words and patterns."""

@@ -1,0 +1,198 @@
+"""How to take one right-hand side apart into binary steps of low fan-out.
+
+Only the input components matter: a translator keeps no output spans, so any bracketing will do
+for the outputs. The work here is done once for each pattern, not for each production.
+"""
+
+from functools import cache, lru_cache
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+from tensorparse.structures.precedence import PrecedenceArrayVector
+from tensorparse.structures.table import Pattern
+
+#: The source of a slot that stands for an empty piece rather than for a child.
+EMPTY = -1
+# Up to this many groups that cannot merge for free, every bracketing is tried.
+_EXHAUSTIVE = 8
+
+
+class Side(NamedTuple):
+    """A pattern as the input sees it. Its slots are what the chart must supply.
+
+    They are the links, the input words, and an empty string for each empty piece. Links that are
+    active only in the outputs come last, and stand in no array.
+    """
+
+    arrays: PrecedenceArrayVector
+    terminals: tuple[bool, ...]
+
+
+class Step(NamedTuple):
+    """Two operands composed. Operands count the slots first and then the results of steps."""
+
+    left: int
+    right: int
+    shape: PrecedenceArrayVector  # over the indexes 1 and 2
+    height: int
+
+
+class Plan(NamedTuple):
+    steps: tuple[Step, ...]  # the last one gives the parent
+    leaves: tuple[int, ...]  # the slots from left to right in the binary tree
+
+
+@lru_cache(maxsize=2**16)
+def input_side(pattern: Pattern, inputs: tuple[int, ...]) -> tuple[Side, tuple[int, ...]]:
+    """The side of `pattern` in the components `inputs`, and the child (from 0) in each slot."""
+    slots: dict[int, int] = {}
+
+    def slot(index: int) -> int:
+        return slots.setdefault(index, len(slots) + 1)
+
+    # Each empty piece takes an index of its own, below the children's.
+    arrays = tuple(
+        tuple(tuple(map(slot, piece or (-len(slots),))) for piece in pattern.arrays[component])
+        for component in inputs
+    )
+    for index, terminal in enumerate(pattern.terminals, 1):
+        if not terminal:
+            slot(index)
+    sources = tuple(max(index - 1, EMPTY) for index in slots)
+    terminals = tuple(source == EMPTY or pattern.terminals[source] for source in sources)
+    return Side(arrays, terminals), sources
+
+
+@lru_cache(maxsize=2**16)
+def binarize(side: Side) -> Plan:
+    """A bracketing of the slots.
+
+    >>> crossed = Side((((1, 2, 3, 4),), ((3, 1, 4, 2),)), (False,) * 4)
+    >>> max(sum(map(len, step.shape)) for step in binarize(crossed).steps)
+    3
+
+    A merge whose fan-out is no more than that of its wider operand never harms the rest, so those
+    come first: words with words, then words with links, then from the left, which lets
+    productions share their prefixes.
+    """
+    bracketing = _Bracketing(side)
+    while len(bracketing.groups) > 1:
+        if pair := bracketing.free_pair():
+            bracketing.merge(*pair)
+        elif len(bracketing.groups) <= _EXHAUSTIVE:
+            bracketing.merge_optimally()
+        else:
+            bracketing.merge(*min(bracketing.neighbours(), key=bracketing.merged_fan_out))
+    leaves = next((group.leaves for group in bracketing.groups.values()), ())
+    return Plan(tuple(bracketing.steps), leaves)
+
+
+class _Group(NamedTuple):
+    positions: int  # a bit for each place in the arrays; an unused bit parts two pieces
+    leaves: tuple[int, ...]
+    links: int
+    height: int
+
+
+def _fan_out(positions: int) -> int:
+    return (positions & ~(positions << 1)).bit_count()
+
+
+class _Bracketing:
+    """The operands that are not merged yet, and the steps so far."""
+
+    def __init__(self, side: Side) -> None:
+        self.side = side
+        self.steps: list[Step] = []
+        # For each piece, its component and the operand at each of its places.
+        self.pieces = [
+            (component, [index - 1 for index in piece])
+            for component, array in enumerate(side.arrays)
+            for piece in array
+        ]
+        positions = [0] * len(side.terminals)
+        for bit, slot in enumerate(slot for _, piece in self.pieces for slot in [*piece, None]):
+            if slot is not None:
+                positions[slot] |= 1 << bit
+        self.groups = {
+            slot: _Group(positions[slot], (slot,), int(not terminal), 0)
+            for slot, terminal in enumerate(side.terminals)
+        }
+
+    def neighbours(self) -> list[tuple[int, int]]:
+        touching = [pair for _, piece in self.pieces for pair in pairwise(piece)]
+        return touching or list(pairwise(self.groups))
+
+    def merged_fan_out(self, pair: tuple[int, int]) -> int:
+        return _fan_out(self.groups[pair[0]].positions | self.groups[pair[1]].positions)
+
+    def free_pair(self) -> tuple[int, int] | None:
+        unplaced = [operand for operand, group in self.groups.items() if not group.positions]
+        if len(unplaced) > 1:
+            return unplaced[0], unplaced[1]
+        if len(self.groups) == 2:
+            first, second = self.groups
+            return first, second
+        free = [
+            pair
+            for pair in self.neighbours()
+            if self.merged_fan_out(pair) <= max(_fan_out(self.groups[k].positions) for k in pair)
+        ]
+        return min(free, key=self._urgency, default=None)
+
+    def _urgency(self, pair: tuple[int, int]) -> tuple[bool, bool]:
+        groups = [self.groups[operand] for operand in pair]
+        return any(g.links for g in groups), all(g.links == len(g.leaves) for g in groups)
+
+    def merge(self, left: int, right: int) -> int:
+        if min(self.groups[right].leaves) < min(self.groups[left].leaves):
+            left, right = right, left
+        merged = len(self.side.terminals) + len(self.steps)
+        shape: list[list[list[int]]] = [[] for _ in self.side.arrays]
+        for component, piece in self.pieces:
+            rest: list[int] = []
+            for operand in piece:
+                if operand not in (left, right):
+                    rest.append(operand)
+                    continue
+                if rest[-1:] != [merged]:
+                    rest.append(merged)
+                    shape[component].append([])
+                shape[component][-1].append(1 if operand == left else 2)
+            piece[:] = rest
+        a, b = self.groups.pop(left), self.groups.pop(right)
+        height = max(a.height, b.height) + 1
+        self.groups[merged] = _Group(
+            a.positions | b.positions, a.leaves + b.leaves, a.links + b.links, height
+        )
+        self.steps.append(Step(left, right, tuple(tuple(map(tuple, a)) for a in shape), height))
+        return merged
+
+    def merge_optimally(self) -> None:
+        """Finish with the least fan-out, and among those the fewest free boundaries in a step."""
+        Operands = tuple[int, ...]
+        positions = {operand: group.positions for operand, group in self.groups.items()}
+
+        @cache
+        def fan_out(operands: Operands) -> int:
+            return _fan_out(sum(positions[operand] for operand in operands))
+
+        @cache
+        def best(operands: Operands) -> tuple[int, int, Operands, Operands]:
+            options = [] if len(operands) > 1 else [(0, 0, operands, operands)]
+            for size in range(1, len(operands)):
+                for right in combinations(operands[1:], size):
+                    left = tuple(operand for operand in operands if operand not in right)
+                    widest = max(fan_out(left), fan_out(right), best(left)[0], best(right)[0])
+                    boundaries = fan_out(left) + fan_out(right) + fan_out(operands)
+                    hardest = max(boundaries, best(left)[1], best(right)[1])
+                    options.append((widest, hardest, left, right))
+            return min(options)
+
+        def build(operands: Operands) -> int:
+            if len(operands) == 1:
+                return operands[0]
+            _, _, left, right = best(operands)
+            return self.merge(build(left), build(right))
+
+        build(tuple(self.groups))

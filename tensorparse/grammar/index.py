@@ -1,0 +1,149 @@
+"""Productions indexed by their input side, so that a batch costs what its matching rules cost."""
+
+from itertools import accumulate
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+import torch
+from jaxtyping import Bool, Int64
+from torch import Tensor
+
+from tensorparse.grammar.binarization import EMPTY, Side, input_side
+from tensorparse.structures.production import COPY, Name
+from tensorparse.structures.ragged import Groups, number_rows, ranges, where_true
+from tensorparse.structures.table import ProductionTable
+
+Words = TypeVar("Words", int, Tensor)
+
+_INDEXES: WeakKeyDictionary[ProductionTable, dict[tuple[int, ...], "RuleIndex"]]
+_INDEXES = WeakKeyDictionary()
+
+
+class RuleIndex:
+    """The *bundles* of a grammar: its productions grouped by left-hand side and input side.
+
+    The chart treats a bundle as one grammar term, whose value is the sum of its productions'.
+
+    A *symbol* is what fills a slot. The labels of the table come first. After them, each word has
+    one symbol in each input component; the empty string counts as the word after the table's last.
+    """
+
+    def __init__(self, table: ProductionTable, inputs: tuple[int, ...], marks: Tensor) -> None:
+        self.inputs, self.marks = inputs, marks.clone()
+        self.labels, self.empty_word = len(table.labels), len(table.words)
+        self.word_ids: dict[Name, int] = {word: index for index, word in enumerate(table.words)}
+        self.label_ids = {label: index for index, label in enumerate(table.labels)}
+        fan_outs = [[label.fan_outs[d] for d in inputs] for label in table.labels]
+        self.fan_outs = table.lhs.new_tensor(fan_outs).view(self.labels, len(inputs))
+        self.sides, sides, offsets, slots = self._input_sides(table)
+
+        bundles, first = _number_lists(offsets, slots, table.lhs, sides, marks.long())
+        self.productions = Groups.by(bundles, len(first))
+        self.bundle_of = bundles
+        self.lhs, self.side, self.mark = table.lhs[first], sides[first], marks[first].long()
+        sizes = offsets.diff()[first]
+        owners, entries = ranges(offsets[first], sizes)
+        self.slots = Groups(torch.nn.functional.pad(sizes.cumsum(0), (1, 0)), slots[entries])
+
+        # What covers no input is loaded on demand, so it never holds a bundle back.
+        symbols = self.symbol(self.empty_word + 1, 0)
+        self._unplaced = torch.zeros(symbols, dtype=torch.bool, device=slots.device)
+        self._unplaced[: self.labels] = self.fan_outs.sum(1) == 0
+        self._by_lhs = Groups.by(self.lhs, self.labels)
+        self._by_anchor = Groups.by(self._anchors(owners), symbols + 1)
+
+    @classmethod
+    def of(cls, table: ProductionTable, inputs: tuple[int, ...], marks: Tensor) -> "RuleIndex":
+        """The index of `table`, built once. Productions with different marks are never bundled."""
+        indexes = _INDEXES.setdefault(table, {})
+        known = indexes.get(inputs)
+        if known is None or known.marks.dtype != marks.dtype or not known.marks.equal(marks):
+            indexes[inputs] = cls(table, inputs, marks)
+        return indexes[inputs]
+
+    def symbol(self, word: Words, place: Words | int) -> Words:
+        """The symbol of a word in the input component `inputs[place]`."""
+        return word * len(self.inputs) + place + self.labels
+
+    def matching(self, words: Int64[Tensor, " words"], goals: list[int]) -> Tensor:
+        """The bundles that can be derived bottom-up from the symbols `words`, in order.
+
+        Output-only bundles are loaded only where such a bundle or one of the labels `goals` asks
+        for them, which is the paper's Load-Compose macro.
+        """
+        always = [self.empty_word, *([self.word_ids[COPY]] if COPY in self.word_ids else [])]
+        extra = [self.symbol(word, place) for word in always for place in range(len(self.inputs))]
+        frontier = torch.cat([words[words < len(self._unplaced)], words.new_tensor(extra)]).unique()
+        available = self._unplaced.clone()
+        waiting = frontier[:0]
+        chosen = [waiting]
+        while len(frontier):
+            available[frontier] = True
+            waiting = torch.cat([waiting, self._by_anchor.expand(frontier)[1]])
+            owners, slots = self.slots.expand(waiting)
+            missing = where_true(~available[slots])
+            # A bundle that lacks a label may get it later; one that lacks a word never will.
+            lacks = torch.where(slots[missing] < self.labels, 1, 2)
+            lacks = torch.zeros_like(waiting).scatter_reduce_(0, owners[missing], lacks, "amax")
+            chosen.append(waiting[lacks == 0])
+            waiting = waiting[lacks == 1]
+            frontier = self.lhs[chosen[-1]].unique()
+            frontier = frontier[~available[frontier]]
+        unloaded = self._unplaced.clone()
+        wanted = torch.cat([self.slots.expand(torch.cat(chosen))[1], words.new_tensor(goals)])
+        while len(wanted := wanted[unloaded[wanted]].unique()):
+            unloaded[wanted] = False
+            chosen.append(self._by_lhs.expand(wanted)[1])
+            wanted = self.slots.expand(chosen[-1])[1]
+        return torch.cat(chosen).sort().values
+
+    def copies(self, symbols: Tensor) -> Bool[Tensor, " symbols"]:
+        """Which symbols are the reserved word that matches any input word."""
+        if COPY not in self.word_ids:
+            return torch.zeros_like(symbols, dtype=torch.bool)
+        first = self.symbol(self.word_ids[COPY], 0)
+        return (symbols >= first) & (symbols < first + len(self.inputs))
+
+    def _input_sides(self, table: ProductionTable) -> tuple[list[Side], Tensor, Tensor, Tensor]:
+        """The distinct sides, each production's side, and its slots' symbols as a ragged list."""
+        numbers: dict[Side, int] = {}
+        side_numbers, sizes, sources, places = [], [], [], []
+        for pattern in table.patterns:
+            side, children = input_side(pattern, self.inputs)
+            side_numbers.append(numbers.setdefault(side, len(numbers)))
+            sizes.append(len(children))
+            sources += children
+            place = {i: k for k, array in enumerate(side.arrays) for piece in array for i in piece}
+            places += [place[i] if word else -1 for i, word in enumerate(side.terminals, 1)]
+        tensor = table.lhs.new_tensor
+        counts = tensor(sizes)[table.pattern]
+        owners, entries = ranges(tensor(list(accumulate(sizes, initial=0)))[table.pattern], counts)
+        source, component = tensor(sources)[entries], tensor(places)[entries]
+        children_or_empty = torch.cat([table.symbols, tensor([self.empty_word])])
+        names = children_or_empty[torch.where(source == EMPTY, -1, table.offsets[owners] + source)]
+        slots = torch.where(component < 0, names, self.symbol(names, component))
+        offsets = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+        return list(numbers), tensor(side_numbers)[table.pattern], offsets, slots
+
+    def _anchors(self, owners: Tensor) -> Tensor:
+        """Each bundle's rarest word, or else its rarest label; one past the symbols for neither."""
+        slots, count = self.slots.members, len(self._unplaced)
+        uses = torch.bincount(slots, minlength=count)
+        uses[: self.labels] += len(slots)
+        order = uses.argsort(stable=True)
+        ranks = order.argsort().masked_fill_(self._unplaced, count)
+        rarest = torch.full_like(self.lhs, count).scatter_reduce_(0, owners, ranks[slots], "amin")
+        return torch.cat([order, order.new_tensor([count])])[rarest]
+
+
+def _number_lists(offsets: Tensor, entries: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
+    """`number_rows` for rows that end in a list, whose length follows from the columns."""
+    numbers, first = number_rows(*columns)
+    count, sizes = len(first), offsets.diff()
+    longer, position = where_true(sizes > 0), 0
+    while len(longer):
+        finer, first = number_rows(numbers[longer], entries[offsets[longer] + position])
+        numbers[longer] = finer + count
+        count, position = count + len(first), position + 1
+        longer = longer[sizes[longer] > position]
+    return number_rows(numbers)

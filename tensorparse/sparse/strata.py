@@ -1,0 +1,55 @@
+"""An order of evaluation for the items of one size, among which there may be cycles."""
+
+import torch
+from jaxtyping import Int64
+from torch import Tensor
+
+from tensorparse.structures.ragged import where_true
+
+#: The block of a node that lies on no cycle.
+ACYCLIC = -1
+
+
+def rank_nodes(
+    heads: Int64[Tensor, " pairs"], tails: Int64[Tensor, " pairs"], count: int
+) -> tuple[Int64[Tensor, " count"], Int64[Tensor, " count"]]:
+    """A rank and a block for each node, given which nodes depend on which.
+
+    >>> rank_nodes(torch.tensor([1, 1, 2, 3]), torch.tensor([0, 2, 1, 2]), 4)
+    (tensor([0, 2, 2, 3]), tensor([-1,  1,  1, -1]))
+
+    A node depends only on lower ranks and on its own block. The graph is peeled from below and
+    from above; what is left lies on or between cycles, and its connected parts are the blocks.
+    """
+    ranks, blocks = heads.new_zeros(count), heads.new_full((count,), ACYCLIC)
+    rounds = 0
+    while len(heads):
+        rounds += 1
+        ranks.index_fill_(0, heads, rounds)
+        blocked = where_true(ranks.index_select(0, tails) == rounds)
+        if len(blocked) == len(heads):
+            break
+        heads, tails = heads[blocked], tails[blocked]
+    above = []
+    while len(heads):
+        needed = torch.zeros_like(ranks, dtype=torch.bool).index_fill_(0, tails, True)[heads]
+        if bool(needed.all()):
+            break
+        above.append(heads[~needed])
+        heads, tails = heads[needed], tails[needed]
+    for rank, nodes in enumerate(reversed(above), rounds + 1):
+        ranks.index_fill_(0, nodes, rank)
+    if len(heads):
+        blocks[heads] = _connected_parts(heads, tails)
+    return ranks, blocks
+
+
+def _connected_parts(heads: Tensor, tails: Tensor) -> Tensor:
+    """For each pair, the lowest node that it is connected to."""
+    nodes, (heads, tails) = torch.stack([heads, tails]).unique(return_inverse=True)
+    lowest = torch.arange(len(nodes), device=nodes.device)
+    while not torch.equal(ours := lowest[heads], theirs := lowest[tails]):
+        lowest.scatter_reduce_(0, torch.maximum(ours, theirs), torch.minimum(ours, theirs), "amin")
+        while not torch.equal(further := lowest[lowest], lowest):
+            lowest = further
+    return nodes[ours]
