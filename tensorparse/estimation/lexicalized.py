@@ -1,14 +1,21 @@
 """A bilexical PCFG from a monolingual treebank: recipe step T2, lexicalized."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate
 
 import torch
 from jaxtyping import Float, Int64
 from torch import Tensor, nn
 
+from tensorparse.distributions.parser import parse
+from tensorparse.distributions.parses import Parses
+from tensorparse.errors import InputError
 from tensorparse.estimation.markovization import Markovization
 from tensorparse.estimation.pcfg import SmoothedTreebank
+from tensorparse.grammar.bilexical import BilexicalGrammar, Candidates, Words
+from tensorparse.parsing.inputs import Multitext
+from tensorparse.parsing.pruning import Posterior
 from tensorparse.structures.multitree import Multitree
 
 # Each different outcome seen in a context counts this often for backing off from it.
@@ -95,6 +102,36 @@ class LexicalizedPCFG(nn.Module):
         word = self._by_tag(attachments, dependent_words)
         word = self._by_word(attachments * self._words + head_words, dependent_words, word)
         return (choice * word).log()
+
+    def bilexical(self) -> BilexicalGrammar:
+        """The whole model, as a grammar that a `Parser` takes."""
+        return BilexicalGrammar(self.grammar, self.heads, self._scorer)
+
+    def parse(self, sentences: Iterable[Multitext], *, threshold: float = 1e-3) -> Parses:
+        """Parse in two passes: without the words' say, and then with it.
+
+        The second pass keeps to constituents whose posterior in the first is at least `threshold`.
+        At 0 there is only the second pass, which is exact and takes time in the fifth power of
+        the length.
+        """
+        if not 0 <= threshold <= 1:
+            raise InputError(f"threshold must be from 0 to 1, not {threshold}")
+        if threshold == 0:
+            return parse(self.bilexical(), sentences)
+        sentences = list(sentences) if isinstance(sentences, Iterator) else sentences
+        likely = Posterior(parse(self.grammar, sentences), threshold, lambda link: link)
+        return parse(self.bilexical(), sentences, pruning=likely)
+
+    def _scorer(self, batch: Words) -> Callable[[Candidates], Tensor]:
+        ids = self.word_ids([word for (words,) in batch for word in words])
+        starts = ids.new_tensor([0, *accumulate(len(words) for (words,) in batch)])
+
+        def score(candidates: Candidates) -> Tensor:
+            first = starts[candidates.sentences]
+            heads, dependents = first + candidates.heads[:, 0], first + candidates.dependents[:, 0]
+            return self.score(candidates.productions, ids[heads], ids[dependents])
+
+        return score
 
 
 class _Evidence(nn.Module):

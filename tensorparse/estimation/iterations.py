@@ -1,0 +1,127 @@
+"""Passes over a corpus that report their likelihood, and resume where they were stopped."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from tensorparse.errors import InputError, TensorParseWarning
+from tensorparse.estimation.checkpoints import Checkpoint
+from tensorparse.estimation.corpus import Corpus, Entry
+from tensorparse.estimation.processes import is_first_process
+
+# A checkpoint is written after each iteration, and within one as often as this.
+CHECKPOINT_SECONDS = 60.0
+
+#: The log likelihood of some inputs, and how many of them have a parse, have none, and diverge.
+Tally = Float[Tensor, "4"]
+
+
+class Iteration(NamedTuple):
+    """One pass: the natural-log likelihood of the inputs that parsed, each before its update."""
+
+    number: int
+    log_likelihood: float
+    parsed: int
+    unparsed: int
+
+
+class Divergence(InputError):
+    """The weights of an input's derivations have no finite sum."""
+
+
+class Learner(Protocol):
+    """A method of estimation. After each of its calls, its state is the same in all processes."""
+
+    def steps(self, iteration: int) -> Iterator[Iterable[Entry]]:
+        """The parts of the corpus between which a checkpoint may be written."""
+
+    def learn(self, entries: Iterable[Entry], iteration: int, step: int) -> Tally:
+        """Learn from one such part, and give its tally over all processes."""
+
+    def finish_iteration(self) -> None: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+def tally(log_likelihoods: Float[Tensor, " batch"]) -> Tally:
+    values = log_likelihoods.detach().double()
+    parsed, unparsed = values.isfinite(), values == -math.inf
+    columns = values.where(parsed, 0), parsed, unparsed, ~(parsed | unparsed)
+    return torch.stack([column.double().sum() for column in columns])
+
+
+def iterate(
+    learner: Learner,
+    corpus: Corpus,
+    iterations: int,
+    checkpoint: Checkpoint,
+    report: Callable[[Iteration], object] | None,
+    progress: bool,
+) -> list[Iteration]:
+    """Run or resume `iterations` passes. The first process reports each, resumed ones included."""
+    if iterations < 0:
+        raise InputError(f"iterations must not be negative, but is {iterations}")
+    history: list[Iteration] = []
+    steps_done, totals = 0, [0.0] * 4
+    if (state := checkpoint.load()) is not None:
+        history = [Iteration(*entry) for entry in state["history"]]
+        steps_done, totals = state["steps"], state["totals"]
+        if len(history) + (steps_done > 0) > iterations:
+            raise InputError(
+                f"{checkpoint.path} is already past iteration {iterations}; "
+                "ask for more iterations, or remove it to start afresh"
+            )
+        learner.load_state_dict(state["learner"])
+
+    def save() -> float:
+        position = {"history": history, "steps": steps_done, "totals": totals}
+        checkpoint.save(position | {"learner": learner.state_dict()})
+        return time.monotonic()
+
+    def announce(iteration: Iteration) -> None:
+        if report is not None and is_first_process():
+            report(iteration)
+
+    for iteration in history:
+        announce(iteration)
+    saved_at = time.monotonic()
+    for number in range(len(history) + 1, iterations + 1):
+        bar = tqdm(
+            desc=f"iteration {number}",
+            total=len(corpus),
+            initial=int(sum(totals[1:])),
+            unit=" inputs",
+            leave=False,
+            disable=None if progress and is_first_process() else True,
+        )
+        with bar:
+            for taken, entries in enumerate(islice(learner.steps(number), steps_done, None)):
+                if taken and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
+                    saved_at = save()
+                found = learner.learn(entries, number, steps_done).tolist()
+                if found[3]:
+                    raise Divergence(
+                        f"in iteration {number}, the weights of some input's derivations have no "
+                        "finite sum: the grammar has a cycle whose weight is 1 or more"
+                    )
+                totals = [total + more for total, more in zip(totals, found, strict=True)]
+                steps_done += 1
+                bar.update(int(sum(found[1:])))
+        learner.finish_iteration()
+        history.append(Iteration(number, totals[0], int(totals[1]), int(totals[2])))
+        steps_done, totals = 0, [0.0] * 4
+        saved_at = save()
+        announce(history[-1])
+    if history and not history[-1].parsed and is_first_process():
+        warnings.warn("no input has a parse, so nothing was learned", TensorParseWarning, 3)
+    return history

@@ -1,0 +1,160 @@
+"""The likelihood of multitexts under a grammar, as a module to be trained by gradient."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from tensorparse.distributions.parser import parse
+from tensorparse.errors import InputError
+from tensorparse.formats.features import Features
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.parsing.inputs import Multitext, _multitext
+from tensorparse.semirings import Log
+from tensorparse.structures.table import ProductionTable
+
+
+def link_totals(
+    log_weights: Float[Tensor, " productions"], table: ProductionTable
+) -> Float[Tensor, " labels"]:
+    """The log of the total weight of each left-hand link's productions."""
+    return Log().segment_sum(log_weights, table.lhs, len(table.labels))
+
+
+def locally_normalized(
+    log_weights: Float[Tensor, " productions"], table: ProductionTable
+) -> Float[Tensor, " productions"]:
+    """The differentiable log-softmax over each left-hand link's productions."""
+    totals = link_totals(log_weights, table)[table.lhs]
+    return log_weights - totals.where(totals > -math.inf, 0)
+
+
+class LogLinear(nn.Module):
+    """Log weights that are linear in the features of the productions.
+
+    `features` are the grammar's own unless they are given. The parameter `weights` starts at the
+    grammar's feature weights, or at 0, and a call gives the grammar's log weights plus what the
+    change in `weights` adds to them.
+    """
+
+    offsets: Float[Tensor, " productions"]
+
+    def __init__(self, grammar: Grammar, features: Features | None = None) -> None:
+        super().__init__()
+        features = grammar.features if features is None else features
+        if features is None or not features.names:
+            raise InputError("the grammar's productions have no features, and none were given")
+        if len(features) != len(grammar):
+            raise InputError(f"features has {len(features)} rows for {len(grammar)} productions")
+        log_weights, known = grammar.log_weights.detach(), grammar.feature_weights or {}
+        start = log_weights.new_tensor([known.get(name, 0.0) for name in features.names])
+        self.features = features.to(start.device)
+        self.weights = nn.Parameter(start)
+        self.register_buffer("offsets", log_weights - self.features.dot(start).to(start))
+
+    def forward(self) -> Float[Tensor, " productions"]:
+        self.features = self.features.to(self.weights.device)
+        return self.offsets + self.features.dot(self.weights).to(self.offsets)
+
+    def named_weights(self) -> dict[str, float]:
+        return dict(zip(self.features.names, self.weights.tolist(), strict=True))
+
+
+class Likelihood(nn.Module):
+    """Called with a batch of inputs, gives the log likelihood of each; -inf if it has no parse.
+
+    >>> grammar = Grammar.from_string('''
+    ...     V / V -> "moy" / "wash" [3]
+    ...     V / V -> "moy" / "clean" [1]
+    ...     V / V -> "poy" / "sing" [4]
+    ... ''')
+    >>> [round(Likelihood(grammar, given=given)([("moy", "wash")]).exp().item(), 3)
+    ...  for given in ((), (0,))]
+    [0.375, 0.75]
+
+    The likelihood is joint, or conditional on the components in `given`. The log weights are the
+    grammar's own, or come from calling `weights`: a `LogLinear`, or any module. With `normalize`
+    they go through a softmax for each left-hand link. That is the default for a joint likelihood,
+    which needs it; a conditional one needs it only where outputs can go round a cycle.
+    """
+
+    def __init__(
+        self,
+        grammar: Grammar,
+        *,
+        given: Sequence[int] = (),
+        weights: nn.Module | None = None,
+        normalize: bool | None = None,
+    ) -> None:
+        super().__init__()
+        if not set(given) < set(range(grammar.components)):
+            raise InputError(
+                f"given must name some but not all of the components 0 to "
+                f"{grammar.components - 1}, not {list(given)}"
+            )
+        self.given = tuple(sorted(set(given)))
+        self.normalize = not self.given if normalize is None else normalize
+        if not (self.normalize or self.given):
+            raise InputError("a joint likelihood must be normalized, or it grows without bound")
+        self.grammar, self.weights = grammar, weights
+        if weights is not None and all(p is not grammar.log_weights for p in weights.parameters()):
+            # A parameter that is never used would stall DistributedDataParallel.
+            self.grammar = _with_weights(grammar, grammar.log_weights).requires_grad_(False)
+
+    def log_weights(self) -> Float[Tensor, " productions"]:
+        """The log weights that the parser runs under."""
+        log_weights = self.grammar() if self.weights is None else self.weights()
+        if log_weights.shape != (len(self.grammar),):
+            raise InputError(
+                f"weights() must have shape [{len(self.grammar)}], not {list(log_weights.shape)}"
+            )
+        if not bool((log_weights < math.inf).all()):
+            raise InputError("the log weights hold NaN or +inf; is the learning rate too high?")
+        table = self.grammar.table
+        return locally_normalized(log_weights, table) if self.normalize else log_weights
+
+    def forward(self, inputs: Iterable[Multitext]) -> Float[Tensor, " batch"]:
+        return self._evaluate(inputs)[0]
+
+    @torch.no_grad()
+    def to_grammar(self) -> Grammar:
+        """A new grammar with the present log weights. It has features only if they give those."""
+        grammar = _with_weights(self.grammar, self.log_weights())
+        if isinstance(self.weights, LogLinear) and not self.normalize:
+            grammar.features = self.weights.features
+            grammar.feature_weights = (grammar.feature_weights or {}) | self.weights.named_weights()
+        return grammar
+
+    def _evaluate(self, inputs: Iterable[Multitext]) -> tuple[Float[Tensor, " batch"], int]:
+        """The log likelihoods, which are +inf where a sum diverges, and the inferences made."""
+        log_weights, components = self.log_weights(), self.grammar.components
+        texts = [_multitext(text, components, number) for number, text in enumerate(inputs)]
+        parses = parse(self.grammar, texts, log_weights=log_weights)
+        # A batch with no parse must still reach the weights, for the other processes wait on them.
+        joint = parses.log_partition() + log_weights[:0].sum()
+        if not self.given:
+            return joint, parses.inferences
+        if any(text[component] is None for text in texts for component in self.given):
+            raise InputError("an input lacks a component that the likelihood is conditional on")
+        sources = [tuple(p if d in self.given else None for d, p in enumerate(t)) for t in texts]
+        rivals = parse(self.grammar, sources, log_weights=log_weights)
+        total = rivals.log_partition()
+        conditional = (joint - total.where(total.isfinite(), 0)).where(total < math.inf, math.inf)
+        return conditional.where(
+            joint > -math.inf, -math.inf
+        ), parses.inferences + rivals.inferences
+
+
+def _with_weights(grammar: Grammar, log_weights: Float[Tensor, " productions"]) -> Grammar:
+    """The same productions under other weights, without the features that gave the old ones."""
+    return Grammar(
+        grammar.table,
+        log_weights,
+        grammar.start,
+        feature_weights=grammar.feature_weights,
+        glue=grammar.glue,
+        max_span=grammar.max_span,
+        lattice_weight=grammar.lattice_weight,
+    )
