@@ -4,6 +4,8 @@ A command declares `device: Device = "cpu"`, `seed: Seed = 0`, `encoding: Encodi
 `weights: Weights = None`, `glue: Glue = False`, and so on.
 """
 
+import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -53,6 +55,13 @@ MaxSpan = Annotated[
 PassThrough = Annotated[
     bool, typer.Option("--pass-through", help="Let any input word be copied to the output as an X.")
 ]
+
+
+def require_readable(paths: Iterable[str]) -> None:
+    """Find a mistyped file name at once, rather than after a large model has loaded."""
+    for path in paths:
+        if path != "-":
+            os.stat(path)
 
 
 def resolve_device(name: str) -> "torch.device":

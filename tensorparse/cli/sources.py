@@ -1,5 +1,7 @@
 """`INPUT...` as a grammar reads it: sentences and lattices, with None for each output component."""
 
+import select
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -47,6 +49,35 @@ def read_sources(
             yield Source(number, (), fault)
         else:
             yield Source(number, (*given, *[None] * (components - len(given))))
+
+
+def in_windows(
+    sources: Iterator[Source], paths: Sequence[str], size: int
+) -> Iterator[list[Source]]:
+    """Lists of up to `size` lines. One ends early when standard input has no more for now.
+
+    So a person, or a program that waits for each answer, gets it without closing the input.
+    """
+    window: list[Source] = []
+    try:
+        for source in sources:
+            window.append(source)
+            if len(window) == size or ("-" in paths and _input_is_idle()):
+                yield window
+                window = []
+    except (FormatError, OSError):
+        if window:  # The lines before a damaged part of the file still get their results.
+            yield window
+        raise
+    if window:
+        yield window
+
+
+def _input_is_idle() -> bool:
+    try:
+        return not select.select([sys.stdin], [], [], 0)[0]
+    except (OSError, ValueError):  # It is no pipe, or this system cannot poll one.
+        return sys.stdin.isatty()
 
 
 def _split(lines: Iterable[str], most: int) -> Iterator[Sequence[str]]:

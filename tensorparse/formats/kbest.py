@@ -10,8 +10,8 @@ from tensorparse.formats.text import (
     FilePath,
     display_name,
     located,
-    normalize,
     read_lines,
+    tokenize,
     write_atomically,
 )
 
@@ -47,7 +47,7 @@ def parse_entry(line: str) -> KBestEntry:
     text, features, score = (field.strip(" \t") for field in fields)
     return KBestEntry(
         int(identifier),
-        normalize(text),
+        " ".join(tokenize(text)),
         parse_features(features),
         -math.inf if score == "-inf" else parse_number(score, "the score"),
     )

@@ -83,6 +83,9 @@ def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float
             message = f"{place}: {name} has a weight already; the later one counts"
             warnings.warn(message, TensorParseWarning, stacklevel=2)
         weights[name] = weight
+    if not weights:
+        message = f"{display_name(path)} holds no weights, so every feature counts 0"
+        warnings.warn(message, TensorParseWarning, stacklevel=2)
     return weights
 
 

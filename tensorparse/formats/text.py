@@ -14,6 +14,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -48,7 +49,12 @@ _TOKEN = re.compile(r"[^ \t\r\n]+")
 
 def normalize(text: str) -> str:
     """The form in which words are compared: composed accents (NFC)."""
-    return unicodedata.normalize("NFC", text)
+    if len(text) < 1000 or text.isascii():
+        return unicodedata.normalize("NFC", text)
+    # Sorting a run of combining marks takes quadratic time, so absurdly long runs are cut up.
+    runs = re.finditer(rb"[^\0]{100}", bytes(map(unicodedata.combining, text)))
+    cuts = [0, *(run.end() for run in runs), len(text)]
+    return "".join(unicodedata.normalize("NFC", text[start:end]) for start, end in pairwise(cuts))
 
 
 def tokenize(sentence: str) -> list[str]:
@@ -76,9 +82,13 @@ def located(path: FilePath | None, line: int | None) -> Iterator[None]:
     try:
         yield
     except FormatError as error:
-        raise FormatError(error.cause, error.path or path, error.line or line) from None
+        raise FormatError(_abridged(error.cause), error.path or path, error.line or line) from None
     except InputError as error:
-        raise FormatError(str(error), path, line) from None
+        raise FormatError(_abridged(str(error)), path, line) from None
+
+
+def _abridged(cause: str) -> str:
+    return re.sub(r"(\S{60})\S{20,}", r"\1…", cause)
 
 
 def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[str]:

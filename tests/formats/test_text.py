@@ -121,3 +121,7 @@ def test_a_directory_appears_whole_and_is_not_overwritten_unasked(tmp_path):
     with write_directory_atomically(model, overwrite=True) as draft:
         (draft / "b").touch()
     assert os.listdir(model) == ["b"] and os.listdir(tmp_path) == ["model"]
+
+
+def test_long_text_is_normalized_even_with_endless_combining_marks():
+    assert tokenize("e\u0301 " * 1000 + "a" + "\u0301\u0323" * 50_000)[:1000] == ["é"] * 1000
