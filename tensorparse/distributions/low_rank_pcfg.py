@@ -5,7 +5,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.dense.cky.log_low_rank import RankSampler, expanded_rules, log_charts, log_sum
-from tensorparse.dense.cky.low_rank import LowRankKernel
+from tensorparse.dense.cky.low_rank import LowRankChart, expected_counts
+from tensorparse.dense.cky.steps import ScaledKernel
 from tensorparse.dense.cky.trees import BinaryTrees
 from tensorparse.dense.cky.viterbi import best_trees
 from tensorparse.dense.kernel import Kernel, Scores, select_sentences
@@ -80,7 +81,7 @@ class LowRankPCFG(ContextFree):
 
     @property
     def _kernel(self) -> Kernel:
-        return LowRankKernel()
+        return ScaledKernel(LowRankChart, expected_counts)
 
     def _reference(self, scores: Scores, lengths: Int[Tensor, " B"]) -> Float[Tensor, " B"]:
         return log_sum(log_charts(scores).goals(scores[4], lengths), 1).to(scores[0].dtype)

@@ -1,21 +1,24 @@
 """A context-free grammar in Chomsky normal form, with a score for every rule."""
 
+import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorparse.dense.cky.pcfg import PCFGKernel
+from tensorparse.dense.cky.pcfg import PCFGChart, expected_counts
+from tensorparse.dense.cky.pcfg_samples import certified_sampler
+from tensorparse.dense.cky.steps import ScaledKernel
 from tensorparse.dense.cky.trees import BinaryTrees
 from tensorparse.dense.cky.viterbi import best_trees
 from tensorparse.dense.kernel import Kernel, Scores
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.context_free import ContextFree, Spans, spans_argument
 from tensorparse.distributions.eager import eager
+from tensorparse.structures.multitree import Multitree
 
 
 class PCFG(ContextFree):
     """The parses of a batch of sentences under a grammar that need not be normalised.
 
-    >>> import torch
     >>> terms = torch.zeros(1, 4, 1)  # four words, one preterminal
     >>> rules = torch.full((1, 2, 2), -1.0)  # one nonterminal
     >>> rules[0, 1, 0] = 0.0  # a word and then a phrase
@@ -51,7 +54,7 @@ class PCFG(ContextFree):
 
     @property
     def _kernel(self) -> Kernel:
-        return PCFGKernel()
+        return ScaledKernel(PCFGChart, expected_counts)
 
     def _rules(self, scores: Scores) -> Float[Tensor, "#B NT S S"]:
         return scores[1]
@@ -61,3 +64,11 @@ class PCFG(ContextFree):
 
     def _best_trees(self, scores: Scores, lengths: Int[Tensor, " B"]) -> BinaryTrees:
         return best_trees(scores, lengths)
+
+    def _samples(
+        self, scores: Scores, lengths: Int[Tensor, " B"], n: int, generator: torch.Generator | None
+    ) -> list[list[Multitree]]:
+        sampler = certified_sampler(scores, lengths)
+        if sampler is None:
+            return super()._samples(scores, lengths, n, generator)
+        return self._draws(scores, sampler.draw, 2 * scores[1][0, 0].numel(), n, generator)

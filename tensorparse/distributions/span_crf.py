@@ -14,7 +14,7 @@ from tensorparse.dense.kernel import Kernel, Scores
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.binary import BinaryDerivations
 from tensorparse.distributions.derivations import gradients
-from tensorparse.distributions.eager import eager
+from tensorparse.distributions.eager import eager, query
 from tensorparse.structures.multitree import Multitree
 
 
@@ -38,6 +38,20 @@ class SpanCRF(BinaryDerivations):
         self, scores: Float[Tensor, "B N+1 N+1 L"], lengths: Lengths | None = None
     ) -> None:
         super().__init__([Argument("scores", scores, "B N+1 N+1 L")], lengths, words=("N",))
+
+    # The kernel skips the padding by itself, and masking it first would cost a third of the pass.
+
+    @query
+    def log_partition(self) -> Float[Tensor, " B"]:
+        return self._log_partition((self.scores[0].to(self._signature.dtype),))
+
+    @query
+    def marginals(self) -> tuple[Tensor, ...]:
+        spans = self.scores[0].to(self._signature.dtype)
+        return gradients(lambda own: self._log_partition((own,)), [spans])
+
+    def _reference(self, scores: Scores, lengths: Int[Tensor, " B"]) -> Float[Tensor, " B"]:
+        return super()._reference(self._prepared(scores), lengths)
 
     @property
     def _kernel(self) -> Kernel:

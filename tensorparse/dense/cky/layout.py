@@ -73,6 +73,14 @@ class Layout:
             chart.as_strided(shape, (sentence, start - step, 1), right),
         )
 
+    def beside_words(self, chart: Tensor, width: int) -> Float[Tensor, "n*B 2 labels"]:
+        """What is left of each span without its last word, and without its first."""
+        start, sentence, step, _ = chart.stride()
+        shape = (self.words - width + 1) * self.batch, 2, chart.shape[-1]
+        return chart.as_strided(
+            shape, (sentence, start, 1), chart.storage_offset() + (width - 1) * step
+        )
+
     def packed(self, like: Tensor, size: int, widths: range) -> Float[Tensor, "spans B size"]:
         spans = sum(self.words - width + 1 for width in widths)
         return allocate(like, spans, self.batch, size)
@@ -102,10 +110,12 @@ def transform(
 
 
 def outer_sum(
-    rows: Float[Tensor, "n B K"], columns: Float[Tensor, "n B P"], matrices: int
+    rows: Float[Tensor, "n B K"], columns: Float[Tensor, "n B P"], out: Float[Tensor, "#B K P"]
 ) -> Float[Tensor, "#B K P"]:
     """The reverse of `transform` for its matrices, of which there is one, or one a sentence."""
-    out = allocate(rows, matrices, rows.shape[2], columns.shape[2])
-    if matrices == 1:
-        return torch.mm(rows.flatten(0, 1).T, columns.flatten(0, 1), out=out[0])[None]
-    return torch.bmm(rows.permute(1, 2, 0), columns.transpose(0, 1), out=out)
+    if len(out) > 1:
+        return torch.bmm(rows.permute(1, 2, 0), columns.transpose(0, 1), out=out)
+    if rows.stride(1) > rows.stride(0):  # Either order will do, and this one spares a copy.
+        rows, columns = rows.transpose(0, 1), columns.transpose(0, 1)
+    torch.mm(rows.flatten(0, 1).T, columns.flatten(0, 1), out=out[0])
+    return out

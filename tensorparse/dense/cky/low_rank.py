@@ -16,100 +16,76 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.dense.cky.layout import Layout, allocate, outer_sum, transform
-from tensorparse.dense.cky.scaled import Range, weigh
+from tensorparse.dense.cky.scaled import Range
 from tensorparse.dense.cky.steps import (
     Goal,
+    Plan,
     SpanScores,
-    Sums,
-    certified_inside,
+    Step,
+    Sum,
     unpack_span_counts,
-    zero_counts,
 )
-from tensorparse.dense.kernel import Inside, Scores
+from tensorparse.dense.kernel import Scores
 
 
-class LowRankKernel:
-    """The scores are `terms, heads, lefts, rights, roots, spans`."""
-
-    def inside(
-        self, scores: Scores, lengths: Int[Tensor, " B"], needed: tuple[bool, ...]
-    ) -> Inside:
-        return certified_inside(_Chart, scores, lengths, any(needed))
-
-    def outside(
-        self,
-        scores: Scores,
-        lengths: Int[Tensor, " B"],
-        saved: tuple[Tensor, ...],
-        weights: Float[Tensor, " B"],
-        needed: tuple[bool, ...],
-    ) -> tuple[Tensor | None, ...]:
-        return _counts(scores, weights, needed, *saved) if saved else zero_counts(scores)
-
-
-def _plan(scores: Scores) -> tuple[Layout, Range, bool]:
-    """The layout, the range, and whether to fold."""
+def _plan(scores: Scores, differentiated: bool) -> tuple[Plan, bool]:
+    """The plan, and whether to fold."""
     terms, heads, lefts, rights, _, spans = scores
-    batch, words, preterminals = terms.shape
-    _, labels, rank = heads.shape
+    (batch, words, preterminals), (_, labels, rank) = terms.shape, heads.shape
     phrases, grammars = batch * words * (words - 1) / 2, max(map(len, (heads, lefts, rights)))
     cheaper = 2 * rank * (grammars * labels + phrases) < 3 * labels * phrases
-    folds = cheaper and (spans is None or spans.dim() == 3)
-    count = max(words, preterminals, labels * rank)
-    return Layout(words, batch), Range.of(terms.dtype, count, batch), folds
+    bounds = Range.of(terms.dtype, max(words, preterminals, labels * rank), batch)
+    plan = Plan(Layout(words, batch), bounds, differentiated)
+    return plan, cheaper and (spans is None or spans.dim() == 3)
 
 
-class _Chart:
-    """A phrase is held as a vector over ranks if the grammar is folded, and else over labels."""
+class LowRankChart:
+    """The scores are `terms, heads, lefts, rights, roots, spans`.
 
-    def __init__(self, scores: Scores) -> None:
+    A phrase is held as a vector over ranks if the grammar is folded, and else over labels.
+    """
+
+    def __init__(self, scores: Scores, differentiated: bool) -> None:
         terms, heads, lefts, rights, roots, spans = scores
-        self.layout, self.bounds, self.folds = layout, bounds, _ = _plan(scores)
-        words, (_, labels, rank) = layout.words, heads.shape
-        per_word = words * (8 * rank + (0 if self.folds else 3 * labels)) + 4 * terms.shape[2]
-        grammars = max(map(len, (heads, lefts, rights)))
-        grammar = 3 * (heads[0].numel() + 2 * lefts[0].numel()) + 4 * rank**2 * self.folds
-        layout.require(terms, per_word, grammars * grammar)
+        self.plan, self.folds = plan, folds = _plan(scores, differentiated)
+        layout, bounds, (_, labels, rank) = plan.layout, plan.bounds, heads.shape
+        words, widths, size = layout.words, layout.widths, rank if folds else labels
+        grammar = 3 * (labels + 2 * lefts.shape[1]) * rank + folds * 4 * rank**2
+        per_word = words * (7 * rank + 3 * size) + 4 * terms.shape[2]
+        layout.require(terms, per_word, max(map(len, (heads, lefts, rights))) * grammar)
 
         self.terms, term_scales = bounds.factors(terms.transpose(0, 1).contiguous())
         self.roots, self.root_scale = bounds.factors(roots)
-        factors, self.rule_scale = bounds.tables(*((x, [x]) for x in (heads, lefts, rights)))
-        self.heads, self.lefts, self.rights = factors
+        self.heads = allocate(heads, *heads.shape)
+        # Whatever is 2R wide is first about a left child, and then about a right child.
+        self.sides = allocate(lefts, max(len(lefts), len(rights)), lefts.shape[1], 2 * rank)
+        tables = zip((heads, lefts, rights), (self.heads, *self.sides.chunk(2, 2)), strict=True)
+        self.rule_scale, self.floored = bounds.fill_tables(*tables)
+        self.to_children = self.sides[:, :labels]
+        if folds:
+            self.to_children = self.heads.mT @ self.to_children
         self.scales = layout.chart(term_scales, 1).zero_()
         self.scales[:, :, 1] = term_scales
         self.weights: dict[int, Tensor] = {}
 
-        self.tables = [self.lefts[:, :labels], self.rights[:, :labels]]
-        if self.folds:
-            self.tables = [self.heads.mT @ table for table in self.tables]
-        # The sums for a phrase as a child, and at the goal, are alike.
-        self.shape = (
-            {"terms": labels * rank, "degree": 3} if self.folds else {"terms": labels, "degree": 2}
-        )
-
-        def step(widths: range, size: int, **shape: int) -> Sums:
-            return Sums(bounds, layout, widths, terms, size, **shape)
-
-        self.words = step(range(1, 2), 2 * rank, terms=terms.shape[2], degree=2)
-        self.joined = step(layout.widths, rank, terms=words, degree=3)
-        self.labelled = None if self.folds else step(layout.widths, labels, terms=rank, degree=2)
-        self.unscored = self.labelled or self.joined
-        size = self.unscored.factors.shape[-1]
-        self.spans = None if spans is None else SpanScores(bounds, layout, spans, size)
-        self.phrases = self.unscored if self.spans is None else self.spans.sums
-        self.children = step(layout.widths, 2 * rank, **self.shape)
-        optional = self.labelled, self.spans and self.spans.sums
-        self.steps = [self.words, self.joined, self.children, *filter(None, optional)]
-        self.cells = layout.chart(terms, 2 * rank)  # As a left child, then as a right child.
+        self.cells = layout.chart(terms, 2 * rank)
         self.room = allocate(terms, (words**2 // 4) * layout.batch * rank)
+        self.phrases = layout.packed(terms, size, widths)
+        self.spans = None if spans is None else SpanScores(plan, spans, self.phrases)
+        unscored = self.spans.cells if self.spans else self.phrases
+        self.form = Sum(labels * rank, degree=3) if folds else Sum(labels, degree=2)
+        self.words = Step(plan, range(1, 2), self.cells, Sum(terms.shape[2], degree=2))
+        ranks = unscored if folds else layout.packed(terms, rank, widths)
+        self.joined = Step(plan, widths, ranks, Sum(words, degree=3))
+        self.labelled = None if folds else Step(plan, widths, unscored, Sum(rank, degree=2))
+        self.children = Step(plan, widths, self.cells, self.form)
+        optional = self.labelled, self.spans and self.spans.step
+        self.steps = [self.words, self.joined, self.children, *filter(None, optional)]
 
-    def upward(self, lengths: Tensor) -> tuple[Goal, Float[Tensor, " B"]]:
-        """Compose, width by width."""
-        layout, bounds, (_, labels, rank) = self.layout, self.bounds, self.heads.shape
-        word_tables = self.lefts[:, labels:], self.rights[:, labels:]
-        sums = torch.cat([transform(self.terms, table) for table in word_tables], -1)
-        scales = layout.cells(self.scales, 1)
-        layout.cells(self.cells, 1).copy_(self.words.rescale(1, sums, scales))
+    def upward(self, lengths: Int[Tensor, " B"]) -> tuple[Goal, Float[Tensor, " B"]]:
+        layout, bounds, (_, labels, rank) = self.plan.layout, self.plan.bounds, self.heads.shape
+        sums = transform(self.terms, self.sides[:, labels:])
+        self.words.rescale(1, sums, layout.cells(self.scales, 1))
         whole_scales = []
         for width in layout.widths:
             weights, scales = bounds.split_weights(layout, self.scales, width, sums.dtype)
@@ -118,39 +94,35 @@ class _Chart:
             products = torch.mul(lefts, rights, out=self.room[: lefts.numel()].view(lefts.shape))
             sums = torch.bmm(weights.mT, products).view(-1, layout.batch, rank)
             phrases = self.joined.rescale(width, sums, scales)
-            if self.labelled is not None:
+            if self.labelled:
                 phrases = self.labelled.rescale(width, transform(phrases, self.heads.mT), scales)
-            if self.spans is not None:
+            if self.spans:
                 phrases = self.spans.apply(width, phrases, scales)
             whole_scales.append(scales[0].clone())
-            sums = torch.cat([transform(phrases, table) for table in self.tables], -1)
-            layout.cells(self.cells, width).copy_(self.children.rescale(width, sums, scales))
+            self.children.rescale(width, transform(phrases, self.to_children), scales)
             layout.cells(self.scales, width).copy_(scales)
+        sentences = torch.arange(layout.batch, device=lengths.device)
         roots = (self.roots[:, None] @ self.heads)[:, 0] if self.folds else self.roots
-        goal = Goal(bounds, layout, lengths, self.phrases.factors, roots, **self.shape)
-        scale = torch.stack(whole_scales)[(lengths - 2).clamp_min(0), goal.sentences]
+        goal = Goal(
+            bounds, lengths, self.phrases[layout.whole(lengths), sentences], roots, self.form
+        )
+        scale = torch.stack(whole_scales)[(lengths - 2).clamp_min(0), sentences] + self.root_scale
         # Each node of a tree has one rule, and one weight that was raised to the ceiling.
         nodes = (lengths - 1) * (self.rule_scale - math.log(bounds.ceiling))
-        return goal, goal.log_partition((scale + self.root_scale)[:, 0] + nodes)
+        return goal, goal.log_partition(scale[:, 0] + nodes)
 
     def downward(self, goal: Goal) -> None:
-        """Reverse Compose, which leaves the adjoint of every sum in `self.steps`."""
-        layout, rank = self.layout, self.heads.shape[2]
-        adjoints = layout.chart(self.cells, 2 * rank)
-        for width in range(1, layout.words + 1):
-            layout.cells(adjoints, width).zero_()
-        seeds = adjoints.new_zeros(layout.words + 1, *goal.cell_adjoints.shape)
-        seeds[goal.lengths, goal.sentences] = goal.cell_adjoints
+        layout, rank = self.plan.layout, self.heads.shape[2]
+        adjoints = layout.chart(self.cells, 2 * rank).zero_()
+        seeds = adjoints.new_zeros(layout.batch, layout.words + 1, self.phrases.shape[2])
+        goal.seed(seeds)
         for width in reversed(layout.widths):
-            as_left, as_right = self.children.reverse(width, layout.cells(adjoints, width)).chunk(
-                2, -1
-            )
-            phrases = transform(as_left, self.tables[0].mT)
-            phrases += transform(as_right, self.tables[1].mT)
-            phrases[0] += seeds[width]
-            if self.spans is not None:
+            children = self.children.reverse(width, layout.cells(adjoints, width))
+            phrases = transform(children, self.to_children.mT)
+            phrases[0].add_(seeds[:, width])
+            if self.spans:
                 phrases = self.spans.reverse(width, phrases)
-            if self.labelled is not None:
+            if self.labelled:
                 phrases = transform(self.labelled.reverse(width, phrases), self.heads)
             joined = self.joined.reverse(width, phrases).view(-1, 1, rank)
             lefts, rights = self._children(self.cells, width)
@@ -162,66 +134,59 @@ class _Chart:
         self.words.reverse(1, layout.cells(adjoints, 1))
 
     def evidence(self, goal: Goal) -> tuple[Any, ...]:
-        """What `_counts` needs."""
-        factors = self.terms, self.heads, self.lefts, self.rights, self.roots
-        children = self.words.adjoints, self.children.adjoints, self.phrases.factors
-        parents = self.joined.factors, self.labelled and self.labelled.adjoints
-        spans = self.spans and self.spans.counts(self.unscored.factors)
-        return *factors, *children, *parents, goal.adjoints * goal.cells, spans
+        for factors in self.terms, self.roots, *(self.heads, self.sides) * self.floored:
+            self.plan.bounds.drop_floors(factors)
+        factors = self.terms, self.heads, self.sides, self.roots, self.phrases, self.joined.factors
+        steps = (
+            self.words.adjoints,
+            self.children.adjoints,
+            self.labelled and self.labelled.adjoints,
+        )
+        return *factors, *steps, goal.adjoints * goal.cells, self.spans and self.spans.counts()
 
     def _children(self, chart: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        lefts, rights = self.layout.children(chart, width)
+        lefts, rights = self.plan.layout.children(chart, width)
         rank = chart.shape[-1] // 2
         return lefts[..., :rank], rights[..., rank:]
 
 
-def _counts(
-    scores: Scores, weights: Tensor, needed: tuple[bool, ...],
-    terms: Tensor, heads: Tensor, lefts: Tensor, rights: Tensor, roots: Tensor,
-    word_adjoints: Tensor, child_adjoints: Tensor, phrases: Tensor,
-    joined: Tensor, label_adjoints: Tensor | None, root_adjoints: Tensor, span_counts: Tensor | None,
-) -> tuple[Tensor | None, ...]:  # fmt: skip
+def expected_counts(
+    scores: Scores, weights: Tensor, needed: tuple[bool, ...], saved: tuple[Any, ...]
+) -> tuple[Tensor | None, ...]:
     """Expected counts from the adjoints of all items at once, in a few large products."""
-    layout, bounds, _ = _plan(scores)
-    labels = heads.shape[1]
+    terms, heads, sides, roots, phrases, joined = saved[:6]
+    words, children, labelled, root_adjoints, span_counts = saved[6:]
+    plan, folds = _plan(scores, differentiated=True)
+    layout, bounds, (_, labels, rank) = plan.layout, plan.bounds, heads.shape
     shares, unit = bounds.share_out(weights)
-    root_adjoints = weigh(root_adjoints, shares)
-    if label_adjoints is None:
-        head_adjoints = outer_sum(
-            roots.expand(layout.batch, -1)[None], root_adjoints[None], len(heads)
-        )
+    words, phrases, root_adjoints = words * shares, phrases * shares, root_adjoints * shares
+
+    counts: list[Tensor | None] = [None] * len(scores)
+    if needed[0]:
+        adjoints = transform(words, sides[:, labels:].mT)
+        counts[0] = bounds.counts(adjoints, terms, unit).transpose(0, 1)
+    head_adjoints = allocate(heads, *heads.shape)
+    if folds:
+        grammars = max(len(heads), len(sides))
+        folded = outer_sum(phrases, children, allocate(heads, grammars, rank, 2 * rank))
+        outer_sum(roots.expand(1, layout.batch, -1), root_adjoints[None], head_adjoints)
+        head_adjoints += (sides[:, :labels] @ folded.mT).sum_to_size(heads.shape)
         root_adjoints = transform(root_adjoints[None], heads.mT)[0]
-    else:
-        head_adjoints = outer_sum(weigh(label_adjoints, shares), joined, len(heads))
-
-    term_adjoints, side_counts = torch.zeros_like(terms), []
-    of_words, of_phrases = (weigh(x, shares).chunk(2, -1) for x in (word_adjoints, child_adjoints))
-    for side, word, phrase, wanted in zip(
-        (lefts, rights), of_words, of_phrases, needed[2:4], strict=True
-    ):
-        if needed[0]:
-            term_adjoints += transform(word, side[:, labels:].mT)
-        if label_adjoints is None:
-            folded = outer_sum(phrases, phrase, max(len(heads), len(side)))
-            head_adjoints += (side[:, :labels] @ folded.mT).sum_to_size(heads.shape)
-        if not wanted:
-            side_counts.append(None)
-            continue
-        if label_adjoints is None:
-            upper = (heads @ folded).sum_to_size(len(side), *heads.shape[1:])
-        else:
-            upper = outer_sum(phrases, phrase, len(side))
-        counts = allocate(side, *side.shape)
-        bounds.counts(upper, side[:, :labels], unit, out=counts[:, :labels])
-        bounds.counts(outer_sum(terms, word, len(side)), side[:, labels:], unit, counts[:, labels:])
-        side_counts.append(counts)
-
+    elif needed[1]:
+        outer_sum(labelled * shares, joined, head_adjoints)
+    if needed[1]:
+        counts[1] = bounds.counts(head_adjoints, heads, unit)
+    for index, side in (2, slice(rank)), (3, slice(rank, None)):
+        if needed[index]:
+            adjoints = allocate(sides, *sides.shape[:2], rank)
+            upper, lower = adjoints.tensor_split([labels], 1)
+            if folds:
+                upper.copy_((heads @ folded[..., side]).sum_to_size(upper.shape))
+            else:
+                outer_sum(phrases, children[..., side], upper)
+            outer_sum(terms, words[..., side], lower)
+            counts[index] = bounds.counts(adjoints, sides[..., side], unit)
+    counts[4] = bounds.counts(root_adjoints, roots, unit)
     if span_counts is not None:
-        span_counts = unpack_span_counts(layout, weigh(span_counts, shares) * unit, scores[5])
-    return (
-        bounds.counts(term_adjoints, terms, unit, out=term_adjoints).transpose(0, 1),
-        bounds.counts(head_adjoints, heads, unit, out=head_adjoints),
-        *side_counts,
-        bounds.counts(root_adjoints, roots, unit, out=root_adjoints),
-        span_counts,
-    )
+        counts[5] = unpack_span_counts(layout, span_counts * shares * unit, scores[5])
+    return tuple(counts)

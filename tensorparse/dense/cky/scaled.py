@@ -14,7 +14,6 @@ Adjoints are kept multiplied by the cube of the ceiling, which centres them in t
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -63,34 +62,37 @@ class Range:
         factors = self._floored_exp(scores - shift, scores)
         return factors, shift.double().masked_fill_(best.isneginf(), _EMPTY)
 
-    def tables(
-        self, *groups: tuple[Float[Tensor, "#B ..."], Sequence[Tensor]]
-    ) -> tuple[list[Tensor], Float64[Tensor, " #B"]]:
-        """Contiguous factors for the given views of each tensor of scores.
+    def fill_tables(
+        self, *pairs: tuple[Float[Tensor, "#B ..."], Tensor]
+    ) -> tuple[Float64[Tensor, " #B"], bool]:
+        """Write the factors of each tensor of scores to its table, under one scale a sentence.
 
-        Each tensor has one scale a sentence, and the sum of these is returned.
+        Returns the sum of the scales, and whether any score is under the floor.
         """
-        tables, parts, lowest, scale = [], [], [], groups[0][0].new_zeros(1, dtype=torch.float64)
-        for scores, views in groups:
+        lowest, scale = [], pairs[0][0].new_zeros(1, dtype=torch.float64)
+        for scores, table in pairs:
             axes = tuple(range(1, scores.dim()))
             shift = self._shift(scores.amax(axes, keepdim=True))
             lowest.append((scores.amin(axes, keepdim=True) - shift).amin())
-            tables += [torch.sub(view, shift, out=allocate(view, *view.shape)) for view in views]
-            parts += views
+            torch.sub(scores.expand_as(table), shift, out=table)
             scale = scale + shift.flatten()
-        # Asking the host once spares most grammars three passes over their largest tensors.
-        if torch.stack(lowest).amin() > math.log(self.floor):
-            return [table.exp_() for table in tables], scale
-        return list(map(self._floored_exp, tables, parts)), scale
+        # Asking the host once spares most grammars four passes over their largest tensors.
+        floored = bool(torch.stack(lowest).amin() <= math.log(self.floor))
+        for scores, table in pairs:
+            if floored:
+                self._floored_exp(table, scores)
+            else:
+                table.exp_()
+        return scale, floored
 
-    def counts(self, adjoints: Tensor, factors: Tensor, unit: Tensor, out: Tensor) -> Tensor:
-        """Expected counts in `out`, from the adjoints of factors, which are used up.
+    def drop_floors(self, factors: Tensor) -> Tensor:
+        """Zero the factors that were raised to the floor, so that their scores get no count."""
+        return torch.threshold_(factors, 1.001 * self.floor, 0)
 
-        A score that was raised to the floor counts 0, and so does what would be a denormal.
-        """
-        torch.ops.aten.threshold_backward(adjoints, factors, 1.01 * self.floor, grad_input=adjoints)
-        torch.hardshrink(adjoints.mul_(factors), self.boost * self.floor**3, out=adjoints)  # type: ignore[call-arg]
-        return torch.mul(adjoints, unit, out=out)
+    def counts(self, adjoints: Tensor, factors: Tensor, unit: Tensor) -> Tensor:
+        """Turn the adjoints of factors into expected counts, in place and without denormals."""
+        least = self.boost * self.floor**3
+        return torch.ops.aten.hardshrink.out(adjoints.mul_(factors), least, out=adjoints).mul_(unit)
 
     def share_out(self, weights: Float[Tensor, " B"]) -> tuple[Float[Tensor, "B 1"], Tensor]:
         """Split the weights of sentences into shares of at most 1, and a `unit` for `counts`."""
@@ -110,10 +112,5 @@ class Range:
         return best.nan_to_num(neginf=0).sub_(math.log(self.ceiling))
 
     def _floored_exp(self, shifted: Tensor, scores: Tensor) -> Tensor:
-        allowed = torch.gt(scores, -math.inf, out=allocate(shifted, *shifted.shape))
+        allowed = torch.gt(scores, -math.inf, out=allocate(scores, *scores.shape))
         return shifted.clamp_min_(math.log(self.floor)).exp_().mul_(allowed)
-
-
-def weigh(adjoints: Float[Tensor, "... B size"], shares: Float[Tensor, "B 1"]) -> Tensor:
-    """Adjoints times their sentence's share. Those of an inexact sentence may have overflowed."""
-    return (adjoints * shares).nan_to_num_(0)

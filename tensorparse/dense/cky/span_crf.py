@@ -9,15 +9,18 @@ is in float64 log space, which is exact for any scores.
 import math
 
 import torch
-from jaxtyping import Float, Float64, Int
+from jaxtyping import Bool, Float, Float64, Int
 from torch import Tensor
 
 from tensorparse.dense.cky.layout import Layout, allocate
 from tensorparse.dense.kernel import Inside, Scores
 
+# Stands for log 0, so that a softmax over impossible splits is not NaN.
+_EMPTY = -1e300
+
 
 class SpanKernel:
-    """The one score is `scores`."""
+    """The one score is `scores`, whose padding may hold anything."""
 
     def inside(
         self, scores: Scores, lengths: Int[Tensor, " B"], needed: tuple[bool, ...]
@@ -25,15 +28,15 @@ class SpanKernel:
         (spans,) = scores
         layout = Layout(spans.shape[1] - 1, len(spans))
         layout.require(spans, layout.words * (2 * spans.shape[3] + layout.words / 3 + 16))
-        places = _places(layout, spans.device)
+        places, real = _places(layout, lengths)
         labels = allocate(spans, len(places), spans.shape[3])
         torch.index_select(spans.flatten(0, 2), 0, places, out=labels)
         best = labels.amax(1, keepdim=True)
         # A label this far under the best is lost in rounding, and exp is slow further down.
         deepest = math.log(torch.finfo(spans.dtype).tiny) / 2
-        labels.sub_(best.nan_to_num(neginf=0)).clamp_min_(deepest - 1).exp_()
-        totals = torch.threshold_(labels, math.exp(deepest), 0).sum(1, keepdim=True).clamp_min_(1)
-        chart, splits = _upward(layout, (totals.log().double() + best).flatten())
+        labels.sub_(best).clamp_min_(deepest - 1).exp_().nan_to_num_(0)
+        totals = torch.threshold_(labels, math.exp(deepest), 0).sum(1).clamp_min_(1)
+        chart, splits = _upward(layout, (totals.log().double() + best[:, 0]).where(real, _EMPTY))
         sentences = torch.arange(layout.batch, device=spans.device)
         log_partition = chart[lengths, sentences]
         log_partition.masked_fill_(log_partition <= _EMPTY / 2, -math.inf)
@@ -51,21 +54,25 @@ class SpanKernel:
         layout = Layout(spans.shape[1] - 1, len(spans))
         marginals = _downward(layout, splits, lengths, weights.double())
         shares = marginals.hardshrink(torch.finfo(spans.dtype).tiny ** 0.45).to(spans.dtype)
-        counts = allocate(spans, *spans.shape).zero_()
-        counts.flatten(0, 2).index_copy_(0, places, labels * (shares[:, None] / totals))
-        return (counts,)
+        # Every row of the result is some row of `labels` times a share, which is 0 for no span.
+        rows = math.prod(spans.shape[:3])
+        sources = places.new_zeros(rows).scatter_(
+            0, places, torch.arange(len(places), device=places.device)
+        )
+        counts = torch.index_select(labels, 0, sources, out=allocate(spans, rows, spans.shape[3]))
+        counts *= shares.new_zeros(rows).scatter_(0, places, shares / totals)[:, None]
+        return (counts.view(spans.shape),)
 
 
-# Stands for log 0, so that a softmax over impossible splits is not NaN.
-_EMPTY = -1e300
-
-
-def _places(layout: Layout, device: torch.device) -> Int[Tensor, " spans*B"]:
-    """Where each packed span of each sentence is among the rows of the scores."""
-    starts, ends = layout.boundaries(range(1, layout.words + 1), device)
+def _places(
+    layout: Layout, lengths: Int[Tensor, " B"]
+) -> tuple[Int[Tensor, " spans*B"], Bool[Tensor, " spans*B"]]:
+    """Where each packed span is among the rows of the scores, and whether it is in its sentence."""
+    starts, ends = layout.boundaries(range(1, layout.words + 1), lengths.device)
     size = layout.words + 1
-    sentences = torch.arange(0, layout.batch * size**2, size**2, device=device)
-    return ((starts * size + ends)[:, None] + sentences).flatten()
+    sentences = torch.arange(0, layout.batch * size**2, size**2, device=lengths.device)
+    places = (starts * size + ends)[:, None] + sentences
+    return places.flatten(), (ends[:, None] <= lengths).flatten()
 
 
 def _views(layout: Layout, charts: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:

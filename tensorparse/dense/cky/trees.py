@@ -1,5 +1,6 @@
 """Batches of binary trees as index tensors: grown from the root down, or read from multitrees."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,14 +8,17 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorparse.dense.trees import constituents_of, span_trees
+from tensorparse.dense.trees import constituents_of
 from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.production import Terminal
 
 Indexes = Int[Tensor, " trees"]
 # From the start, end and label of one node in each tree: its split and its children's labels.
 Expand = Callable[[Indexes, Indexes, Indexes], tuple[Indexes, Indexes, Indexes]]
 # One index for each row of log weights.
 Choose = Callable[[Float[Tensor, "trees options"]], Indexes]
+
+_ONE_CHILD, _TWO_CHILDREN = (((1,),),), (((1, 2),),)
 
 
 class BinaryTrees(NamedTuple):
@@ -52,7 +56,28 @@ class BinaryTrees(NamedTuple):
 
     def multitrees(self, scores: Float[Tensor, " trees"]) -> list[Multitree | None]:
         """None where the score is -inf."""
-        return span_trees(self.starts, self.ends, self.labels.where(self.widths > 0, -1), scores)
+        rows = torch.stack([self.starts, self.widths, self.labels], 2).tolist()
+        leaves: dict[tuple[int, int], Multitree] = {}
+        return [
+            None if score == -math.inf else _multitree(row, score, leaves)
+            for row, score in zip(rows, scores.tolist(), strict=True)
+        ]
+
+
+def _multitree(
+    nodes: list[list[int]], score: float, leaves: dict[tuple[int, int], Multitree]
+) -> Multitree:
+    """Trees are immutable, so those of one batch share their `leaves`."""
+    built: list[Multitree] = []
+    for start, width, label in reversed(nodes):
+        if width > 1:
+            built.append(Multitree((label,), _TWO_CHILDREN, (built.pop(), built.pop())))
+        elif width == 1:
+            if (start, label) not in leaves:
+                leaves[start, label] = Multitree((label,), _ONE_CHILD, (Terminal(0, start),))
+            built.append(leaves[start, label])
+    (root,) = built
+    return Multitree(root.label, root.arrays, root.children, score)
 
 
 def grow(

@@ -88,7 +88,7 @@ def best_trees(scores: Scores, lengths: Int[Tensor, " B"]) -> BinaryTrees:
     terms, rules, roots, _ = scores
     chart, labels, words = viterbi_chart(scores), rules.shape[1], terms.shape[1]
     sentences = torch.arange(len(terms), device=terms.device)
-    grammars, symbols = sentences % len(rules), rules.shape[2]
+    grammars = sentences % len(rules)
     # Preterminals follow the nonterminals, as in the rules.
     items = torch.nn.functional.pad(chart, (0, terms.shape[2]), value=-math.inf)
     items.diagonal(1, 1, 2)[:, labels:] = terms.mT
