@@ -46,6 +46,11 @@ class Contraction:
     def _lift(self, scores: Float[Tensor, "#B parent pairs"]) -> Tensor:
         return self.semiring.lift(scores)
 
+    @property
+    def fewest_parents(self) -> int:
+        """How many parents a call needs for its work to outweigh reading the rule."""
+        return 1
+
     def elements(self, splits: int) -> int:
         """The size of the largest intermediate result, for one parent in one sentence."""
         return math.prod(self.labels[1:]) * max(splits, self.labels[0])
@@ -62,6 +67,10 @@ class Contraction:
 
 
 class _Products(Contraction):
+    @property
+    def fewest_parents(self) -> int:
+        return self.labels[0]
+
     def elements(self, splits: int) -> int:
         _, left, right = self.labels
         return 2 * (left * right + splits * (left + right))

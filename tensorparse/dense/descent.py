@@ -21,7 +21,8 @@ from tensorparse.dense.trees import Constituent
 # Items are numbered through all kinds, rows and labels. These two numbers stand for no item.
 _NOTHING, _GOAL = -1, -2
 # How many expansions are scored at once.
-_MOST_OPTIONS = 2**22
+_MOST_OPTIONS = {"cpu": 2**20}
+_MOST_OPTIONS_ELSEWHERE = 2**26
 
 
 class Derivation(NamedTuple):
@@ -70,15 +71,16 @@ def sampled_derivations(
     """`n` independent draws for each input, from a chart of log inside values."""
 
     def choose(options: Tensor, items: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        log_shares = options.double().log_softmax(1)
+        log_shares = options.log_softmax(1)
         # Item i owns the interval from i to i + 1, so that one search serves all requests.
-        bounds = log_shares.exp().cumsum(1)
+        bounds = log_shares.exp().cumsum(1, dtype=torch.float64)
         bounds = bounds / bounds[:, -1:] + torch.arange(len(bounds), device=items.device)[:, None]
         starts = items.double()
         draws = starts + torch.empty_like(starts).uniform_(generator=generator)
         draws = draws.minimum((starts + 1).nextafter(starts))
         chosen = torch.searchsorted(bounds.flatten(), draws, right=True) % options.shape[1]
-        return torch.arange(len(items), device=items.device), -log_shares[items, chosen], chosen
+        losses = -log_shares[items, chosen].double()
+        return torch.arange(len(items), device=items.device), losses, chosen
 
     # Each draw keeps its place, so that its place says nothing about it.
     return _Descent(chart, lengths, choose).run(n, lambda requests, *_: requests.argsort())
@@ -163,18 +165,18 @@ class _Descent:
         batch, labels = len(self.lengths), self.grammar.kinds[name].labels
         keys, own = ((items - self.first[name]) * batch + sentences).unique(return_inverse=True)
         sentences, parents, rows = keys % batch, keys // batch % labels, keys // batch // labels
-        children = {
-            rule: self.layout.children_of(rule, rows) for rule in self.layout.rules_of[name]
-        }
-        shapes = {
-            rule: (child_rows.shape[2], *self.grammar.rules[rule].scores.shape[2:])
-            for rule, child_rows in children.items()
-        }
-        stride = max(_MOST_OPTIONS // (1 + sum(map(math.prod, shapes.values()))), 1)
+        rules = {rule: self.grammar.rules[rule] for rule in self.layout.rules_of[name]}
+        most = sum(
+            self.layout.most_splits(n) * own.scores[0, 0].numel() for n, own in rules.items()
+        )
+        stride = max(_MOST_OPTIONS.get(rows.device.type, _MOST_OPTIONS_ELSEWHERE) // (1 + most), 1)
+        # The keys are in order of width, so the items of one part need little padding.
         for start in range(0, len(keys), stride):
             part = slice(start, start + stride)
+            children = {rule: self.layout.children_of(rule, rows[part]) for rule in rules}
+            shapes = {n: (children[n].shape[2], *own.scores.shape[2:]) for n, own in rules.items()}
             options = [
-                self._compose(rule, sentences[part], parents[part], child_rows[:, part])
+                self._compose(rule, sentences[part], parents[part], child_rows)
                 for rule, child_rows in children.items()
             ]
             options += self._scan(name, sentences[part], parents[part], rows[part])
@@ -186,7 +188,7 @@ class _Descent:
                 mine = ((chosen >= 0) & (chosen < math.prod(shape))).nonzero().squeeze(1)
                 if len(mine):
                     found[mine, : len(shape) - 1] = self._children(
-                        rule, children[rule], own[requests[mine]], chosen[mine], shape
+                        rule, children[rule], own[requests[mine]] - start, chosen[mine], shape
                     )
                 chosen = chosen - math.prod(shape)
             yield _Choices(requests, losses, found)

@@ -72,7 +72,7 @@ def select_sentences(scores: Scores, rows: Int[Tensor, " rows"]) -> Scores:
 
 
 def gradients(
-    outputs: Sequence[Tensor],
+    outputs: Sequence[Tensor | None],
     inputs: Sequence[Tensor | None],
     seeds: Sequence[Tensor | None],
     *,
@@ -82,16 +82,14 @@ def gradients(
     pairs = [
         (output, seed)
         for output, seed in zip(outputs, seeds, strict=True)
-        if seed is not None and output.requires_grad
+        if seed is not None and output is not None and output.requires_grad
     ]
     wanted = [x for x in inputs if x is not None and x.requires_grad]
     if not pairs or not wanted:
         return [None] * len(inputs)
-    outputs, seeds_used = zip(*pairs, strict=True)
+    used, used_seeds = zip(*pairs, strict=True)
     found = iter(
-        torch.autograd.grad(
-            outputs, wanted, seeds_used, create_graph=create_graph, allow_unused=True
-        )
+        torch.autograd.grad(used, wanted, used_seeds, create_graph=create_graph, allow_unused=True)
     )
     return [next(found) if x is not None and x.requires_grad else None for x in inputs]
 
@@ -160,7 +158,5 @@ class _Outside(torch.autograd.Function):
             weights, *scores = inputs = [None if x is None else x.view_as(x) for x in inputs]
             values = ctx.reference(tuple(scores), lengths)
             first = gradients([values], scores, [weights], create_graph=True)
-            used = [i for i, gradient in enumerate(first) if gradient is not None]
-            outputs: list[Any] = [first[i] for i in used]
-            second = gradients(outputs, inputs, [seeds[i] for i in used], create_graph=again)
+            second = gradients(first, inputs, seeds, create_graph=again)
         return None, None, None, *second

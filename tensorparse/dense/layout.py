@@ -117,6 +117,10 @@ class Layout:
             rows = (block[:, :, None] + rows[..., None] * sizes[..., 0]).flatten(2)
         return rows
 
+    def most_splits(self, rule: int) -> int:
+        """The largest number of ways in which a rule builds one item."""
+        return math.prod(table.most for table in self._splits[rule])
+
     def goals(self, name: str, lengths: Int[Tensor, "B D"]) -> tuple[Tensor, Tensor]:
         """The flat row of the item that covers each input, and whether this kind has one."""
         rows = torch.zeros_like(lengths[:, 0])

@@ -20,7 +20,7 @@ from tensorparse.memory import require_memory
 Array = tuple[tuple[int, ...], ...]
 
 # Tables with more splits than this are rebuilt for each chart, not kept.
-_LARGEST_KEPT = 1_000_000
+_LARGEST_KEPT = 200_000
 
 
 class Extent(NamedTuple):
@@ -84,6 +84,7 @@ class Splits:
     first: Int[Tensor, " parents"]
     count: Int[Tensor, " parents"]
     of_width: dict[int, Int[Tensor, "child parents splits"]]
+    most: int
 
     def of_rows(self, parents: Int[Tensor, " parents"]) -> Int[Tensor, "child parents splits"]:
         """The block for parents of any widths. The last of all splits is padding."""
@@ -134,7 +135,7 @@ def _splits(
             for width, rows in enumerate(widths)
             if rows and (most := int(padded[rows.start]))
         }
-    return Splits(flat, by_row[0], by_row[1], blocks)
+    return Splits(flat, by_row[0], by_row[1], blocks, int(count.max()))
 
 
 _kept_splits = functools.lru_cache(maxsize=128)(_splits)
