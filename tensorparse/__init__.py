@@ -33,6 +33,7 @@ _HOMES = {
 }
 _MODULES = {
     "semirings": "semirings",
+    "views": "views",
     "logics": "parsing.logics",
     "search": "parsing.search",
     "termination": "parsing.termination",

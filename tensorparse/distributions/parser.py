@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tensorparse.distributions.parses import Parses
+from tensorparse.distributions.eager import eager
 from tensorparse.errors import InputError
 from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.grammar import Grammar
@@ -62,7 +63,7 @@ class Parser:
         if not callable(self.logic):
             raise InputError(f"logic must be a subclass of Logic, not {self.logic!r}")
 
-    @torch.compiler.disable
+    @eager
     def __call__(self, inputs: Iterable[Multitext], log_weights: Tensor | None = None) -> Parses:
         """Parse a batch. `log_weights`, [P] or [B, P], stand in for the grammar's own."""
         started = time.monotonic()

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorparse.distributions.derivations import Derivations, gradients
+from tensorparse.distributions.eager import eager
 from tensorparse.errors import InputError
 from tensorparse.parsing.algorithm import Outcome
 from tensorparse.parsing.inputs import Inputs
@@ -62,7 +63,7 @@ class Parses(Derivations):
 
     @property
     def forest(self) -> Forest:
-        """The value under the derivation-forest semiring. A search that stopped early is finished."""
+        """The derivation-forest semiring's value. A search that stopped early is finished first."""
         if self._outcome.best_only:
             self._outcome = self._finish()
         return self._outcome.forest
@@ -88,16 +89,19 @@ class Parses(Derivations):
         inputs = self._inputs.reweighted(log_weights)
         return Parses(self.logic, inputs, self._outcome, self._semiring, self._finish)
 
+    @eager
     def value(self, semiring: Semiring | None = None) -> Tensor:
         """The value of each input's goal under `semiring`, or else under the parser's."""
         semiring = semiring or self._semiring
         forest = self._outcome.forest if semiring.best_suffices else self.forest
         return self._values(forest, semiring, self.scores)[forest.roots]
 
+    @eager
     def marginals(self) -> tuple[Tensor, ...]:
         forest = self.forest
         return gradients(lambda *s: self._values(forest, Log(), s)[forest.roots], self.scores)
 
+    @eager
     def expectation(self, *features: Tensor | None) -> Float[Tensor, " batch"]:
         scores = self.scores
         if not 1 <= len(features) <= len(scores):
@@ -116,10 +120,12 @@ class Parses(Derivations):
         offset = self._log_weights(self.forest, [torch.zeros_like(feature) for feature in given])
         return self._mean(self._log_weights(self.forest, given) - offset)[1]
 
+    @eager
     def entropy(self) -> Float[Tensor, " batch"]:
         total, mean_score = self._mean(self._log_weights(self.forest, self.scores))
         return torch.where(total > -math.inf, total - mean_score, 0)
 
+    @eager
     def cross_entropy(self, q: Derivations) -> Float[Tensor, " batch"]:
         """`q` is a parse of the same inputs by the same productions, such as from `reweight`."""
         self._check_comparable(q)
@@ -149,9 +155,11 @@ class Parses(Derivations):
             result = result.masked_fill(used, math.inf)
         return torch.where(self.exists(), result, 0)
 
+    @eager
     def argmax(self) -> list[Multitree | None]:
         return self._best_trees(self._outcome.forest)
 
+    @eager
     def mbr(self) -> list[Multitree | None]:
         """The multitree with the fewest constituents that are expected to be wrong."""
         forest = self.forest
@@ -160,10 +168,12 @@ class Parses(Derivations):
         gains[forest.item_nodes] = -losses
         return self._best_trees(forest, gains)
 
+    @eager
     def topk(self, k: int) -> list[list[Multitree]]:
         ranking = self._ranking(k)
         return [list(islice(self._ranked(ranking, b), k)) for b in range(len(self))]
 
+    @eager
     def topk_distinct(self, k: int) -> list[list[Multitree]]:
         """The best multitree of each of the k best outputs; of input paths, with no outputs."""
         everything = range(self._inputs.grammar.components)
@@ -185,6 +195,7 @@ class Parses(Derivations):
             raise InputError(f"index {index} is not one of the {len(self)} inputs")
         return self._ranked(self._ranking(0), index)
 
+    @eager
     @torch.no_grad()
     def sample(self, n: int = 1, generator: torch.Generator | None = None) -> list[list[Multitree]]:
         if n < 0:
@@ -264,6 +275,7 @@ class Parses(Derivations):
             return "no derivation survived the pruning"
         return "the grammar knows every word, but has no derivation for them in this order"
 
+    @eager
     def _tree_scores(self, trees: Sequence[Multitree | None]) -> Float[Tensor, " batch"]:
         scores, items, components = self.scores, self.forest.items, self._inputs.grammar.components
         results = [
