@@ -19,6 +19,7 @@ from torch import Tensor
 
 from tensorparse.errors import InputError
 from tensorparse.formats.arpa import BEGIN, END
+from tensorparse.structures.ragged import where_true
 from tensorparse.translation.ngram_trie import NGramTrie
 from tensorparse.translation.perfect_hash import PerfectHash
 
@@ -69,14 +70,18 @@ class BoundaryWords:
         # A left boundary must end a longer n-gram, and a right boundary must start one.
         self._as_left = torch.zeros_like(numbers).scatter_(0, trie.suffixes, trie.suffixes)
         self._as_right = torch.zeros_like(numbers).scatter_(0, trie.prefixes, trie.prefixes)
-        lefts, rights = self._as_left[trie.levels[0]], self._as_right[trie.levels[0]]
-        self.word_states = _pack(lefts, rights) + (lefts * rights).sign()
-        self.word_scores = self._weights[trie.levels[0]]
+        self._as_left[1 + BEGIN], self._as_right[1 + END] = 1 + BEGIN, 0
 
         # The weights charge a piece for backing off from its last words before the next are known.
-        self._prepaid = backoffs.clone()
+        # Its score has that refunded, and the join that brings the next words takes it back.
+        self._right_estimates = -backoffs
         for level in trie.levels[1:]:
-            self._prepaid[level] += self._prepaid[trie.suffixes[level]]
+            self._right_estimates[level] += self._right_estimates[trie.suffixes[level]]
+
+        lefts, rights = self._as_left[trie.levels[0]], self._as_right[trie.levels[0]]
+        self.word_states = _pack(lefts, rights) + (lefts * rights).sign()
+        self.word_states[BEGIN] &= ~1
+        self.word_scores = self._weights[trie.levels[0]] + self._estimate(self.word_states)
 
     def find(
         self, heads: Int[Tensor, " pairs"], tails: Int[Tensor, " pairs"]
@@ -89,9 +94,12 @@ class BoundaryWords:
         self, firsts: Int[Tensor, " pairs"], seconds: Int[Tensor, " pairs"]
     ) -> tuple[Int[Tensor, " pairs"], Float[Tensor, " pairs"]]:
         """The state of each concatenation, and the log10 probability that it adds to its pieces."""
+        states, scores = firsts + seconds - EMPTY, self._weights.new_zeros(len(firsts))
+        seams = where_true((firsts != EMPTY) & (seconds != EMPTY))
+        if not len(seams):
+            return states, scores
+        firsts, seconds = firsts.index_select(0, seams), seconds.index_select(0, seams)
         pairs, heads, tails, ngrams = self._crossing(_right(firsts), _left(seconds))
-        scores = self._weights.new_zeros(len(firsts))
-        scores.index_add_(0, pairs, self._weights.index_select(0, ngrams))
 
         # Boundary words grow only by an n-gram that holds all of an open piece. Of two such
         # n-grams, the longer has the higher number.
@@ -101,13 +109,22 @@ class BoundaryWords:
         as_right = self._as_right.index_select(0, ngrams).mul_(all_of_second)
         lefts = _left(firsts).scatter_reduce_(0, pairs, as_left, "amax")
         rights = _right(seconds).scatter_reduce_(0, pairs, as_right, "amax")
-        states = _pack(lefts, rights).index_add_(0, pairs, (as_left * as_right).sign_())
-        either_empty = (firsts == EMPTY) | (seconds == EMPTY)
-        return torch.where(either_empty, firsts + seconds - EMPTY, states), scores
+        joined = _pack(lefts, rights).index_add_(0, pairs, (as_left * as_right).sign_())
 
-    def estimate(self, states: Int[Tensor, " pieces"]) -> Float[Tensor, " pieces"]:
-        """A guess at the log10 probability that its unknown neighbours will add to each piece."""
-        return -self._prepaid.index_select(0, _right(states))
+        gains = self._estimate(joined).sub_(self._estimate(firsts)).sub_(self._estimate(seconds))
+        gains.index_add_(0, pairs, self._weights.index_select(0, ngrams))
+        return states.scatter_(0, seams, joined), scores.scatter_(0, seams, gains)
+
+    def begin(
+        self, states: Int[Tensor, " pieces"]
+    ) -> tuple[Int[Tensor, " pieces"], Float[Tensor, " pieces"]]:
+        """Put `<s>` before the pieces that do not start with it yet, and add its own score."""
+        lacking = _left(states) != 1 + BEGIN
+        states, scores = self.join(torch.where(lacking, self.word_states[BEGIN], EMPTY), states)
+        return states, scores + lacking * self.word_scores[BEGIN]
+
+    def _estimate(self, states: Tensor) -> Tensor:
+        return self._right_estimates.index_select(0, _right(states))
 
     def _crossing(self, before: Tensor, after: Tensor) -> list[Tensor]:
         """The n-grams made of a suffix of `before` and a prefix of `after`, shortest first.

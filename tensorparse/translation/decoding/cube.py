@@ -1,0 +1,237 @@
+"""Cube pruning (Chiang, 2007) for all the cells of a stage at once.
+
+A cell's candidates form a cube: an edge, a rule for it, and an item of each child. A heap would
+walk the cube one candidate at a time. Here it is opened one axis at a time, from the left of the
+output: every candidate tries further entries on that axis, the best of each cell survive, and the
+language model scores their new seams before the next axis is opened.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float64, Int64
+from torch import Tensor
+
+from tensorparse.formats.arpa import END
+from tensorparse.sparse.items import cat, take
+from tensorparse.structures.ragged import ranges, where_true
+from tensorparse.translation.boundary_words import EMPTY
+from tensorparse.translation.decoding.beams import UNLIMITED, Beams, rank
+from tensorparse.translation.decoding.cells import Cells, Stage
+from tensorparse.translation.decoding.rules import Rules, WeightedModel
+
+#: The item that stands for an absent child.
+NO_ITEM = 0
+_MIX = 0x2545F4914F6CDD1D
+import os
+
+_HALVING = float(os.environ.get("HALVING", 2.0))
+_FLOOR = float(os.environ.get("FLOOR", 0.02))
+
+
+class Candidates(NamedTuple):
+    """Ways to derive items. The score counts each child in full, and the seams joined so far."""
+
+    edge: Int64[Tensor, " candidates"]
+    rule: Int64[Tensor, " candidates"]
+    score: Float64[Tensor, " candidates"]
+    children: Int64[Tensor, "candidates places+1"]  # items; the last is always NO_ITEM
+    states: Int64[Tensor, "candidates pieces"]  # of the output's pieces, model after model
+
+
+class Found(NamedTuple):
+    """The inferences of one round: each derives the item `head`."""
+
+    head: Int64[Tensor, " inferences"]
+    edge: Int64[Tensor, " inferences"]
+    rule: Int64[Tensor, " inferences"]
+    score: Float64[Tensor, " inferences"]
+    children: Int64[Tensor, "inferences places+1"]
+
+
+class Cube:
+    """The search. An item is a cell with a state for each piece of its output.
+
+    The items of a cell are numbered from its best down, starting at `first[cell]`.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        rules: Rules,
+        models: Sequence[WeightedModel],
+        input_weights: Float64[Tensor, " edges"],
+        beam: int | None,
+        best_only: bool,
+    ) -> None:
+        self.cells, self.rules, self.models, self.best_only = cells, rules, models, best_only
+        self.weights = rules.ceilings() + input_weights
+        self.quotas = torch.full_like(cells.nodes, UNLIMITED) if beam is None else self._share(beam)
+        self.overflowed: Bool[Tensor, " cells"] = torch.zeros_like(cells.nodes, dtype=torch.bool)
+        self.anchored = [cells.always_first(rules.leaders(side)) for side in rules.sides]
+        widths = [side.openings.shape[1] for side in rules.sides]
+        self.columns = [sum(widths[:number]) for number in range(len(widths))]
+        none = rules.axioms.new_zeros(len(rules.axioms), 0)
+        self.openings = torch.cat([none, *(side.openings for side in rules.sides)], 1)
+
+        self.first = torch.zeros_like(cells.nodes)
+        self.best = self.weights.new_full((len(cells),), -math.inf)
+        self.best[0] = 0
+        self.count = 1
+        self.scores = self.weights.new_zeros(1)
+        self.owners, self.remaining = cells.nodes.new_zeros(1), cells.nodes.new_ones(1)
+        self.states = cells.nodes.new_full((1, sum(widths)), EMPTY)
+        self.found: list[Found] = []
+
+    def run(self) -> Iterator[None]:
+        """Fill the cells, yielding after each round."""
+        for stage in self.cells.stages:
+            beams = Beams(self.quotas[stage.cells])
+            for _ in range(stage.rounds):
+                self._fill(stage, beams)
+                yield
+            self.overflowed[stage.cells] = beams.overflowed | (stage.rounds > 1)
+
+    def goals(self) -> tuple[Int64[Tensor, " goals"], Float64[Tensor, " goals"]]:
+        """The items of the goal cells, and what each gains between `<s>` and `</s>`."""
+        cells = self.cells.goals[self.best[self.cells.goals] > -math.inf]
+        _, items = ranges(self.first[cells], self.remaining[self.first[cells]])
+        gains = self.scores.new_zeros(len(items))
+        for column, (_, model, weight, _) in zip(self.columns, self.models, strict=True):
+            algebra = model.boundary_words
+            states, opening = algebra.begin(self.states[items, column])
+            _, closing = algebra.join(states, algebra.word_states[END].expand_as(states))
+            gains += weight * (opening + closing + algebra.word_scores[END])
+        return items, gains
+
+    def _share(self, beam: int) -> Int64[Tensor, " cells"]:
+        """Give a cell less room the further the best derivation through it lies below the best.
+
+        The regret comes from the rules and their own phrases. Seams could make up for it, so it is
+        measured against the weights of the language models.
+        """
+        unit = sum(abs(model.weight) for model in self.models) or 1.0
+        shares = torch.exp2(-self.cells.regrets(self.weights) / (_HALVING * unit))
+        return (beam * shares.clamp(min=_FLOOR)).ceil().long()
+
+    def _fill(self, stage: Stage, beams: Beams) -> None:
+        cells, rules = self.cells, self.rules
+        children = cells.children[stage.edges]
+        scores = self.weights[stage.edges] + sum(self.best.index_select(0, c) for c in children.T)
+        edges = where_true(scores > -math.inf)
+        scores, edges = scores.index_select(0, edges), edges + stage.edges.start
+        lists = rules.lists.index_select(0, edges)
+        starts = rules.offsets.index_select(0, lists)
+        sizes = rules.offsets.index_select(0, lists + 1) - starts
+        rows, chosen, scores = beams.extend(
+            self._cells(edges, stage), scores, starts, sizes, rules.scores
+        )
+
+        edges = edges.index_select(0, rows)
+        children = cells.children.index_select(0, edges)
+        items = self.first.index_select(0, children.view(-1)).view_as(children)
+        items = torch.nn.functional.pad(items, (0, 1), value=NO_ITEM)
+        candidates = Candidates(edges, chosen, scores, items, self.openings.index_select(0, chosen))
+        for number in range(len(self.models)):
+            for step in rules.sides[number].steps:
+                candidates = self._append(candidates, number, step, stage, beams)
+            self._anchor(candidates, number)
+        self._recombine(candidates, stage)
+
+    def _cells(self, edges: Tensor, stage: Stage) -> Tensor:
+        return self.cells.heads.index_select(0, edges).sub_(stage.cells.start)
+
+    def _anchor(self, candidates: Candidates, number: int) -> None:
+        """Put `<s>` before an output that can stand nowhere else."""
+        _, model, weight, _ = self.models[number]
+        heads = self.cells.heads.index_select(0, candidates.edge)
+        rows = where_true(self.anchored[number].index_select(0, heads))
+        column = candidates.states[:, self.columns[number]]
+        column[rows], gains = model.boundary_words.begin(column[rows])
+        candidates.score.index_add_(0, rows, gains, alpha=weight)
+
+    def _append(
+        self, candidates: Candidates, number: int, steps: Tensor, stage: Stage, beams: Beams
+    ) -> Candidates:
+        """Take one step of each candidate's rule: choose a child's item, and join it on."""
+        step = steps.index_select(0, candidates.rule)
+        places = step[:, :1] % candidates.children.shape[1]
+        items = candidates.children.gather(1, places).squeeze(1)
+        sizes = (self.remaining.index_select(0, items) - 1).mul_(step[:, 3]).add_(1)
+        cells = self._cells(candidates.edge, stage)
+        rows, items, scores = beams.extend(cells, candidates.score, items, sizes, self.scores)
+
+        edges, rules, children, states, step, places = take(
+            (*candidates[:2], *candidates[3:], step, places), rows
+        )
+        children.scatter_(1, places, items[:, None])
+        _, model, weight, _ = self.models[number]
+        column, join = self.columns[number], model.boundary_words.join
+        pieces = self.states.view(-1).index_select(0, items * states.shape[1] + step[:, 1] + column)
+        targets = step[:, 2:3] + column
+        joined, before = join(states.gather(1, targets).squeeze(1), pieces)
+        joined, after = join(joined, step[:, 4].contiguous())
+        states.scatter_(1, targets, joined[:, None])
+        return Candidates(edges, rules, scores.add_(before + after, alpha=weight), children, states)
+
+    def _recombine(self, candidates: Candidates, stage: Stage) -> None:
+        """Make one item of the candidates that have the same cell and states."""
+        cells, count = self._cells(candidates.edge, stage), stage.cells.stop - stage.cells.start
+        order = rank(cells, candidates.score, count).rows
+        cells, states = take((cells, candidates.states), order)
+        # Equal candidates become neighbours, the best first. If two digests collide, the
+        # worst that happens is that one item stays two.
+        digests = cells
+        for column in states.T:
+            digests = digests * _MIX + column
+        shuffle = digests.argsort(stable=True)
+        fresh = torch.zeros_like(shuffle, dtype=torch.bool)
+        fresh[:1] = True
+        for column in take((cells, *states.T), shuffle):
+            fresh[1:] |= column[1:] != column[:-1]
+        is_best = torch.empty_like(fresh).scatter_(0, shuffle, fresh)
+        winners = where_true(is_best)
+        numbers = is_best.cumsum(0) + (self.count - 1)
+
+        inferences = candidates.edge, candidates.rule, candidates.score, candidates.children
+        if self.best_only:
+            heads, rows = take((numbers, order), winners)
+        else:
+            heads = numbers.index_select(0, shuffle[fresh]).index_select(0, fresh.cumsum(0) - 1)
+            rows = order.index_select(0, shuffle)
+        self.found.append(Found(heads, *take(inferences, rows)))
+        scores = candidates.score.index_select(0, order.index_select(0, winners))
+        self._store(stage, *take((cells, states), winners), scores)
+
+    def _store(self, stage: Stage, cells: Tensor, states: Tensor, scores: Tensor) -> None:
+        """Let the cells of a stage hold these items. Those of an earlier round stay as children."""
+        new = slice(self.count, self.count + len(cells))
+        if new.stop > len(self.scores):
+            self.scores, self.owners, self.remaining, self.states = (
+                torch.cat([old[: self.count], old.new_zeros(new.stop + len(cells), *old.shape[1:])])
+                for old in (self.scores, self.owners, self.remaining, self.states)
+            )
+        sizes = torch.bincount(cells, minlength=stage.cells.stop - stage.cells.start)
+        ends = sizes.cumsum(0) + self.count
+        self.scores[new], self.states[new], self.owners[new] = (
+            scores,
+            states,
+            cells + stage.cells.start,
+        )
+        self.remaining[new] = ends[cells] - torch.arange(new.start, new.stop, device=cells.device)
+        self.first[stage.cells] = first = (ends - sizes) * sizes.sign()
+        self.best[stage.cells] = self.scores[first].masked_fill_(sizes == 0, -math.inf)
+        self.count = new.stop
+
+    def useful(self, goals: Tensor) -> Found:
+        """The inferences from which the items `goals` are derived."""
+        wanted = torch.zeros(self.count, dtype=torch.bool, device=goals.device)
+        wanted[goals] = True
+        none = goals[:0]
+        kept = [(none, none, none, self.scores[:0], none.view(0, self.cells.children.shape[1] + 1))]
+        for found in reversed(self.found):
+            kept.append(take(found, where_true(wanted.index_select(0, found.head))))
+            wanted[kept[-1][-1]] = True
+        return Found(*cat(kept))

@@ -1,0 +1,181 @@
+"""The decoder: the parser under Logic CTM, for any number of inputs, with k-best outputs."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+
+import torch
+from jaxtyping import Float64
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from tensorparse.distributions.parser import Parser
+from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
+from tensorparse.formats.hiero import LATTICE_COST
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.parsing.inputs import Inputs, Multitext
+from tensorparse.sparse.ranking import Ranking
+from tensorparse.structures.multitree import Multitree
+from tensorparse.translation.decoding.hypotheses import Hypotheses, word_penalties
+from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM, LogicCTM
+from tensorparse.translation.language_model import LanguageModel
+
+_BATCH_WORDS = 1500
+# Glue lets any line be translated in parts, so a grammar that sets no span limit is given this one.
+_LONGEST_SPAN = 50
+
+
+@dataclass(frozen=True)
+class Translation:
+    """The words of each output component, and the model score: the features' weighted sum."""
+
+    outputs: tuple[tuple[str, ...], ...]
+    score: float
+    features: dict[str, float] = field(repr=False)
+    tree: Multitree | None = field(default=None, repr=False)
+
+    @property
+    def text(self) -> str:
+        """The outputs as one line, with `|||` between them."""
+        return " ||| ".join(" ".join(words) for words in self.outputs)
+
+
+class Decoder:
+    """Translates with a grammar, and with a language model for any of its output components.
+
+    >>> grammar = Grammar.from_string('''
+    ...     S / S -> N^1 "moy" / "wash" N^1   [0.4]
+    ...     S / S -> N^1 "moy" / N^1 "wash"   [0.6]
+    ...     N / N -> "pasudu" / "the" "dishes"
+    ... ''')
+    >>> english = LanguageModel.train(["wash the car", "dry the dishes"], order=2)
+    >>> (translations,) = Decoder(grammar, {1: english}).translate([("pasudu moy", None)], k=5)
+    >>> [translation.text for translation in translations]
+    ['wash the dishes', 'the dishes wash']
+
+    `weights` take the place of the weights file that the grammar was read with. A cell scores at
+    most `beam` candidates, and all of them if that is None.
+    """
+
+    def __init__(
+        self,
+        grammar: Grammar,
+        language_models: Mapping[int, LanguageModel] | None = None,
+        weights: Mapping[str, float] | None = None,
+        beam: int | None = DEFAULT_BEAM,
+    ) -> None:
+        if weights is not None and not all(map(math.isfinite, weights.values())):
+            raise InputError("weights holds a value that is not finite")
+        self.grammar, self.beam = grammar, beam
+        self.weights = grammar.feature_weights if weights is None else dict(weights)
+        device = grammar.log_weights.device
+        self.language_models = {d: m.to(device) for d, m in (language_models or {}).items()}
+
+    @torch.no_grad()
+    def translate(
+        self,
+        inputs: Iterable[Multitext],
+        k: int = 1,
+        *,
+        trees: bool = False,
+        progress: bool = False,
+    ) -> list[list[Translation]]:
+        """The `k` best distinct translations of each input, and none where it has no parse.
+
+        An input is given as to `parse`, with None for each output component.
+        """
+        if k < 1:
+            raise InputError(f"k must be at least 1, not {k}")
+        given = Inputs(self.grammar, inputs)
+        if given and len(given.components) == self.grammar.components:
+            raise InputError("there is nothing to translate: give None for each output component")
+        log_weights = self._log_weights(given.components)
+        results: dict[int, list[Translation]] = {}
+        with tqdm(total=len(given), desc="translating", unit="line", disable=not progress) as bar:
+            for batch in _batches(given.lengths.sum(1).tolist()):
+                texts = [given.texts[b] for b in batch]
+                results.update(
+                    zip(batch, self._in_memory(texts, log_weights, k, trees), strict=True)
+                )
+                bar.update(len(batch))
+        return [results[b] for b in range(len(given))]
+
+    def _log_weights(self, inputs: tuple[int, ...]) -> Float64[Tensor, " productions"]:
+        grammar, weights = self.grammar, self.weights or {}
+        log_weights, former = grammar.log_weights.double(), grammar.feature_weights or {}
+        if (features := grammar.features) is not None and weights != former:
+            change = {
+                name: weights.get(name, 0.0) - former.get(name, 0.0) for name in features.names
+            }
+            log_weights = log_weights + features.dot(change)
+        for name, penalties in word_penalties(grammar, inputs).items():
+            log_weights = log_weights + weights.get(name, 0.0) * penalties
+        return log_weights
+
+    def _in_memory(
+        self, texts: Sequence[Multitext], log_weights: Tensor, k: int, trees: bool
+    ) -> list[list[Translation]]:
+        """Translate a batch, in halves if it does not fit."""
+        try:
+            return self._search(texts, log_weights, k, trees)
+        except ChartTooLarge as error:
+            if len(texts) == 1:
+                warnings.warn(
+                    f"an input has no translation: {error}", TensorParseWarning, stacklevel=2
+                )
+                return [[]]
+        halves = texts[: len(texts) // 2], texts[len(texts) // 2 :]
+        return [found for half in halves for found in self._in_memory(half, log_weights, k, trees)]
+
+    def _search(
+        self, texts: Sequence[Multitext], log_weights: Tensor, k: int, trees: bool
+    ) -> list[list[Translation]]:
+        models, weights = self.language_models, self.weights
+        logic = partial(
+            LogicCTM, language_models=models, weights=weights, beam=self.beam, best_only=k == 1
+        )
+        parses = Parser(self._adjusted_grammar(), logic=logic)(texts, log_weights)
+        assert isinstance(parses.logic, LogicCTM)
+        forest, hypotheses = parses.forest, Hypotheses(parses.logic, trees)
+        axioms = parses.logic.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
+        ranking = Ranking(forest, axioms, hypotheses.build, hypotheses.signature, k)
+        ranked = [list(islice(ranking(forest.roots.start + b), k)) for b in range(len(texts))]
+        features = iter(hypotheses.features([parts[0] for found in ranked for parts, _ in found]))
+        return [
+            [
+                Translation(
+                    hypotheses.words(h),
+                    score,
+                    next(features),
+                    h.tree and replace(h.tree, score=score),
+                )
+                for (h,), score in found
+            ]
+            for found in ranked
+        ]
+
+    def _adjusted_grammar(self) -> Grammar:
+        """The grammar with these weights for lattice arcs, and a span limit if it has glue."""
+        grammar = copy.copy(self.grammar)
+        if self.weights is not None and self.weights != grammar.feature_weights:
+            grammar.feature_weights = self.weights
+            grammar.lattice_weight = self.weights.get(LATTICE_COST, float(grammar.features is None))
+        if grammar.max_span is None and bool(grammar.glue.any()):
+            grammar.max_span = _LONGEST_SPAN
+        return grammar
+
+
+def _batches(lengths: list[int]) -> Iterator[list[int]]:
+    """Positions of inputs of like length, since a batch takes as many steps as its longest."""
+    batch: list[int] = []
+    for b in sorted(range(len(lengths)), key=lengths.__getitem__):
+        if batch and (len(batch) + 1) * (lengths[b] + 1) > _BATCH_WORDS:
+            yield batch
+            batch = []
+        batch.append(b)
+    if batch:
+        yield batch

@@ -1,0 +1,250 @@
+"""Logic CTM: Logic CT mixed with a language model for each output component.
+
+    [Y; τ; y]   [Z; σ; z]   X ⇒ ⋈[τ ≀ σ, π](Y Z)
+    --------------------------------------------   weighted by the n-grams that cross the new seams
+              [X; τ + σ; ⋈π(y z)]
+
+The last part of an item holds the boundary words of each piece of its outputs. The side condition
+is that the inference survives cube pruning, which is decided for whole stages of the chart at a
+time; the parser then fires those that lead to a goal.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Float64, Int64
+from torch import Tensor
+
+from tensorparse.errors import InputError, TensorParseWarning
+from tensorparse.grammar.bilexical import BilexicalGrammar
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.grammar.normal_form import NO_TERM
+from tensorparse.parsing.algorithm import deduce
+from tensorparse.parsing.inputs import Inputs
+from tensorparse.parsing.logics import Inferences, Items, Layout, Logic, LogicCT
+from tensorparse.semirings.best import segment_argmax
+from tensorparse.sparse.chart import Chart
+from tensorparse.sparse.items import UNIT, Item, cat
+from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.ragged import Groups, where_true
+from tensorparse.translation.decoding.beams import UNLIMITED
+from tensorparse.translation.decoding.cells import Cells
+from tensorparse.translation.decoding.cube import NO_ITEM, Cube, Found
+from tensorparse.translation.decoding.rules import Rules, WeightedModel
+from tensorparse.translation.language_model import LanguageModel
+
+DEFAULT_BEAM = 200
+
+
+def feature_name(feature: str, component: int) -> str:
+    """cdec's name for a feature of component 1, and that name with a number for any other."""
+    return feature if component == 1 else f"{feature}_{component}"
+
+
+def weigh_models(
+    language_models: Mapping[int, LanguageModel], weights: Mapping[str, float] | None
+) -> list[WeightedModel]:
+    """The models with their features' weights. With none, a model's probability is one factor."""
+    models = []
+    for component, model in sorted(language_models.items()):
+        name, unknown = (feature_name(f, component) for f in ("LanguageModel", "LanguageModel_OOV"))
+        given = {name: math.log(10)} if weights is None else weights
+        if not isinstance(model, LanguageModel):
+            raise InputError(f"language_models[{component}] must be a LanguageModel")
+        if name not in given:
+            message = f"the weights lack {name}, so that language model counts for nothing"
+            warnings.warn(message, TensorParseWarning, stacklevel=2)
+        models.append(
+            WeightedModel(component, model, given.get(name, 0.0), given.get(unknown, 0.0))
+        )
+        if not math.isfinite(models[-1].weight + models[-1].unknown_weight):
+            raise InputError(f"the weights of {name} and {unknown} must be finite")
+    return models
+
+
+class Uses(NamedTuple):
+    """The axioms of Logic CTM. Each but the last few is one use of a production; those end a goal."""
+
+    axioms: Int64[Tensor, " uses"]  # in Logic CT
+    copied: Int64[Tensor, " uses"]  # the arc whose word it copies, or -1
+    leaves: Int64[Tensor, "uses leaves"]  # as in `Cells`
+    gains: Float64[Tensor, " uses_and_goals"]  # from the language models
+
+
+class LogicCTM(Logic):
+    """Translation with language models, for `Parser(grammar, logic=partial(LogicCTM, ...))`.
+
+    `language_models` maps output components to models. `weights` holds the weights of the features
+    `LanguageModel` and `LanguageModel_OOV`, and is the grammar's weights file by default. A cell
+    scores `beam` candidates at most, and all of them if that is None. `best_only` keeps just the
+    best derivation of each input.
+    """
+
+    def __init__(
+        self,
+        grammar: Grammar | BilexicalGrammar,
+        inputs: Inputs,
+        language_models: Mapping[int, LanguageModel],
+        weights: Mapping[str, float] | None = None,
+        beam: int | None = DEFAULT_BEAM,
+        best_only: bool = False,
+    ) -> None:
+        super().__init__(grammar, inputs)
+        listed = inputs.grammar
+        if beam is not None and beam < 1:
+            raise InputError(f"beam must be at least 1, or None, not {beam}")
+        for component in language_models:
+            if component not in range(listed.components) or (
+                inputs and component in inputs.components
+            ):
+                raise InputError(f"component {component} has a language model, but is no output")
+        models = weigh_models(
+            language_models, listed.feature_weights if weights is None else weights
+        )
+        self.models = [m._replace(model=m.model.to(inputs.device)) for m in models]
+        self.beam, self.best_only = beam, best_only
+        self.translator = LogicCT(grammar, inputs)
+        # An item's number stands for its label, its d-spans and its boundary words.
+        self.layout = Layout(number=2**36, is_goal=2, sentence=len(inputs), size=2**24)
+        self.pruned = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
+        none = inputs.lengths.new_zeros(0)
+        self.uses = Uses(none, none, none.view(0, 1), none.double())
+
+    def axioms(self, chart: Chart) -> Iterator[Inferences]:
+        """Search, and then give the inferences whose productions have only words as children."""
+        forest = deduce(self.translator).forest
+        most = UNLIMITED if self.beam is None else 10 * self.beam
+        cells = Cells.of(self.translator, forest, most)
+        rules = Rules.of(self.translator, forest, cells, self.models)
+        input_weights = self._input_weights(cells.leaves, self.inputs.scores).double()
+        cube = Cube(cells, rules, self.models, input_weights, self.beam, self.best_only)
+        for _ in cube.run():
+            yield Inferences(self.layout.items(number=cells.nodes[:0]))  # a limit may stop it here
+        self.pruned[cells.pruned] = self.pruned[cells.sentences[cube.overflowed]] = True
+        self.pruned |= self.best_only
+
+        goals, closing = cube.goals()
+        if self.best_only:
+            sentences = cells.sentences[cube.owners[goals]]
+            scores, winners = segment_argmax(
+                cube.scores[goals] + closing, sentences, len(self.inputs)
+            )
+            goals, closing = (column[winners[scores > -math.inf]] for column in (goals, closing))
+        found = cube.useful(goals)
+        given = rules.log_weights[found.rule] + input_weights[found.edge]
+        gains = torch.cat([found.score - cube.scores[found.children].sum(1) - given, closing])
+        self.uses = Uses(
+            rules.axioms[found.rule], rules.copied[found.rule], cells.leaves[found.edge], gains
+        )
+        self._admit(found, goals, cube)
+        yield self._inferences(where_true(self._left == NO_ITEM))
+
+    def compose(self, new: Items, chart: Chart) -> Iterator[Inferences]:
+        _, as_right = self._by_right.expand(new.number)
+        as_right = as_right[self._ids[self._left[as_right]] >= 0]
+        self._ids[new.number] = new.ids
+        _, as_left = self._by_left.expand(new.number)
+        as_left = as_left[self._ids[self._right[as_left]] >= 0]
+        yield self._inferences(torch.cat([as_left, as_right]))
+
+    def covers_input(self, items: Items) -> Bool[Tensor, " items"]:
+        return items.is_goal == 1
+
+    def constituents(self, items: Items) -> Bool[Tensor, " items"]:
+        return self._is_constituent[items.number]
+
+    def log_weights(self, sentences: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
+        rows = where_true(axioms < len(self.uses.axioms))
+        uses = axioms[rows]
+        given = self.translator.log_weights(sentences[rows], self.uses.axioms[uses], scores)
+        given = given + self._input_weights(self.uses.leaves[uses], scores)
+        return self.uses.gains[axioms].to(given).index_add(0, rows, given)
+
+    def build(
+        self, item: Item, axiom: int | None, left: tuple[Any, ...], right: tuple[Any, ...]
+    ) -> tuple[Any, ...]:
+        if axiom is None or axiom >= len(self.uses.axioms):
+            return left + right
+        number, *leaves = self._listed_uses[axiom].tolist()
+        subtrees, build = iter(left + right), self.translator.build
+        parts = (
+            next(subtrees) if leaf > 0 else build(item, ~leaf, (), ())[0] for leaf in leaves if leaf
+        )
+        return build(item, number, tuple(parts), ())
+
+    def tree_score(
+        self, sentence: int, tree: Multitree, items: Items, scores: Sequence[Tensor]
+    ) -> Float[Tensor, ""]:
+        if self.pruned[sentence]:
+            raise InputError("Logic CTM scores a given multitree only if nothing was pruned")
+        score = self.translator.tree_score(sentence, tree, self._translator_items, scores)
+        for component, model, weight, unknown_weight in self.models:
+            words = [str(word) for word in tree.words(component)]
+            unknown = sum(word not in model for word in words)
+            score = score + weight * float(model.log10_prob([words])) + unknown_weight * unknown
+        return score
+
+    def unknown_words(self, sentence: int) -> list[str]:
+        return self.translator.unknown_words(sentence)
+
+    @cached_property
+    def _listed_uses(self) -> Any:
+        return torch.cat([self.uses.axioms[:, None], self.uses.leaves], 1).cpu().numpy()
+
+    @cached_property
+    def _translator_items(self) -> Items:
+        return deduce(self.translator).forest.items
+
+    def _input_weights(self, leaves: Tensor, scores: Sequence[Tensor]) -> Float[Tensor, " edges"]:
+        """The log weight of the lattice arcs among each row of leaves."""
+        if not self.inputs.lattices:
+            return scores[0].new_zeros(len(leaves))
+        weights = torch.nn.functional.pad(self.inputs.arc_weights(scores), (1, 0))
+        return weights[(-leaves).clamp(min=0)].sum(1)
+
+    def _admit(self, found: Found, goals: Tensor, cube: Cube) -> None:
+        """Lay the surviving inferences out as binary ones, over items numbered afresh."""
+        numbers, owners = torch.cat([goals.new_zeros(1), found.head]).unique(return_inverse=True)
+        children = torch.searchsorted(numbers, found.children.T.contiguous())
+        heads, cells = owners[1:], [cube.owners[numbers]]
+        count, edges = len(numbers), []
+        # Children after the second are gathered by intermediate items, one for each inference.
+        left, right = children[0], children[1]
+        for child in children[2:-1]:
+            rows = where_true(child != NO_ITEM)
+            made = torch.arange(count, count := count + len(rows), device=rows.device)
+            edges.append((made, left[rows], right[rows], torch.full_like(made, NO_TERM)))
+            cells.append(cells[0][heads[rows]])
+            left[rows], right[rows] = made, child[rows]
+        uses = torch.arange(len(heads) + len(goals), device=goals.device)
+        edges.append((heads, left, right, uses[: len(heads)]))
+        ends = torch.arange(count, count + len(goals), device=goals.device)
+        edges.append((ends, torch.searchsorted(numbers, goals), ends * NO_ITEM, uses[len(heads) :]))
+        owners = torch.cat([*cells, cube.owners[goals]])
+
+        self._heads, self._left, self._right, self._terms = cat(edges)
+        everything = torch.arange(len(owners), device=goals.device)
+        starts = goals.new_tensor([stage.cells.start for stage in cube.cells.stages])
+        is_goal = everything >= count
+        self._items = self.layout.items(
+            number=everything,
+            is_goal=is_goal.long(),
+            sentence=cube.cells.sentences[owners],
+            size=torch.searchsorted(starts, owners, right=True).masked_fill_(
+                is_goal, len(starts) + 1
+            ),
+        )
+        self._is_constituent = everything < len(numbers)
+        self._by_left, self._by_right = (
+            Groups.by(t, len(owners)) for t in (self._left, self._right)
+        )
+        self._ids = torch.full_like(everything, -1)
+        self._ids[NO_ITEM] = UNIT
+
+    def _inferences(self, edges: Tensor) -> Inferences:
+        left, right = self._ids[self._left[edges]], self._ids[self._right[edges]]
+        return Inferences(self._items[self._heads[edges]], left, right, self._terms[edges])
