@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tensorparse.distributions.parses import Parses
 from tensorparse.distributions.eager import eager
+from tensorparse.distributions.parses import Parses
 from tensorparse.errors import InputError
 from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.grammar import Grammar

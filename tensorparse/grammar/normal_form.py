@@ -132,7 +132,7 @@ def _instantiate(index: RuleIndex, bundles: Tensor, words: Tensor) -> tuple[Tens
 
 
 def _steps(index: RuleIndex, sides: Tensor) -> tuple[list[PrecedenceArrayVector], Tensor, Tensor]:
-    """The shapes, and the steps of all rules: their rule, and (left, right, shape, height, last)."""
+    """The shapes; and for every step, its rule and (left, right, shape, height, last)."""
     distinct, sides = sides.unique(return_inverse=True)
     plans = [binarize(index.sides[side]).steps for side in distinct.tolist()]
     shapes: dict[PrecedenceArrayVector, int] = {}

@@ -28,7 +28,8 @@ class Inputs:
 
     `components` are the grammar's components that are inputs; a *place* is a position in that
     tuple. Arc a reads `words[a]` from node `start[a]` to node `end[a]` of `place[a]` in
-    `sentence[a]`, and is word or arc `number[a]` there. `lengths[sentence, place]` is the last node.
+    `sentence[a]`, and is word or arc `number[a]` there. `lengths[sentence, place]` is the last
+    node.
     """
 
     def __init__(

@@ -160,9 +160,9 @@ class Multitrees:
 
     def _productions(self, node: Multitree) -> list[int]:
         production = node.production
-        if node.rule is not None and node.rule < len(self.table):
-            if self._fits(self._recipe(node.rule)[0], production):
-                return [node.rule]
+        rule = node.rule if node.rule is not None and node.rule < len(self.table) else None
+        if rule is not None and self._fits(self._recipe(rule)[0], production):
+            return [rule]
         alike = self._by_outline.get(_outline(production), [])
         return [number for number, listed in alike if self._fits(listed, production)]
 

@@ -67,8 +67,8 @@ class Goal(Termination):
     """The items that the parse is for; met when no further inference can change their values.
 
     By default that is the grammar's start over the whole input. `label` is another link, or one
-    name for all components. With `anywhere`, every such item is a goal: `Goal("NP", anywhere=True)`.
-    The value of an input is the sum over its goal items, those of all the goals in the condition.
+    name for all components. `Goal("NP", anywhere=True)` makes every NP a goal. The value of an
+    input is the sum over its goal items, those of all the goals in the condition.
     """
 
     label: Link | str | None = None

@@ -81,7 +81,7 @@ class _System:
         return matrix.unflatten(0, (blocks, width, width))
 
     def _eliminate(self, matrix: Tensor, constants: Tensor) -> Tensor:
-        """The least x = matrix ⊗ x ⊕ constants, by Gauss-Jordan elimination in every block at once."""
+        """The least x = matrix ⊗ x ⊕ constants, by Gauss-Jordan elimination in all blocks."""
         semiring, (_, _, block, place, blocks, width) = self.semiring, self.cycles
         column = semiring.zero((blocks, width), constants).index_put((block, place), constants)
         system = torch.cat([matrix, column.unsqueeze(2)], 2)

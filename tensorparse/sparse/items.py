@@ -1,6 +1,6 @@
 """Items as rows of integers packed into keys, and batches of inferences between them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -51,12 +51,15 @@ class Layout:
     def items(self, **columns: Tensor | int) -> "Items":
         """Items with these columns, and 0 in the others. At least one must be a tensor."""
         like = next(column for column in columns.values() if isinstance(column, Tensor))
+        return Items(self, self.pack(columns, like))
+
+    def pack(self, columns: Mapping[str, Tensor | int], like: Tensor) -> Keys:
         keys = [like.new_zeros(len(like), dtype=torch.int64) for _ in range(self.words)]
         for name, column in columns.items():
             for position, (word, shift, _) in enumerate(self.fields[name]):
                 several = isinstance(column, Tensor) and column.dim() == 2
                 keys[word].add_(column[:, position] if several else column, alpha=1 << shift)  # type: ignore[index]
-        return Items(self, tuple(keys))
+        return tuple(keys)
 
     def masks(self, *names: str) -> list[int]:
         """For each word of a key, the bits that these columns take."""
@@ -67,7 +70,7 @@ class Layout:
 
 
 class Items:
-    """A batch of items. Each column of the layout is an attribute; `ids` are their places in a chart."""
+    """A batch of items. Each column is an attribute, as are their `ids` once they are in a chart."""
 
     def __init__(self, layout: Layout, keys: Keys, ids: Tensor | None = None) -> None:
         self.layout, self.keys = layout, keys
@@ -98,8 +101,8 @@ class Items:
 
     def replace(self, **columns: Tensor | int) -> "Items":
         """Other items, which differ from these in the given columns."""
-        given = self.layout.items(**{"size": torch.zeros_like(self.keys[0]), **columns})
-        parts = zip(self.keys, self.layout.masks(*columns), given.keys, strict=True)
+        given = self.layout.pack(columns, like=self.keys[0])
+        parts = zip(self.keys, self.layout.masks(*columns), given, strict=True)
         return Items(self.layout, tuple(old & ~mask | new for old, mask, new in parts))
 
     def only(self, *names: str) -> Keys:

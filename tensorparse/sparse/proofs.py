@@ -110,7 +110,7 @@ def edge_scores(forest: Forest, scores: Tensor, log_weights: Tensor) -> Float64[
 
 
 def follow(forest: Forest, roots: Tensor, choose: Callable[[Tensor], Tensor]) -> Proofs:
-    """Walk down from each of the nodes `roots`, along the edge that `choose` picks at every node."""
+    """Walk down from each of the nodes `roots`, along the edges that `choose` picks."""
     nodes, owners = roots, torch.arange(len(roots), device=roots.device)
     steps, count = [], 0
     while not steps or len(nodes):
