@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -18,10 +18,11 @@ from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.formats.hiero import LATTICE_COST
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parsing.inputs import Inputs, Multitext
+from tensorparse.parsing.logics import Logic, LogicCT
 from tensorparse.sparse.ranking import Ranking
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.decoding.hypotheses import Hypotheses, word_penalties
-from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM, LogicCTM
+from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM, LogicCTM, feature_name
 from tensorparse.translation.language_model import LanguageModel
 
 _BATCH_WORDS = 1500
@@ -58,7 +59,8 @@ class Decoder:
     ['wash the dishes', 'the dishes wash']
 
     `weights` take the place of the weights file that the grammar was read with. A cell scores at
-    most `beam` candidates, and all of them if that is None.
+    most `beam` candidates, and all of them if that is None. With no language model, nothing is
+    pruned.
     """
 
     def __init__(
@@ -74,6 +76,10 @@ class Decoder:
         self.weights = grammar.feature_weights if weights is None else dict(weights)
         device = grammar.log_weights.device
         self.language_models = {d: m.to(device) for d, m in (language_models or {}).items()}
+        for name in (feature_name("LanguageModel", d) for d in self.language_models):
+            if self.weights is not None and name not in self.weights:
+                message = f"the weights lack {name}, so that language model counts for nothing"
+                warnings.warn(message, TensorParseWarning, stacklevel=2)
 
     @torch.no_grad()
     def translate(
@@ -103,6 +109,13 @@ class Decoder:
                 )
                 bar.update(len(batch))
         return [results[b] for b in range(len(given))]
+
+    def why_not(self, multitext: Multitext) -> str:
+        """Why an input has no translation, in words that name any unknown ones."""
+        try:
+            return Parser(self._adjusted_grammar())([multitext]).why_not(0)
+        except ChartTooLarge as error:
+            return str(error)
 
     def _log_weights(self, inputs: tuple[int, ...]) -> Float64[Tensor, " productions"]:
         grammar, weights = self.grammar, self.weights or {}
@@ -134,17 +147,19 @@ class Decoder:
     def _search(
         self, texts: Sequence[Multitext], log_weights: Tensor, k: int, trees: bool
     ) -> list[list[Translation]]:
-        models, weights = self.language_models, self.weights
-        logic = partial(
-            LogicCTM, language_models=models, weights=weights, beam=self.beam, best_only=k == 1
-        )
+        logic: Callable[[Grammar, Inputs], Logic] = LogicCT
+        if models := self.language_models:
+            options = {"weights": self.weights, "beam": self.beam, "best_only": k == 1}
+            logic = partial(LogicCTM, language_models=models, **options)
         parses = Parser(self._adjusted_grammar(), logic=logic)(texts, log_weights)
-        assert isinstance(parses.logic, LogicCTM)
-        forest, hypotheses = parses.forest, Hypotheses(parses.logic, trees)
-        axioms = parses.logic.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
-        ranking = Ranking(forest, axioms, hypotheses.build, hypotheses.signature, k)
+        forest, ran = parses.forest, parses.logic
+        hypotheses = Hypotheses(getattr(ran, "translator", ran), trees)
+        build = partial(ran.build_with, hypotheses.build) if models else hypotheses.build
+        axioms = ran.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
+        ranking = Ranking(forest, axioms, build, hypotheses.signature, k)
         ranked = [list(islice(ranking(forest.roots.start + b), k)) for b in range(len(texts))]
-        features = iter(hypotheses.features([parts[0] for found in ranked for parts, _ in found]))
+        goals = [goal for found in ranked for (goal,), _ in found]
+        features = iter(hypotheses.features(goals, models))
         return [
             [
                 Translation(

@@ -10,7 +10,6 @@ time; the parser then fires those that lead to a goal.
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ import torch
 from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
-from tensorparse.errors import InputError, TensorParseWarning
+from tensorparse.errors import InputError
 from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.grammar.normal_form import NO_TERM
@@ -29,6 +28,7 @@ from tensorparse.parsing.logics import Inferences, Items, Layout, Logic, LogicCT
 from tensorparse.semirings.best import segment_argmax
 from tensorparse.sparse.chart import Chart
 from tensorparse.sparse.items import UNIT, Item, cat
+from tensorparse.sparse.proofs import Build
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.ragged import Groups, where_true
 from tensorparse.translation.decoding.beams import UNLIMITED
@@ -55,9 +55,6 @@ def weigh_models(
         given = {name: math.log(10)} if weights is None else weights
         if not isinstance(model, LanguageModel):
             raise InputError(f"language_models[{component}] must be a LanguageModel")
-        if name not in given:
-            message = f"the weights lack {name}, so that language model counts for nothing"
-            warnings.warn(message, TensorParseWarning, stacklevel=2)
         models.append(
             WeightedModel(component, model, given.get(name, 0.0), given.get(unknown, 0.0))
         )
@@ -67,10 +64,9 @@ def weigh_models(
 
 
 class Uses(NamedTuple):
-    """The axioms of Logic CTM. Each but the last few is one use of a production; those end a goal."""
+    """The axioms of Logic CTM: uses of productions, and after them the endings of goals."""
 
     axioms: Int64[Tensor, " uses"]  # in Logic CT
-    copied: Int64[Tensor, " uses"]  # the arc whose word it copies, or -1
     leaves: Int64[Tensor, "uses leaves"]  # as in `Cells`
     gains: Float64[Tensor, " uses_and_goals"]  # from the language models
 
@@ -112,7 +108,7 @@ class LogicCTM(Logic):
         self.layout = Layout(number=2**36, is_goal=2, sentence=len(inputs), size=2**24)
         self.pruned = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
         none = inputs.lengths.new_zeros(0)
-        self.uses = Uses(none, none, none.view(0, 1), none.double())
+        self.uses = Uses(none, none.view(0, 1), none.double())
 
     def axioms(self, chart: Chart) -> Iterator[Inferences]:
         """Search, and then give the inferences whose productions have only words as children."""
@@ -137,9 +133,7 @@ class LogicCTM(Logic):
         found = cube.useful(goals)
         given = rules.log_weights[found.rule] + input_weights[found.edge]
         gains = torch.cat([found.score - cube.scores[found.children].sum(1) - given, closing])
-        self.uses = Uses(
-            rules.axioms[found.rule], rules.copied[found.rule], cells.leaves[found.edge], gains
-        )
+        self.uses = Uses(rules.axioms[found.rule], cells.leaves[found.edge], gains)
         self._admit(found, goals, cube)
         yield self._inferences(where_true(self._left == NO_ITEM))
 
@@ -167,14 +161,23 @@ class LogicCTM(Logic):
     def build(
         self, item: Item, axiom: int | None, left: tuple[Any, ...], right: tuple[Any, ...]
     ) -> tuple[Any, ...]:
-        if axiom is None or axiom >= len(self.uses.axioms):
+        return self.build_with(self.translator.build, item, axiom, left, right)
+
+    def build_with(
+        self,
+        build: Build,
+        item: Item,
+        axiom: int | None,
+        left: tuple[Any, ...],
+        right: tuple[Any, ...],
+    ) -> tuple[Any, ...]:
+        """What an inference makes, given what the inferences of Logic CT make."""
+        if axiom is None or axiom >= len(self._listed_uses):
             return left + right
-        number, *leaves = self._listed_uses[axiom].tolist()
-        subtrees, build = iter(left + right), self.translator.build
-        parts = (
-            next(subtrees) if leaf > 0 else build(item, ~leaf, (), ())[0] for leaf in leaves if leaf
-        )
-        return build(item, number, tuple(parts), ())
+        production, *leaves = self._listed_uses[axiom].tolist()
+        subtrees = iter(left + right)
+        parts = [next(subtrees) if n > 0 else build(item, ~n, (), ())[0] for n in leaves if n]
+        return build(item, production, tuple(parts), ())
 
     def tree_score(
         self, sentence: int, tree: Multitree, items: Items, scores: Sequence[Tensor]

@@ -40,7 +40,6 @@ class Rules:
     lists: Int64[Tensor, " edges"]
     offsets: Int64[Tensor, " lists+1"]
     axioms: Int64[Tensor, " rules"]  # in Logic CT
-    copied: Int64[Tensor, " rules"]  # the arc, or -1
     log_weights: Float64[Tensor, " rules"]
     scores: Float64[Tensor, " rules"]
     sides: list[OutputSides]  # for each model
@@ -82,7 +81,7 @@ class Rules:
             sides.append(side)
 
         order = rank(owners, scores, len(first)).rows
-        columns = (column.index_select(0, order) for column in (axioms, copied, weights, scores))
+        columns = (column.index_select(0, order) for column in (axioms, weights, scores))
         return cls(lists, offsets_of(owners, len(first)), *columns, [s.take(order) for s in sides])
 
     def ceilings(self) -> Float64[Tensor, " edges"]:

@@ -1,0 +1,129 @@
+"""`tensorparse translate`: the best translations of each input line."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from tensorparse.cli import options
+from tensorparse.cli.messages import note
+from tensorparse.errors import InputError
+
+# Lines are read this many at a time, and translated in batches of like length.
+_WINDOW = 1000
+
+
+def command(
+    model: Annotated[
+        str, typer.Argument(metavar="MODEL", help="A directory from train, or a grammar file.")
+    ],
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[INPUT]...",
+            show_default=False,
+            help="One file per input component, or one file with ||| or tabs between them. "
+            "Standard input by default.",
+        ),
+    ] = None,
+    kbest: Annotated[
+        int | None,
+        typer.Option(
+            metavar="K",
+            min=1,
+            help="Print up to K distinct translations, as `id ||| text ||| features ||| score`.",
+        ),
+    ] = None,
+    scores: Annotated[
+        bool, typer.Option("--scores", help="Append ||| and the model score.")
+    ] = False,
+    trees: Annotated[
+        bool, typer.Option("--trees", help="Print the multitree in place of the text.")
+    ] = False,
+    inputs: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N,...",
+            help="The components that the input holds, in its order and counting from 1, such as "
+            "1,3. By default they are the first ones. All the others are written.",
+        ),
+    ] = None,
+    beam: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Score at most N candidates a cell with the language model."
+        ),
+    ] = None,
+    lm: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE",
+            help="A language model, ARPA or safetensors, for a grammar's last output. Repeat it "
+            "for several outputs, in their order.",
+        ),
+    ] = None,
+    weights: options.Weights = None,
+    glue: options.Glue = False,
+    max_span: options.MaxSpan = None,
+    pass_through: options.PassThrough = False,
+    encoding: options.Encoding = None,
+    device: options.Device = "cpu",
+) -> None:
+    """Translate text or lattices, and print one line for each input line.
+
+    Several outputs are separated by |||. A line with no translation gives an empty line, and its
+    reason goes to standard error.
+    """
+    files, lm = files or ["-"], lm or []
+    if [model, weights, *lm, "-" if "-" in files else None].count("-") > 1:
+        raise InputError("standard input (-) can stand for only one of the files")
+    options.require_readable([model, *files, *lm])
+    if os.path.isdir(model) and (lm or weights or glue or max_span or pass_through):
+        raise InputError(
+            "--lm, --weights, --glue, --max-span and --pass-through go with a grammar file; "
+            f"the directory {model} holds its own"
+        )
+
+    from tqdm import tqdm
+
+    from tensorparse.cli.sources import in_windows, read_sources
+    from tensorparse.cli.translate_results import GrammarSystem, ModelSystem, Request, System
+    from tensorparse.grammar.grammar import Grammar
+
+    system: System
+    place = options.resolve_device(device)
+    request = Request(kbest, scores, trees, beam)
+    if os.path.isdir(model):
+        system = ModelSystem(model, inputs, request, place)
+    else:
+        grammar = Grammar.load(
+            model,
+            encoding=encoding,
+            weights=weights,
+            glue=glue,
+            max_span=max_span,
+            pass_through=pass_through,
+        )
+        system = GrammarSystem(grammar.to(place), inputs, request, lm, encoding)
+    if len(files) > len(system.inputs) or inputs and 1 < len(files) < len(system.inputs):
+        raise InputError(
+            f"there are {len(files)} input files for {len(system.inputs)} input components"
+        )
+
+    lines = failed = 0
+    sources = read_sources(files, system.components, encoding, most=len(system.inputs))
+    # The bar shows only on a terminal, and not while results or typed lines are on it.
+    quiet = sys.stdout.isatty() or not sys.stderr.isatty()
+    with tqdm(unit=" lines", disable=quiet, leave=False, delay=1) as progress:
+        for window in in_windows(sources, files, _WINDOW):
+            for source, result in zip(window, system.results(window), strict=True):
+                if result.remark:
+                    note(f"line {source.line}: {result.remark}")
+                    failed += 1
+                sys.stdout.write(request.format(source.line - 1, result.translations))
+            sys.stdout.flush()
+            progress.update(len(window))
+            lines += len(window)
+    if failed and lines > 1:
+        note(f"{failed:,} of {lines:,} lines got no translation")
