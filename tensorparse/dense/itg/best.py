@@ -1,0 +1,129 @@
+"""The best alignments of an ITG: a chart under max and plus, and the way down through it.
+
+All bracketings of an alignment score the same, so this chart needs no normal form and has one kind
+of item. There is no matrix product to call here. Instead the spans and the batch lie innermost,
+and each pivot adds only the block of its cells that is above the diagonal.
+"""
+
+import math
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorparse.dense.itg.batches import parts
+from tensorparse.dense.itg.factors import Factors, null_runs
+from tensorparse.memory import require_memory
+
+# Pivots are taken together until one step has about this many sums.
+_SUMS_PER_STEP = {"cpu": 2**18}
+_SUMS_PER_STEP_ELSEWHERE = 2**26
+
+# The target word of each source word, or -1.
+Alignments = Int[Tensor, "B N"]
+
+
+def best_alignments(
+    factors: Factors, lengths: Int[Tensor, "B 2"], dtype: torch.dtype
+) -> Alignments:
+    """One best alignment of each pair; any alignment where there is none."""
+    found = lengths.new_full(factors.source_nulls.shape, -1, dtype=torch.long)
+    # Good derivations of balanced factors score near 0, where float32 is finest.
+    factors = factors.balanced()
+    for part in parts(lengths):
+        own = Factors(*(factor.to(dtype) for factor in part.factors(factors)))
+        size = 3 * part.entries * dtype.itemsize
+        require_memory(size, lengths.device, f"the ITG chart for {part.n} by {part.m} words")
+        pairs, sources, targets = _BestChart(own).links()
+        if part.swapped:
+            sources, targets = targets, sources
+        found[part.rows[pairs], sources] = targets
+    return found
+
+
+class _BestChart:
+    def __init__(self, factors: Factors) -> None:
+        self.factors = factors
+        batch, self.n, self.m = factors.links.shape
+        self.source_runs = null_runs(factors.source_nulls)
+        target_runs = pad(null_runs(factors.target_nulls), (1, 0, 0, 1))
+        spans = target_runs.new_ones(self.m + 1, self.m + 1, dtype=torch.bool).triu(1)
+        leaf_ends = pad(factors.links, (1, 0))[:, :, None] + target_runs[:, None]
+        self.leaf_ends = leaf_ends.where(spans, -math.inf).permute(2, 3, 1, 0).contiguous()
+        # [width, target start, target end, source boundary, B]: by start with widths rising, and
+        # by end with widths falling.
+        self.by_start, self.by_end = (
+            leaf_ends.new_empty(self.n, self.m + 1, self.m + 1, self.n, batch) for _ in range(2)
+        )
+        for width in range(1, self.n + 1):
+            self._fill(width)
+
+    def _fill(self, width: int) -> None:
+        n, spans = self.n, self.n - width + 1
+        cells = self.leaf_ends[:, :, width - 1 :] + self.source_runs.diagonal(width - 1, 1, 2).T
+        if width > 1:
+            lefts = self.by_start[: width - 1, :, :, :spans].flatten(3)
+            rights = self.by_end[n - width + 1 :, :, :, width - 1 :].flatten(3)
+            straight, inverted = self.factors.orientations.T
+            for first, second, score in (lefts, rights, straight), (rights, lefts, inverted):
+                products = _max_products(first, second).view_as(cells)
+                torch.maximum(cells, products.add_(score), out=cells)
+        self.by_start[width - 1, :, :, :spans] = cells
+        self.by_end[n - width, :, :, width - 1 :] = cells
+
+    def links(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The pair, the source word and the target word of each link of the best derivations."""
+        n, m, factors = self.n, self.m, self.factors
+        tops = self.by_start[:, 0, 1:, 0].permute(2, 0, 1) + factors.tails()
+        best, last = tops.flatten(1).max(1)
+        pairs = (best + factors.root > factors.empty()).nonzero()[:, 0]
+        last = last[pairs]
+        items = torch.stack([pairs, 0 * last, last // m + 1, 0 * last, last % m + 1])
+        widths = torch.arange(1, max(n, 2), device=last.device)[:, None].clamp(max=n - 1)
+        pivots = torch.arange(m + 1, device=last.device)
+        leaves = [items[:, :0]]
+        while items.shape[1]:
+            b, i, j, k, l = items[:, :, None, None]  # noqa: E741
+            # A split past the end reads a real cell, and is then ruled out.
+            inner = widths.minimum(j - i - 1).clamp(min=1)
+            left, right = inner - 1, n - (j - i - inner).clamp(min=1)
+            straight = (
+                self.by_start[left, k, pivots, i, b] + self.by_end[right, pivots, l, j - 1, b]
+            )
+            inverted = (
+                self.by_start[left, pivots, l, i, b] + self.by_end[right, k, pivots, j - 1, b]
+            )
+            nodes = torch.stack([straight, inverted], 1)
+            nodes += factors.orientations[items[0], :, None, None]
+            best, choice = nodes.masked_fill_((j - i == 1)[:, None], -math.inf).flatten(1).max(1)
+            split = inner[:, :, 0].gather(1, (choice // (m + 1) % len(widths))[:, None])[:, 0]
+
+            b, i, j, k, l = items  # noqa: E741
+            is_leaf = self.leaf_ends[k, l, j - 1, b] + self.source_runs[b, i, j - 1] >= best
+            leaves.append(items[:, is_leaf])
+            swap, pivot = choice >= len(widths) * (m + 1), choice % (m + 1)
+            children = [
+                torch.stack([b, i, i + split, pivot.where(swap, k), l.where(swap, pivot)]),
+                torch.stack([b, i + split, j, k.where(swap, pivot), pivot.where(swap, l)]),
+            ]
+            items = torch.stack(children, 2)[:, ~is_leaf].flatten(1)
+        pairs, _, source_ends, _, target_ends = torch.cat(leaves, 1)
+        return pairs, source_ends - 1, target_ends - 1
+
+
+def _max_products(
+    firsts: Float[Tensor, "splits M+1 M+1 cells"], seconds: Float[Tensor, "splits M+1 M+1 cells"]
+) -> Float[Tensor, "M+1 M+1 cells"]:
+    """The maximum over splits and pivots p of firsts[k, p] + seconds[p, l]."""
+    splits, size, _, cells = firsts.shape
+    budget = _SUMS_PER_STEP.get(firsts.device.type, _SUMS_PER_STEP_ELSEWHERE)
+    step = max(1, 4 * budget // (splits * size * size * cells))
+    products = torch.full_like(firsts[0], -math.inf, memory_format=torch.contiguous_format)
+    firsts, seconds = firsts.transpose(1, 2)[:, :, :, None], seconds[:, :, None]
+    for low in range(1, size - 1, step):
+        high = min(low + step, size - 1)
+        sums = firsts[:, low:high, : high - 1] + seconds[:, low:high, :, low + 1 :]
+        block = products[: high - 1, low + 1 :]
+        torch.maximum(block, sums.amax((0, 1)), out=block)
+    return products
