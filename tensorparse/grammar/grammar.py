@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from jaxtyping import Bool, Float
@@ -212,7 +212,7 @@ class Grammar(nn.Module):
 
     def known_word(self, component: int, word: str) -> str:
         """The terminal that stands for `word`: itself, unless the grammar has word classes."""
-        return unknown_words.known_word(word, self.vocabulary(component))
+        return unknown_words.known_word(word, cast("frozenset[str]", self.vocabulary(component)))
 
     def arc_weights(self, lattice: Lattice) -> Float[Tensor, " arcs"]:
         """The log weights that a lattice's arcs have under this grammar."""

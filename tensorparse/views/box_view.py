@@ -10,10 +10,13 @@ from tensorparse.views.svg import BOLD, FAINT, GRID, Canvas, colour, text_width
 
 _LABEL_SIZE, _HEADER, _PADDING, _ROW = 11, 15, 4, 18
 
+# A node's number and one of its intervals.
+_Piece = tuple[int, Interval]
+
 
 class _Axis(NamedTuple):
     words: Extents
-    pieces: dict[tuple[int, Interval], tuple[float, float]]  # by node and interval
+    pieces: dict[_Piece, tuple[float, float]]
     length: float
 
 
@@ -74,14 +77,15 @@ def _label(link: tuple[object, ...], across: int, down: int) -> str:
 
 def _axis(intervals: dict[int, tuple[Interval, ...]], sizes: list[float], opening: float) -> _Axis:
     """Places for the words, with room at each boundary for the boxes that open and close there."""
-    opens, closes, empty = defaultdict(list), defaultdict(list), defaultdict(list)
+    opens, closes, empty = (defaultdict[int, list[_Piece]](list) for _ in range(3))
     for number, pieces in intervals.items():
         for start, end in pieces:
             (opens if start < end else empty)[start].append((number, (start, end)))
             if start < end:
                 closes[end].append((number, (start, end)))
     words: Extents = []
-    starts, pieces_at, position = {}, {}, 0.0
+    starts: dict[_Piece, float] = {}
+    pieces_at, position = {}, 0.0
     for boundary in range(len(sizes) + 1):
         for piece in reversed(closes[boundary]):
             position += _PADDING

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorparse.errors import InputError
 from tensorparse.formats.text import tokenize
-from tensorparse.views.svg import FAINT, GRID, PAPER, Canvas, Picture, colour, text_width
+from tensorparse.views.svg import FAINT, GRID, INK, PAPER, Canvas, Picture, colour, text_width
 
 Words = str | Sequence[str]
 
@@ -77,8 +77,8 @@ def draw_spans(
             title = f"{' '.join(words[i:j])}: {row[j]:.3g}" if share > _VISIBLE else ""
             canvas.polygon(diamond, title, fill=_shade(share), stroke=GRID)
             if labels is not None and share > 0.2:
-                ink = {"fill": PAPER} if share > 0.6 else {}
-                canvas.text(x, y, labels[int(values[i, j].argmax())], size=9, **ink)
+                ink = PAPER if share > 0.6 else INK
+                canvas.text(x, y, labels[int(values[i, j].argmax())], size=9, fill=ink)
     level = all(text_width(word) < step - 2 for word in words)
     for i, word in enumerate(words):
         if level:

@@ -112,7 +112,7 @@ class Canvas:
         **style: object,
     ) -> None:
         """Text whose middle height is at `y`. Slanted text must be anchored at its start."""
-        width = text_width(text, size) * (BOLD if "font_weight" in style else 1)
+        width = text_width(text, size) * (BOLD if style.get("font_weight") == "bold" else 1)
         left = x - width * {"start": 0, "middle": 0.5, "end": 1}[anchor]
         if angle:
             style["transform"] = f"rotate({-angle} {_number(x)} {_number(y)})"

@@ -38,8 +38,8 @@ def draw_tree(layout: Layout) -> Canvas:
     for box in boxes:
         top = tops[box.depth]
         for row, (text, ink) in enumerate(box.lines):
-            weight = {"font_weight": "bold"} if box.is_word else {}
-            canvas.text(box.x, top + (row + 0.5) * _LINE, text, fill=ink, **weight)
+            weight = "bold" if box.is_word else "normal"
+            canvas.text(box.x, top + (row + 0.5) * _LINE, text, fill=ink, font_weight=weight)
         for child in box.children:
             child.x += box.x
             ends = [(box.x, top + _LINE * len(box.lines) + 1.0), (child.x, tops[child.depth] - 1.0)]
