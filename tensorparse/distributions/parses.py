@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -15,7 +16,7 @@ from tensorparse.distributions.eager import eager
 from tensorparse.errors import InputError
 from tensorparse.parsing.algorithm import Outcome
 from tensorparse.parsing.inputs import Inputs
-from tensorparse.parsing.logics import Logic, LogicCR, LogicCT
+from tensorparse.parsing.logics import Logic, LogicCR
 from tensorparse.semirings import Expectation, Log, Semiring, Viterbi
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.evaluation import edge_counts, evaluate
@@ -261,13 +262,18 @@ class Parses(Derivations):
         kept = ((margins >= -width - rounding) & (margins > -math.inf)).split(sizes)
         return [lattice.select(keep) for lattice, keep in zip(inputs.lattices, kept, strict=True)]
 
+    @cached_property
+    def _best_scores(self) -> list[float]:
+        with torch.no_grad():
+            return self.max().tolist()
+
     def why_not(self, index: int) -> str:
         """Why an input has no best multitree, in words; empty if it has one."""
-        if (score := float(self.max()[index].detach())) > -math.inf:
+        if (score := self._best_scores[index]) > -math.inf:
             return (
                 "a cycle of weight above 1 leaves no best derivation" if score == math.inf else ""
             )
-        if unknown := self.logic.unknown_words(index) if isinstance(self.logic, LogicCT) else []:
+        if unknown := self.logic.unknown_words(index):
             return f"unknown word{'s' * (len(unknown) > 1)}: {' '.join(unknown)}"
         if self.cut_short[index]:
             return "a limit ended the search"

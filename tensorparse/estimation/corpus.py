@@ -8,7 +8,7 @@ from tensorparse.errors import ChartTooLarge, InputError
 from tensorparse.estimation.checkpoints import fingerprint
 from tensorparse.estimation.processes import gather, shard
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.inputs import Multitext, _multitext
+from tensorparse.parsing.inputs import Multitext, read_multitext
 from tensorparse.structures.lattice import Lattice
 
 #: A multitext whose components are tokens, a lattice or None.
@@ -50,7 +50,7 @@ class Corpus:
 
     def _entries(self) -> Iterator[Entry]:
         components = self._grammar.components
-        return (_multitext(text, components, number) for number, text in enumerate(self._inputs))
+        return (read_multitext(text, components, number) for number, text in enumerate(self._inputs))
 
     def _contents(self) -> Iterator[object]:
         for entry in self._entries():

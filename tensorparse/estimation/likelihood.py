@@ -11,7 +11,7 @@ from tensorparse.distributions.parser import parse
 from tensorparse.errors import InputError
 from tensorparse.formats.features import Features
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.inputs import Multitext, _multitext
+from tensorparse.parsing.inputs import Multitext, read_multitext
 from tensorparse.semirings import Log
 from tensorparse.structures.table import ProductionTable
 

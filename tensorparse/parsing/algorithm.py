@@ -26,6 +26,7 @@ from tensorparse.sparse.chart import Chart
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.sparse.join import CHUNK
+from tensorparse.structures.ordering import sort_keys
 
 # Making a forest of a chart takes up to this many times the chart's own memory.
 _PEAK = 5
@@ -168,9 +169,8 @@ class _Run:
         if smallest == largest:
             self.pending[smallest].append(inferences[:])
             return
-        offsets = (sizes - smallest).to(torch.uint8 if largest - smallest < 256 else torch.int32)
-        order, start = offsets.argsort(stable=True), 0
-        for size, count in enumerate(torch.bincount(offsets).tolist(), smallest):
+        (_, order), start = sort_keys(sizes), 0
+        for size, count in enumerate(torch.bincount(sizes - smallest).tolist(), smallest):
             if count:  # a copy, not a view, so that each size's memory is freed on its own
                 self.pending[size].append(inferences[order[start : (start := start + count)]])
 
@@ -281,4 +281,6 @@ class _Run:
         cut_short = unfinished & ~self.settled
         best_only = bool((unfinished & self.settled).any())
         chart = self.chart if bool(cut_short.any()) else None
+        if self.logic.pruned is not None:
+            self.pruned |= self.logic.pruned
         return Outcome(forest, self.fired, self.pruned, cut_short, best_only, chart)

@@ -14,20 +14,20 @@ The other child *offers* itself under the same key, once for all the rules that 
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Int64
 from torch import Tensor
 
 from tensorparse.grammar.normal_form import Rules
 from tensorparse.sparse.chart import Chart
-from tensorparse.sparse.items import Inferences, Items, Keys, Layout, take
-from tensorparse.sparse.join import CHUNK, Join
+from tensorparse.sparse.items import Inferences, Items, Layout, cat, take
+from tensorparse.sparse.join import CHUNK, Columns, Join
 from tensorparse.structures.precedence import PrecedenceArrayVector
 from tensorparse.structures.ragged import Groups, number_rows, ranges_in_chunks, where_true
 
 LEFT, RIGHT = 0, 1
+_ID_BITS = 31
 
 
 class Shape(NamedTuple):
@@ -56,80 +56,75 @@ class Compose:
     ) -> None:
         self.layout = layout
         wirings = [_wire(shape, first_piece) for shape in shapes]
-        shared = max((len(wiring.shared) for wiring in wirings), default=0)
+        # A *use* is a label in a role, and a role is one side of a shape.
+        labels = torch.cat([rules.left, rules.right])
+        roles = torch.cat([2 * rules.shape + LEFT, 2 * rules.shape + RIGHT])
+        uses, first = number_rows(labels, roles)
+        self.uses, self.roles = Groups.by(labels[first], len(abundance)), roles[first]
+
         nodes, _ = layout.columns["spans"]  # type: ignore[misc]
-        keys = Layout(
-            shared=(nodes, shared), sentence=layout.columns["sentence"], slot=len(rules.parent)
-        )
+        shared = max((len(wiring.shared) for wiring in wirings), default=0)
+        keys = Layout(shared=(nodes, shared), sentence=layout.columns["sentence"], use=len(first))
         self.key_words = keys.words
-        parts = [
+        strides = [
             _strides(wiring, shape, side, keys, layout, head_strides)
             for wiring, shape in zip(wirings, shapes, strict=True)
             for side in (LEFT, RIGHT)
         ]
-        outputs = keys.words + layout.words + 1
-        strides = rules.parent.new_tensor(parts).view(-1, outputs, len(_fields(layout)))
+        words = keys.words + layout.words + 2
+        self.strides = roles.new_tensor(strides).view(-1, words, len(_fields(layout)))
 
-        self.directions = []
-        requester = (abundance[rules.right] < abundance[rules.left]).long()
-        for side in (LEFT, RIGHT):
-            own = Rules(*take(rules, where_true(requester == side)))
-            if len(own.parent) == 0:
-                continue
-            asking, asked = (own.left, own.right) if side == LEFT else (own.right, own.left)
-            slots, first = number_rows(own.shape, asked)
-            slot_keys = keys.items(slot=slots).keys
-            parents = layout.items(label=own.parent).keys
-            requests = _Rows(
-                asking, 2 * own.shape + side, (*slot_keys, *parents, own.term), strides, abundance
-            )
-            none = (torch.zeros_like(first),) * (layout.words + 1)
-            roles = 2 * own.shape[first] + 1 - side
-            offers = _Rows(
-                asked[first], roles, (*take(slot_keys, first), *none), strides, abundance
-            )
-            self.directions.append((requests, offers) if side == LEFT else (offers, requests))
+        left, right = uses.view(2, -1)
+        turned = abundance[rules.right] < abundance[rules.left]
+        asking, asked = torch.where(turned, right, left), torch.where(turned, left, right)
+        self.offered = torch.zeros_like(first, dtype=torch.bool).index_fill_(0, asked, True)
+        self.offer_keys = keys.items(use=torch.arange(len(first), device=first.device)).keys
+        self.requests = Groups.by(asking, len(first))
+        parents = layout.items(label=rules.parent).keys
+        constants = *take(self.offer_keys, asked), *parents, rules.term
+        self.request_constants = take(constants, self.requests.members)
 
     def __call__(self, new: Items, chart: Chart) -> Iterator[Inferences]:
-        columns = [new.size[:, None], new.sentence[:, None], new.spans]
+        held: list[Columns] = []
+        for ours, theirs in self._matches(new, chart.join(self)):
+            held.append(tuple([a.add_(b) for a, b in zip(ours, theirs, strict=True)]))
+            if sum(columns[0].shape[0] for columns in held) >= CHUNK // 4:
+                yield self._inferences(held)
+                held = []
+        if held:
+            yield self._inferences(held)
+
+    def _matches(self, new: Items, join: Join) -> Iterator[tuple[Columns, Columns]]:
+        """Add the new items' rows to the join.
+
+        A row holds the item's part of the join key, of the parent's key, of the term and of the
+        pair of ids. Each is a linear function of the item, which depends only on its role, plus a
+        constant from the rule.
+        """
+        columns = [new.ids[:, None], new.size[:, None], new.sentence[:, None], new.spans]
         fields = torch.cat(columns + ([new.heads] if "heads" in self.layout.columns else []), 1)
-        for direction, sides in enumerate(self.directions):
-            join = chart.join((self, direction))
-            for rows, add in zip(sides, (Join.left, Join.right), strict=True):
-                for ids, *parts in rows(new, fields):
-                    keys, partial = tuple(parts[: self.key_words]), parts[self.key_words :]
-                    for (left, *ours), (right, *theirs) in add(join, keys, ids, *partial):
-                        *parents, terms = (a.add_(b) for a, b in zip(ours, theirs, strict=True))
-                        yield Inferences(Items(self.layout, tuple(parents)), left, right, terms)
-
-
-class _Rows:
-    """What an item adds to one side of a join: a row for each entry of its label.
-
-    A row is the item's id, then its part of the join key, of the parent's key and of the term.
-    Each is the entry's constant plus a linear function of the item, which depends on the entry's
-    role alone, and so is computed once for each role.
-    """
-
-    def __init__(
-        self, labels: Tensor, roles: Tensor, constants: Keys, strides: Tensor, all_labels: Tensor
-    ) -> None:
-        uses, first = number_rows(labels, roles)
-        self.uses = Groups.by(labels[first], len(all_labels))
-        self.roles, self.strides = roles[first], strides
-        self.entries = Groups.by(uses, len(first))
-        self.constants = take(constants, self.entries.members)
-
-    def __call__(self, items: Items, fields: Int64[Tensor, "items fields"]) -> Iterator[Keys]:
-        per_chunk = max(CHUNK // self.strides[0].numel(), 1) * 8
-        for owners, uses in ranges_in_chunks(*self.uses.extents(items.label), per_chunk):
+        per_chunk = max(8 * CHUNK // (self.strides.shape[1] * self.strides.shape[2]), 1)
+        for owners, uses in ranges_in_chunks(*self.uses.extents(new.label), per_chunk):
             strides = self.strides.index_select(0, self.roles.index_select(0, uses))
-            linear = strides.mul_(fields.index_select(0, owners)[:, None]).sum(2).T.contiguous()
-            own = items.ids.index_select(0, owners), *linear
-            for rows, entries in ranges_in_chunks(*self.entries.extents(uses), CHUNK):
-                ids, *parts = take(own, rows)
-                constants = take(self.constants, entries)
-                yield ids, *(part.add_(c) for part, c in zip(parts, constants, strict=True))
+            strides.mul_(fields.index_select(0, owners)[:, None])
+            linear = strides.sum(2).T.contiguous().unbind()
+
+            offers = where_true(self.offered.index_select(0, uses))
+            constants = take(self.offer_keys, uses.index_select(0, offers))
+            yield from join.right(*self._rows(take(linear, offers), constants))
+            for rows, rules in ranges_in_chunks(*self.requests.extents(uses), CHUNK):
+                constants = take(self.request_constants, rules)
+                yield from join.left(*self._rows(take(linear, rows), constants))
+
+    def _rows(self, linear: Columns, constants: Columns) -> tuple[Any, ...]:
+        for column, constant in zip(linear, constants, strict=False):
+            column.add_(constant)
+        return linear[: self.key_words], *linear[self.key_words :]
+
+    def _inferences(self, batches: list[Columns]) -> Inferences:
+        *parents, terms, ids = cat(batches)
+        left, right = ids & (2**_ID_BITS - 1), ids.bitwise_right_shift_(_ID_BITS)
+        return Inferences(Items(self.layout, tuple(parents)), left, right, terms)
 
 
 class _Wiring(NamedTuple):
@@ -156,7 +151,9 @@ def _wire(shape: Shape, first_piece: list[int]) -> _Wiring:
 def _fields(layout: Layout) -> list[tuple[str, int]]:
     """The columns of an item that the parent's key and the join key depend on."""
     names = "size", "sentence", "spans", "heads"
-    return [(name, k) for name in names for k in range(len(layout.fields.get(name, ())))]
+    return [("id", 0)] + [
+        (name, k) for name in names for k in range(len(layout.fields.get(name, ())))
+    ]
 
 
 def _strides(
@@ -164,7 +161,7 @@ def _strides(
 ) -> list[list[int]]:
     """For one role, the factor on each field of an item in each word of its row."""
     fields = {field: position for position, field in enumerate(_fields(layout))}
-    strides = [[0] * len(fields) for _ in range(keys.words + layout.words + 1)]
+    strides = [[0] * len(fields) for _ in range(keys.words + layout.words + 2)]
 
     def copy(source: tuple[str, int], into: Layout, name: str, k: int = 0) -> None:
         word, shift, _ = into.fields[name][k]
@@ -183,5 +180,6 @@ def _strides(
         if head == side:
             copy(("heads", place), layout, "heads", place)
         dependent = (head != side) * len(shape.heads)
-        strides[-1][fields["heads", place]] += head_strides[dependent + place]
+        strides[-2][fields["heads", place]] += head_strides[dependent + place]
+    strides[-1][fields["id", 0]] = 1 << (_ID_BITS * side)
     return strides

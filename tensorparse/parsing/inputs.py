@@ -40,7 +40,9 @@ class Inputs:
                 "inputs must be a list, with one multitext for each entry of the batch"
             )
         self.grammar = grammar
-        self.texts = [_multitext(text, grammar.components, b) for b, text in enumerate(multitexts)]
+        self.texts = [
+            read_multitext(text, grammar.components, b) for b, text in enumerate(multitexts)
+        ]
         patterns = [tuple(d for d, c in enumerate(text) if c is not None) for text in self.texts]
         self.components = patterns[0] if patterns else tuple(range(grammar.components))
         for b, pattern in enumerate(patterns):
@@ -136,7 +138,9 @@ class Inputs:
         self.path_owner, self.path_arc = table(paths, len(paths), 2).T.contiguous()
 
 
-def _multitext(text: Multitext, components: int, b: int) -> tuple[list[str] | Lattice | None, ...]:
+def read_multitext(
+    text: Multitext, components: int, b: int
+) -> tuple[list[str] | Lattice | None, ...]:
     def is_sequence(value: object) -> bool:
         return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 

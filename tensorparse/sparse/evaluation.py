@@ -62,9 +62,10 @@ def _outside(
     for stratum in reversed(forest.strata):
         with torch.enable_grad():
             antecedents = [values.index_select(0, t).requires_grad_() for t in stratum.tails]
-            consequents = _consequents(stratum, semiring, *antecedents)
-        if consequents.requires_grad:
-            parts = torch.autograd.grad(consequents, antecedents, gradient[stratum.nodes])
+            # Passing the gradient as `grad_outputs` would make torch import sympy.
+            total = (_consequents(stratum, semiring, *antecedents) * gradient[stratum.nodes]).sum()
+        if total.requires_grad:
+            parts = torch.autograd.grad(total, antecedents)
             for tails, part in zip(stratum.tails, parts, strict=True):
                 gradient.index_add_(0, tails, part)
             yield stratum, parts[2]

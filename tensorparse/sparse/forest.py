@@ -13,7 +13,9 @@ from torch import Tensor
 from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.sparse.chart import Chart, Edges
 from tensorparse.sparse.items import UNIT, Items, cat, take
+from tensorparse.sparse.join import CHUNK
 from tensorparse.sparse.strata import ACYCLIC, rank_nodes
+from tensorparse.structures.ordering import search_keys, sort_keys
 from tensorparse.structures.ragged import number_rows, offsets_of, where_true
 
 #: Maps terms to the axioms that they sum: each axiom after the position of its term.
@@ -96,40 +98,37 @@ class Forest:
         """The part of a chart from which the items `goals` and `kept` (both ids) are derived."""
         useful = torch.zeros(len(chart), dtype=torch.bool, device=chart.device)
         useful[goals] = useful[kept] = True
-        edges, flat = _trim(chart, useful)
+        batches, flat = _trim(chart, useful)
         useful[UNIT] = False
         items, starts, blocks = _order(chart, where_true(useful), flat)
+        sentence_of = torch.zeros_like(useful, dtype=torch.int64)
+        sentence_of[items.ids] = items.sentence
+        term_sentences, distinct_terms = _number_terms(batches, sentence_of)
+        owners, axioms = alternatives(distinct_terms)
+        owners, order = sort_keys(owners)
 
-        # Each sentence has its own node for a term, so that it can have its own weights.
-        weighed = where_true(edges.term != NO_TERM)
-        sentence_of = torch.zeros_like(useful, dtype=torch.int64).index_copy_(
-            0, items.ids, items.sentence
-        )
-        pairs = (
-            sentence_of.index_select(0, edges.head.index_select(0, weighed)),
-            edges.term.index_select(0, weighed),
-        )
-        numbers, first = number_rows(*pairs)
-        owners, axioms = alternatives(pairs[1][first])
-        terms = torch.zeros_like(edges.term).index_copy_(0, weighed, numbers + 1)
-
-        first_item = 1 + len(first)
+        first_item = 1 + len(distinct_terms)
         first_root = first_item + len(items)
         nodes = torch.zeros_like(sentence_of)
         nodes[items.ids] = torch.arange(first_item, first_root, device=chart.device)
         batch = torch.arange(chart.sentences, device=chart.device)
-        sentences = torch.cat([batch.new_zeros(1), pairs[0][first], items.sentence, batch])
-        no_tail, no_sibling = torch.zeros_like(owners), torch.zeros_like(goals)
-        heads, *tails = cat(
-            [
-                (owners + 1, no_tail, no_tail, no_tail),
-                (*(nodes.index_select(0, ids) for ids in edges[:3]), terms),
-                (first_root + sentence_of[goals], nodes[goals], no_sibling, no_sibling),
-            ]
-        )
-        heads, order = heads.sort(stable=True)
-        left, right, terms = take(tails, order)
-        offsets = offsets_of(heads, len(sentences))
+        sentences = torch.cat([batch.new_zeros(1), term_sentences, items.sentence, batch])
+
+        count = len(axioms) + sum(len(edges.head) for edges in batches) + len(goals)
+        heads, left, right, terms = (owners.new_empty(count) for _ in range(4))
+        for tails in left, right, terms:
+            tails[: len(axioms)] = tails[count - len(goals) :] = UNIT
+        heads[: len(axioms)], axioms, begin = owners + 1, axioms[order], len(axioms)
+        while batches:
+            edges = batches.pop()
+            own = slice(begin, begin := begin + len(edges.head))
+            heads[own], order = sort_keys(nodes.index_select(0, edges.head))
+            torch.index_select(nodes, 0, edges.left.index_select(0, order), out=left[own])
+            torch.index_select(nodes, 0, edges.right.index_select(0, order), out=right[own])
+            torch.index_select(edges.term, 0, order, out=terms[own])
+        heads[begin:], order = sort_keys(first_root + sentence_of[goals])
+        left[begin:] = nodes[goals[order]]
+        offsets = search_keys(heads, torch.arange(len(sentences) + 1, device=chart.device))
 
         bounds = [*(first_item + starts).tolist(), first_root, len(sentences)]
         cyclic = [*(blocks[starts] != ACYCLIC).tolist(), False]
@@ -145,12 +144,14 @@ class Forest:
                 stratum = _with_cycles(stratum, blocks[low - first_item : high - first_item])
             strata.append(stratum)
         items = Items(items.layout, items.keys)
-        axioms = axioms[order[: len(axioms)]]
         return cls(items, first_item, sentences, heads, left, right, terms, axioms, offsets, strata)
 
 
-def _trim(chart: Chart, useful: Tensor) -> tuple[Edges, Edges]:
-    """Mark all that the useful items are derived from; return its edges, and the flat ones."""
+def _trim(chart: Chart, useful: Tensor) -> tuple[list[Edges], Edges]:
+    """Mark all that the useful items are derived from, and return its edges.
+
+    They come in batches of whole levels, the largest size first, and the flat ones once more.
+    """
 
     def descend(edges: Edges, wanted: Tensor) -> Edges:
         edges = Edges(*take(edges, where_true(wanted)))
@@ -158,16 +159,40 @@ def _trim(chart: Chart, useful: Tensor) -> tuple[Edges, Edges]:
         return edges
 
     none = Edges(*[torch.zeros(0, dtype=torch.int64, device=chart.device)] * 4)
-    rising, flat = [none], [none]
+    batches, held, flat = [], [none], [none]
     for _, level in sorted(chart.levels.items(), reverse=True):
         if level.flat:
             edges = Edges(*cat(level.flat))
             seen = torch.zeros_like(edges.head, dtype=torch.bool)
             while bool((wanted := useful.index_select(0, edges.head) ^ seen).any()):
                 flat.append(descend(edges, wanted))
+                held.append(flat[-1])
                 seen |= wanted
-        rising += [descend(edges, useful.index_select(0, edges.head)) for edges in level.rising]
-    return Edges(*cat(rising + flat)), Edges(*cat(flat))
+        held += [descend(edges, useful.index_select(0, edges.head)) for edges in level.rising]
+        if sum(edges.head.shape[0] for edges in held) >= CHUNK // 4:
+            batches.append(Edges(*cat(held)))
+            held = [none]
+    return [*batches, Edges(*cat(held))], Edges(*cat(flat))
+
+
+def _number_terms(batches: list[Edges], sentence_of: Tensor) -> tuple[Tensor, Tensor]:
+    """Put node numbers in place of the edges' terms, and return each node's sentence and term.
+
+    Each sentence has its own node for a term, so that it can have its own weights.
+    """
+    distinct = []
+    for edges in batches:
+        pairs = sentence_of.index_select(0, edges.head), edges.term
+        numbers, first = number_rows(*pairs)
+        distinct.append(take(pairs, first))
+        edges.term.copy_(numbers)
+    sentences, terms = cat(distinct)
+    weighed = where_true(terms != NO_TERM)
+    numbers, first = number_rows(*take((sentences, terms), weighed))
+    nodes = torch.full_like(terms, UNIT).index_copy_(0, weighed, numbers + 1)
+    for edges, own in zip(batches, nodes.split([len(t) for _, t in distinct]), strict=True):
+        edges.term.copy_(own.index_select(0, edges.term))
+    return sentences[weighed[first]], terms[weighed[first]]
 
 
 def _order(chart: Chart, ids: Tensor, flat: Edges) -> tuple[Items, Tensor, Tensor]:
@@ -176,12 +201,12 @@ def _order(chart: Chart, ids: Tensor, flat: Edges) -> tuple[Items, Tensor, Tenso
     heads, tails = flat.head.repeat(2), torch.cat([flat.left, flat.right])
     level = where_true((tails != UNIT) & (chart[heads].size == chart[tails].size))
     ranks, blocks = rank_nodes(
-        *(torch.searchsorted(ids, nodes[level]) for nodes in (heads, tails)), len(ids)
+        *(search_keys(ids, nodes[level]) for nodes in (heads, tails)), len(ids)
     )
     # Blocks are padded to the widest in their stratum, so only those of like width share one.
     widths = torch.bincount(blocks + 1)[blocks + 1].double().log2().div(2).ceil().long() + 1
     strata, _ = number_rows(items.size, ranks, widths.masked_fill_(blocks == ACYCLIC, 0))
-    order = (strata * (len(ids) + 1) + blocks + 1).argsort(stable=True)
+    _, order = sort_keys(strata * (len(ids) + 1) + blocks + 1)
     return items[order], offsets_of(strata, 0)[:-1], blocks[order]
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Int64
 from torch import Tensor
 
 from tensorparse.sparse.items import Keys, cat, take
+from tensorparse.structures.ordering import search_keys, sort_keys
 from tensorparse.structures.ragged import ranges_in_chunks, where_true
 
 #: The most rows that one step expands. It bounds both the memory and the time between two checks
@@ -27,17 +28,21 @@ class _Run(NamedTuple):
 
     @classmethod
     def of(cls, keys: Tensor, columns: Columns) -> "_Run":
-        keys, order = keys.sort(stable=True)
+        keys, order = sort_keys(keys)
         return cls(keys, take(columns, order))
+
+    @property
+    def rows(self) -> int:
+        return self.keys.shape[0]
 
 
 def _append(runs: list[_Run], run: _Run) -> None:
     """Keep the runs few, by merging those that are not much longer than the ones after them."""
     merged = [run]
-    rows = len(run.keys)
-    while runs and len(runs[-1].keys) <= max(rows // 2 if len(runs) < 8 else 2 * rows, _SHORT):
+    rows = run.rows
+    while runs and runs[-1].rows <= max(rows // 2 if len(runs) < 8 else 2 * rows, _SHORT):
         merged.insert(0, runs.pop())
-        rows += len(merged[0].keys)
+        rows += merged[0].rows
     if len(merged) > 1:
         run = _Run.of(torch.cat([r.keys for r in merged]), cat([r.columns for r in merged]))
     runs.append(run)
@@ -58,7 +63,7 @@ class Register:
 
     def add(self, keys: Keys, first_id: int | None = None) -> tuple[Tensor, Tensor]:
         """The id of each key, and a position of each new one. New ids count up from `first_id`."""
-        ordered, order = self._one_word(keys, adding=True).sort(stable=True)
+        ordered, order = sort_keys(self._one_word(keys, adding=True))
         starts = torch.ones_like(ordered, dtype=torch.bool)
         torch.ne(ordered[1:], ordered[:-1], out=starts[1:])
         fresh = where_true(starts)
@@ -86,7 +91,7 @@ class Register:
     def _search(self, keys: Tensor) -> Tensor:
         ids = torch.full_like(keys, -1)
         for run in self._runs:
-            at = torch.searchsorted(run.keys, keys).clamp_(max=len(run.keys) - 1)
+            at = search_keys(run.keys, keys).clamp_(max=run.rows - 1)
             found, their_ids = take((run.keys, *run.columns), at)
             ids = torch.where(found == keys, their_ids, ids)
         return ids
@@ -138,14 +143,14 @@ class Join:
         _append(own, new)
         self.nbytes += keys.nbytes + sum(column.nbytes for column in columns)
         for old in other:
-            if len(new.keys) <= len(old.keys):
+            if new.rows <= old.rows:
                 yield from _pairs(new, old)
             else:
                 yield from ((ours, theirs) for theirs, ours in _pairs(old, new))
 
 
 def _pairs(shorter: _Run, longer: _Run) -> Iterator[tuple[Columns, Columns]]:
-    starts = torch.searchsorted(longer.keys, shorter.keys)
-    sizes = torch.searchsorted(longer.keys, shorter.keys, right=True).sub_(starts)
+    starts = search_keys(longer.keys, shorter.keys)
+    sizes = search_keys(longer.keys, shorter.keys, right=True).sub_(starts)
     for rows, matches in ranges_in_chunks(starts, sizes, CHUNK):
         yield take(shorter.columns, rows), take(longer.columns, matches)

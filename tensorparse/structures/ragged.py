@@ -7,6 +7,8 @@ import torch
 from jaxtyping import Bool, Int64
 from torch import Tensor
 
+from tensorparse.structures.ordering import search_keys, sort_keys
+
 
 def where_true(mask: Bool[Tensor, " entries"]) -> Int64[Tensor, " chosen"]:
     """The positions at which `mask` is true."""
@@ -21,9 +23,13 @@ def ranges(
     >>> ranges(torch.tensor([5, 0]), torch.tensor([2, 1]))
     (tensor([0, 0, 1]), tensor([5, 6, 0]))
     """
+    return _ranges(starts, sizes, sizes.cumsum(0))
+
+
+def _ranges(starts: Tensor, sizes: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     owners = torch.repeat_interleave(sizes)
-    entries = (starts + sizes - sizes.cumsum(0)).index_select(0, owners)
-    return owners, entries.add_(torch.arange(len(owners), device=owners.device))
+    entries = (starts + sizes).sub_(ends).index_select(0, owners)
+    return owners, entries.add_(torch.arange(owners.shape[0], device=owners.device))
 
 
 def ranges_in_chunks(
@@ -31,10 +37,10 @@ def ranges_in_chunks(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """`ranges`, in chunks of about `limit` entries. A list is never split."""
     ends = sizes.cumsum(0)
-    total = int(ends[-1]) if len(ends) else 0
+    total = int(ends[-1]) if ends.shape[0] else 0
     if total <= limit:
         if total:
-            yield ranges(starts, sizes)
+            yield _ranges(starts, sizes, ends)
         return
     marks = torch.arange(limit, total, limit, device=ends.device)
     first = 0
@@ -57,7 +63,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def by(cls, keys: Int64[Tensor, " positions"], count: int) -> "Groups":
-        return cls(offsets_of(keys, count), keys.argsort(stable=True))
+        return cls(offsets_of(keys, count), sort_keys(keys)[1])
 
     def extents(self, keys: Tensor) -> tuple[Tensor, Tensor]:
         """Where the members of each key start, and how many they are."""
@@ -97,7 +103,7 @@ def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
         first = keys.new_full((capacity,), len(keys)).scatter_reduce_(0, keys, rows, "amin")
         present = first < len(keys)
         return (present.cumsum(0) - 1).index_select(0, keys), first[present]
-    keys, order = keys.sort(stable=True)
+    keys, order = sort_keys(keys)
     fresh = torch.ones_like(keys, dtype=torch.bool)
     torch.ne(keys[1:], keys[:-1], out=fresh[1:])
     return torch.empty_like(order).scatter_(0, order, fresh.cumsum(0) - 1), order[fresh]
@@ -106,6 +112,6 @@ def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
 def ranks_within(groups: Int64[Tensor, " entries"], scores: Tensor) -> Int64[Tensor, " entries"]:
     """Each entry's rank in its group, from 0 for the highest score. Ties keep their order."""
     order = scores.argsort(descending=True, stable=True)
-    groups, regrouped = groups.index_select(0, order).sort(stable=True)
-    ranks = torch.arange(len(groups), device=groups.device) - torch.searchsorted(groups, groups)
+    groups, regrouped = sort_keys(groups.index_select(0, order))
+    ranks = torch.arange(len(groups), device=groups.device) - search_keys(groups, groups)
     return torch.empty_like(ranks).scatter_(0, order.index_select(0, regrouped), ranks)

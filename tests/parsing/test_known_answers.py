@@ -127,7 +127,16 @@ def test_every_query_works_in_inference_mode_and_on_an_empty_batch():
         with torch.inference_mode():
             parses = tp.parse(grammar, texts, log_weights=grammar.log_weights * 1)
             torch.testing.assert_close(parses.marginals()[0], expected * bool(texts))
-            for query in ["log_partition", "max", "count", "entropy", "argmax", "mbr", "sample", "items"]:
+            for query in [
+                "log_partition",
+                "max",
+                "count",
+                "entropy",
+                "argmax",
+                "mbr",
+                "sample",
+                "items",
+            ]:
                 assert len(getattr(parses, query)()) == len(texts)
             assert len(parses.topk(2)) == len(parses.log_prob(parses.argmax())) == len(texts)
 

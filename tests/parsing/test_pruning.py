@@ -73,8 +73,8 @@ def test_a_users_predicate():
     )
 
 
-@pytest.mark.parametrize("project", [None, lambda link: link])
-def test_posterior_pruning(project):
+@pytest.mark.parametrize(("project", "least"), [(None, 0.3), (lambda link: link, 0.2)])
+def test_posterior_pruning(project, least):
     coarse = tp.parse(CFG, TEXT)
     total, posteriors = coarse.log_partition().item(), {}
     for tree in coarse.topk(100_000)[0]:
@@ -84,8 +84,8 @@ def test_posterior_pruning(project):
     assert_keeps(
         CFG,
         TEXT,
-        pruning.Posterior(coarse, 0.3, project),
-        lambda t: all(posteriors[project and n.label, s] >= 0.3 for n, s in constituents(t)),
+        pruning.Posterior(coarse, least, project),
+        lambda t: all(posteriors[project and n.label, s] >= least for n, s in constituents(t)),
     )
 
 

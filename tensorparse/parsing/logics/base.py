@@ -37,6 +37,8 @@ class Logic(ABC):
     layout: Layout
     #: Why the items must be taken in CKY order, if they must.
     needs_cky_order: str | None = None
+    #: For a logic that prunes on its own account, the inputs that lost something.
+    pruned: Tensor | None = None
 
     def __init__(self, grammar: Any, inputs: Inputs) -> None:
         self.grammar, self.inputs = grammar, inputs
@@ -119,6 +121,10 @@ class Logic(ABC):
     ) -> Float[Tensor, ""]:
         """The log weight of `tree`; -inf unless it derives the input from `items`."""
         self._lacks("tree_score", "it cannot score a given multitree")
+
+    def unknown_words(self, sentence: int) -> list[str]:
+        """The words of one input that the grammar lacks."""
+        return []
 
     def _lacks(self, method: str, consequence: str) -> NoReturn:
         raise InputError(f"{type(self).__name__} does not define {method}(), so {consequence}")
