@@ -1,0 +1,108 @@
+"""`tensorparse train`: the whole recipe, from parallel text to a model directory."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tensorparse.cli import options
+from tensorparse.cli.messages import note
+from tensorparse.errors import InputError
+from tensorparse.formats.parallel import read_parallel
+
+
+def _option(text: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, **limits)
+
+
+def command(
+    files: options.Inputs,
+    output: Annotated[str, _option("The model directory to write.", "DIR", "--output")],
+    dev: Annotated[
+        list[str] | None, _option("Text to tune the weights on; once per file.", "INPUT", "--dev")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        _option(
+            "A direction to tune, as its input components counting from 1, such as 1,2. May be "
+            "repeated. By default: the first component, and all but the last.",
+            "N,...",
+        ),
+    ] = None,
+    treebank: Annotated[
+        str | None, _option("Penn or CoNLL-U trees in the first component's language.", "FILE")
+    ] = None,
+    tokenize: Annotated[
+        bool, _option("Split punctuation from words, also in translate.", None, "--tokenize")
+    ] = False,
+    lowercase: Annotated[
+        bool, _option("Put all text in lower case, also in translate.", None, "--lowercase")
+    ] = False,
+    iterations: Annotated[int, _option("Of re-estimation; 0 for none.", "N", min=0)] = 1,
+    order: Annotated[int, _option("Of the language models; 0 for none.", "N", min=0)] = 4,
+    passes: Annotated[int, _option("Of tuning, for each direction.", "N", min=0)] = 4,
+    checkpoints: Annotated[
+        str | None,
+        _option("Save each step here and keep it, rather than in OUTPUT.checkpoints.", "DIR"),
+    ] = None,
+    overwrite: Annotated[
+        bool, _option("Replace a model that is already in DIR.", None, "--overwrite")
+    ] = False,
+    encoding: options.Encoding = None,
+    device: options.Device = "cpu",
+) -> None:
+    """Train a translation model on parallel text in two or more languages.
+
+    It learns word links, counts the fragments of the multitrees over them, re-estimates them,
+    builds language models, and tunes the weights on --dev. If a run is stopped, the same command
+    goes on from its checkpoints.
+    """
+    if inputs and not dev:
+        raise InputError("--inputs names a direction to tune, which takes --dev")
+    directions = inputs and [_components(direction) for direction in inputs]
+    model = Path(os.path.realpath(output))
+    folder = Path(os.path.realpath(checkpoints or f"{model}.checkpoints"))
+    if folder.is_relative_to(model):
+        raise InputError("--checkpoints must lie outside the model directory")
+
+    from tensorparse.formats.treebank import read_treebank
+    from tensorparse.translation.model_directory import require_free
+    from tensorparse.translation.recipe import remove_checkpoints
+    from tensorparse.translation.translator import Translator
+
+    require_free(output, overwrite)
+    _require_writable(model)
+    translator = Translator.train(
+        read_parallel(files, encoding),
+        read_parallel(dev, encoding) if dev else None,
+        inputs=directions or None,
+        treebank=read_treebank(treebank, encoding, relations=False) if treebank else None,
+        tokenize=tokenize,
+        lowercase=lowercase,
+        iterations=iterations,
+        order=order,
+        passes=passes,
+        checkpoints=folder,
+        device=options.resolve_device(device),
+        progress=True,
+        report=note,
+    )
+    translator.save(output, overwrite=overwrite)
+    if checkpoints is None:
+        remove_checkpoints(folder)
+    note(f"wrote {output}" + ("" if dev else ", with untuned weights; --dev would tune them"))
+
+
+def _components(direction: str) -> list[int]:
+    try:
+        return [int(number) - 1 for number in direction.split(",")]
+    except ValueError:
+        raise InputError(f"--inputs takes numbers such as 1,2, not {direction!r}") from None
+
+
+def _require_writable(model: Path) -> None:
+    """Find a fault in the output's path now, rather than after the training."""
+    parent = next(folder for folder in model.parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+        raise InputError(f"{model} cannot be written: {parent} is not a writable directory")

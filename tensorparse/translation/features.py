@@ -1,0 +1,96 @@
+"""The features of fragments in one direction of translation, and their weights before tuning."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorparse.translation.fragments import PADDING, Fragments
+from tensorparse.translation.occurrences import FIRST_CHILD, SECOND_CHILD
+
+#: By the part of a feature's name before its component numbers. Other features start at 0.
+INITIAL_WEIGHTS = {
+    "Forward": 0.45,
+    "Backward": 0.25,
+    "LexicalForward": 0.06,
+    "LexicalBackward": 0.18,
+    "Singleton": -0.7,
+    "SingletonInput": -0.3,
+    "SingletonOutput": -0.1,
+    "UnlinkedInput": -0.25,
+    "UnlinkedOutput": 0.4,
+    "OneLink": -0.1,
+    "Reordered": 0.3,
+    "Glue": -0.2,
+    "PassThrough": -2.0,
+    "Skip": -0.5,
+    "LanguageModel": 1.0,
+    "WordPenalty": -1.25,
+}
+
+
+def initial_weight(name: str) -> float:
+    """
+    >>> initial_weight("LanguageModel_2"), initial_weight("LanguageModel_OOV_2")
+    (1.0, 0.0)
+    """
+    return INITIAL_WEIGHTS.get(name.rstrip("_0123456789"), 0.0)
+
+
+def probabilities(
+    fragments: Fragments, rows: Int[Tensor, " n"], inputs: Sequence[int], outputs: Sequence[int]
+) -> dict[str, Float[Tensor, " n"]]:
+    """Log relative frequencies and lexical weights, from each input to the outputs and back."""
+
+    def log_count(*components: int) -> Tensor:
+        return fragments.group(rows, components)[1].log()
+
+    features = {}
+    if len(inputs) > 1:
+        features["Forward"] = log_count(*inputs, *outputs) - log_count(*inputs)
+    for i in inputs:
+        features[f"Forward_{i}"] = (joint := log_count(i, *outputs)) - log_count(i)
+        features[f"Backward_{i}"] = joint - log_count(*outputs)
+    for i, o in product(inputs, outputs):
+        features[f"LexicalForward_{i}_{o}"] = fragments.columns[f"lexical_{o}_{i}"][rows].float()
+        features[f"LexicalBackward_{i}_{o}"] = fragments.columns[f"lexical_{i}_{o}"][rows].float()
+    return features
+
+
+def features_of(
+    fragments: Fragments, rows: Int[Tensor, " n"], inputs: Sequence[int], outputs: Sequence[int]
+) -> dict[str, Float[Tensor, " n"]]:
+    """Every feature of some fragments. docs/translation.md lists them."""
+    columns, (_, count) = fragments.columns, fragments.group(rows, [*inputs, *outputs])
+    source = fragments.side(rows, inputs[0])
+    links = (source == FIRST_CHILD).any(1).long() + (source == SECOND_CHILD).any(1)
+    features = probabilities(fragments, rows, inputs, outputs) | {
+        "Rule": torch.ones_like(count),
+        "Count": count.log(),
+        "Singleton": count == 1,
+        "Doubleton": count == 2,
+        "SingletonInput": fragments.group(rows, inputs)[1] == 1,
+        "SingletonOutput": fragments.group(rows, outputs)[1] == 1,
+        "OneLink": links == 1,
+        "TwoLinks": links == 2,
+        "Loose": columns["loose"][rows],
+    }
+    for role, components in ("Input", inputs), ("Output", outputs):
+        features |= {f"Unlinked{role}_{d}": columns[f"unlinked_{d}"][rows] for d in components}
+    for o in outputs:
+        crossed = columns[f"inverted_{o}"][rows] ^ columns[f"inverted_{inputs[0]}"][rows]
+        moved = (_open_ends(source) != _open_ends(fragments.side(rows, o))).all(1)
+        features[f"Reordered_{o}"] = torch.where(links == 2, crossed, moved)
+    if "used" in columns:
+        features["Reestimated"] = (columns["used"][rows].float() * 10 + 0.1 / count).log()
+    if "bracketed" in columns:
+        features["Bracketed"] = columns["bracketed"][rows]
+    return {name: values.float() for name, values in features.items()}
+
+
+def _open_ends(side: Int[Tensor, "n longest"]) -> Tensor:
+    """Whether a side starts with a nonterminal, and whether it ends with one."""
+    last = (side != PADDING).sum(1) - 1
+    return side.gather(1, torch.stack([torch.zeros_like(last), last], dim=1)) < 0

@@ -1,0 +1,67 @@
+"""The parts of a trained translation model."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.structures.lattice import Lattice
+from tensorparse.translation.alignment.pivot import PivotAligner
+from tensorparse.translation.decoding.decoder import Decoder
+from tensorparse.translation.features import initial_weight
+from tensorparse.translation.fragments import Fragments
+from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.multiforest import Limits
+from tensorparse.translation.preprocessing import Preprocessing
+from tensorparse.translation.rules import grammar_for
+
+#: The components that are inputs, in rising order. All the others are outputs.
+Direction = tuple[int, ...]
+#: The words of each input component, and None for each output.
+Row = tuple[list[str] | Lattice | None, ...]
+
+BEAM = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    preprocessing: Preprocessing
+    aligner: PivotAligner
+    limits: Limits
+    fragments: Fragments
+    language_models: list[LanguageModel]
+    """One for each component, or none at all."""
+    weights: dict[Direction, dict[str, float]]
+    """A direction that is missing here uses the initial weights."""
+
+    def grammar(self, rows: Sequence[Row]) -> Grammar:
+        """The productions that can apply to some rows of one direction, with all its weights."""
+        direction = direction_of(rows[0])
+        sources = {d: [source for row in rows if (source := row[d])] for d in direction}
+        grammar = grammar_for(self.fragments, sources, self.limits.symbols)
+        assert grammar.features is not None
+        names = [*grammar.features.names, *self._decoder_features(direction)]
+        weights = {name: initial_weight(name) for name in names} | self.weights.get(direction, {})
+        grammar.feature_weights = weights
+        with torch.no_grad():
+            grammar.log_weights.copy_(grammar.features.dot(weights))
+        return grammar
+
+    def decoder(
+        self, grammar: Grammar, direction: Direction, weights: dict[str, float], beam: int
+    ) -> Decoder:
+        models = {d: lm for d, lm in enumerate(self.language_models) if d not in direction}
+        return Decoder(grammar, language_models=models, weights=weights, beam=beam)
+
+    def _decoder_features(self, direction: Direction) -> Iterable[str]:
+        of_model = ["LanguageModel", "LanguageModel_OOV"] if self.language_models else []
+        for d in range(self.fragments.components):
+            if d not in direction:
+                yield from (
+                    name if d == 1 else f"{name}_{d}" for name in [*of_model, "WordPenalty"]
+                )
+
+
+def direction_of(row: Row) -> Direction:
+    return tuple(d for d, source in enumerate(row) if source is not None)

@@ -1,0 +1,157 @@
+"""A trained model as a directory of text and safetensors files.
+
+`model.json` holds the format version, the settings and a checksum of every file except the weights,
+which may be edited. It is read first, so a newer or a damaged model is refused before it is used.
+"""
+
+import json
+import os
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.numbers import read_weights, write_weights
+from tensorparse.formats.text import FilePath, read_lines, write_directory_atomically
+from tensorparse.translation.alignment.pivot import PivotAligner
+from tensorparse.translation.fragments import Fragments
+from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.model import Direction, Model
+from tensorparse.translation.multiforest import Limits
+from tensorparse.translation.preprocessing import Preprocessing
+
+FORMAT, VERSION = "tensorparse translation model", 1
+MANIFEST = "model.json"
+_VOCABULARY, _FRAGMENTS, _ALIGNER = (
+    "vocabulary.json",
+    "fragments.safetensors",
+    "aligner.safetensors",
+)
+
+
+def require_free(path: FilePath, overwrite: bool) -> None:
+    """Refuse a place that holds anything, unless that is a model and `overwrite` is set."""
+    folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{os.fspath(path)} exists and is not a directory")
+    if not folder.exists() or not (names := sorted(file.name for file in folder.iterdir())):
+        return
+    if MANIFEST not in names:
+        raise InputError(f"{os.fspath(path)} exists, and is neither empty nor a model")
+    if not overwrite:
+        raise InputError(f"{os.fspath(path)} already holds a model; give --overwrite to replace it")
+    own = (MANIFEST, _VOCABULARY, _FRAGMENTS, _ALIGNER, "language-model.", "weights.")
+    if foreign := [name for name in names if not name.startswith(own)]:
+        raise InputError(
+            f"{os.fspath(path)} holds {foreign[0]}, which is no part of a model and would be lost"
+        )
+
+
+def write_model(model: Model, path: FilePath, overwrite: bool) -> None:
+    require_free(path, overwrite)
+    with write_directory_atomically(path, overwrite=overwrite) as folder:
+        (folder / _VOCABULARY).write_text(json.dumps(model.fragments.vocabulary, indent=0), "ascii")
+        columns = {name: x.cpu().contiguous() for name, x in model.fragments.columns.items()}
+        (folder / _FRAGMENTS).write_bytes(safetensors.torch.save(columns))
+        model.aligner.save(folder / _ALIGNER)
+        for component, language_model in enumerate(model.language_models):
+            language_model.save(folder / _language_model_file(component))
+        checksums = {file.name: _checksum(file) for file in sorted(folder.iterdir())}
+        for direction, weights in model.weights.items():
+            write_weights(weights, folder / _weights_file(direction))
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "preprocessing": asdict(model.preprocessing),
+            "limits": asdict(model.limits),
+            "language_models": len(model.language_models),
+            "tuned": [{"inputs": d, "features": list(w)} for d, w in model.weights.items()],
+            "checksums": checksums,
+        }
+        manifest["checksum"] = _own_checksum(manifest)
+        (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "ascii")
+
+
+def read_model(path: FilePath, device: torch.device) -> Model:
+    folder = Path(path)
+    manifest = _read_manifest(folder)
+    for name, checksum in manifest["checksums"].items():
+        if _checksum(_required(folder / name)) != checksum:
+            raise FormatError("the model is damaged: this file has changed", folder / name)
+    weights = {}
+    for tuned in manifest["tuned"]:
+        direction = tuple(tuned["inputs"])
+        weights[direction] = read_weights(file := _required(folder / _weights_file(direction)))
+        if missing := [name for name in tuned["features"] if name not in weights[direction]]:
+            raise FormatError(f"the model is damaged: {missing[0]} has no weight", file)
+        if unknown := [name for name in weights[direction] if name not in tuned["features"]]:
+            raise FormatError(f"the model has no feature named {unknown[0]}", file)
+    vocabulary = json.loads("".join(read_lines(folder / _VOCABULARY)))
+    return Model(
+        Preprocessing(**manifest["preprocessing"]),
+        PivotAligner.load(folder / _ALIGNER, device),
+        Limits(**manifest["limits"]),
+        Fragments(vocabulary, safetensors.torch.load_file(folder / _FRAGMENTS, str(device))),
+        [
+            LanguageModel.load(folder / _language_model_file(component), device)
+            for component in range(manifest["language_models"])
+        ],
+        weights,
+    )
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    file = folder / MANIFEST
+    if not folder.is_dir():
+        raise InputError(f"{folder}: there is no such directory")
+    if not file.is_file():
+        raise FormatError(f"not a model, or a damaged one: it has no {MANIFEST}", folder)
+    try:
+        manifest = json.loads("\n".join(read_lines(file)))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise FormatError(f"the model is damaged: this is not JSON ({error})", file) from None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise FormatError("this does not describe a translation model", file)
+    if isinstance(version := manifest.get("version"), int) and version > VERSION:
+        raise FormatError(
+            f"the model has format version {version}, which is newer than this release reads "
+            f"({VERSION}); upgrade tensorparse",
+            file,
+        )
+    if manifest.pop("checksum", None) != _own_checksum(manifest):
+        raise FormatError("the model is damaged: this file has changed", file)
+    return manifest
+
+
+def _required(file: Path) -> Path:
+    if not file.is_file():
+        raise FormatError("the model is damaged: this file is missing", file)
+    return file
+
+
+def _checksum(file: Path) -> str:
+    """Text is summed line by line, since version control and editors change line ends."""
+    checksum = 0
+    if file.suffix == ".json":
+        checksum = zlib.crc32("\n".join(read_lines(file)).strip().encode())
+    else:
+        with open(file, "rb") as stream:
+            while block := stream.read(2**22):
+                checksum = zlib.crc32(block, checksum)
+    return f"{checksum:08x}"
+
+
+def _own_checksum(manifest: dict[str, Any]) -> str:
+    return f"{zlib.crc32(json.dumps(manifest, sort_keys=True).encode()):08x}"
+
+
+def _language_model_file(component: int) -> str:
+    return f"language-model.{component}.safetensors"
+
+
+def _weights_file(direction: Direction) -> str:
+    return f"weights.{'+'.join(map(str, direction))}.txt"

@@ -1,0 +1,153 @@
+"""The grammar for a batch of inputs: the best fragments that match them, glue and pass-through.
+
+With several inputs, a fragment must match all of them at once, which leaves holes. So the fragments
+are also offered with the first input alone, as `Y`, and glue may skip a word of any other input.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from tensorparse.formats.features import Features
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.structures.lattice import Lattice
+from tensorparse.structures.production import COPY, Label, Link, Production
+from tensorparse.structures.ragged import number_rows, ranges, ranks_within, where_true
+from tensorparse.structures.table import Pattern, ProductionTable
+from tensorparse.translation.features import features_of, initial_weight, probabilities
+from tensorparse.translation.fragments import PADDING, Fragments
+from tensorparse.translation.multitext import Sentence, prefix_sums
+
+#: A fragment covers at most this many input words in translation; glue covers any number.
+MAX_SPAN = 20
+#: At most this many fragments with the same input side are used.
+PER_INPUT_SIDE = 20
+
+_WORD = 0
+
+
+def grammar_for(
+    fragments: Fragments,
+    sources: Mapping[int, Sequence[Sentence | Lattice]],
+    symbols: int,
+) -> Grammar:
+    """`sources` holds the sentences of each input component; `symbols` limits an input side.
+
+    The productions have features, and no weights yet.
+    """
+    everything = range(fragments.components)
+    inputs, outputs = sorted(sources), [d for d in everything if d not in sources]
+    matches = [fragments.matching(d, sources[d], MAX_SPAN, symbols) for d in inputs]
+    kinds = [("X", inputs, torch.stack(matches).all(0))]
+    if len(inputs) > 1:
+        kinds.append(("Y", inputs[:1], matches[0]))
+
+    links, tables, features = [], [], []
+    for name, read, matching in kinds:
+        links.append(tuple(name if d in read or d in outputs else None for d in everything))
+        rows = _best(fragments, where_true(matching), read, outputs)
+        columns = features_of(fragments, rows, read, outputs)
+        tables.append(_table(fragments, rows, links[-1]))
+        features.append(Features.from_dense(list(columns), torch.stack([*columns.values()], 1)))
+
+    productions, named = zip(*_glue_and_pass_through(links, inputs), strict=True)
+    tables.append(ProductionTable.from_productions(productions).to(fragments.device))
+    features.append(Features.from_rows(named).to(fragments.device))
+    table, joined = _concatenate(tables), Features.concatenate(features)
+    start = ("S",) * fragments.components
+    glue = table.lhs == [label.link for label in table.labels].index(start)
+    return Grammar(table, joined.dot({}), start, joined, glue=glue, max_span=MAX_SPAN)
+
+
+def _best(
+    fragments: Fragments, rows: Tensor, inputs: Sequence[int], outputs: Sequence[int]
+) -> Int[Tensor, " kept"]:
+    """The choice goes by the initial weights, so that tuning sees one grammar throughout."""
+    if len(inputs) + len(outputs) < fragments.components:
+        alike, _ = fragments.group(rows, [*inputs, *outputs])
+        rows = rows[ranks_within(alike, fragments.columns["count"][rows]) == 0]
+    columns = probabilities(fragments, rows, inputs, outputs)
+    scores = torch.stack([initial_weight(name) * x for name, x in columns.items()]).sum(0)
+    return rows[ranks_within(fragments.group(rows, inputs)[0], scores) < PER_INPUT_SIDE]
+
+
+def _table(fragments: Fragments, rows: Tensor, link: Link) -> ProductionTable:
+    """The productions `link -> ...` that the fragments are, in the link's active components."""
+    sides = [fragments.side(rows, d) for d, name in enumerate(link) if name is not None]
+    symbols = torch.cat(sides, dim=1)
+    shapes = symbols.clamp(max=_WORD)
+    pattern, examples = number_rows(*shapes.unbind(1))
+    widths = [side.shape[1] for side in sides]
+    by_component = [shape.tolist() for shape in shapes[examples].split(widths, dim=1)]
+    patterns = [_pattern(shape, link) for shape in zip(*by_component, strict=True)]
+
+    # In normal form, the children are the first side's symbols and then the other sides' words.
+    is_child = symbols >= 0
+    is_child[:, : widths[0]] = sides[0] != PADDING
+    children = symbols[is_child]
+    used, word = children.clamp(min=0).unique(return_inverse=True)
+    words = [fragments.vocabulary[number] for number in used.tolist()]
+    label = Label(link, tuple(int(name is not None) for name in link))
+    columns = torch.zeros_like(rows), pattern, prefix_sums(is_child.sum(1)), word * (children >= 0)
+    return ProductionTable([label], [*words], patterns, *columns)
+
+
+def _pattern(shapes: Sequence[list[int]], link: Link) -> Pattern:
+    numbers, fresh = {}, count(1)
+    arrays: list[tuple[tuple[int, ...], ...]] = []
+    sides = iter(shapes)
+    for name in link:
+        piece = []
+        for symbol in [] if name is None else next(sides):
+            if symbol == _WORD:
+                piece.append(next(fresh))
+            elif symbol != PADDING:
+                if symbol not in numbers:
+                    numbers[symbol] = next(fresh)
+                piece.append(numbers[symbol])
+        arrays.append(() if name is None else (tuple(piece),))
+    terminals = tuple(number not in numbers.values() for number in range(1, next(fresh)))
+    return Pattern(tuple(arrays), terminals)
+
+
+def _glue_and_pass_through(
+    links: Sequence[Link], inputs: Sequence[int]
+) -> Iterator[tuple[Production, dict[str, float]]]:
+    start = ("S",) * len(links[0])
+    for link in links:
+        sides = [[("S", 1)] if name is None else [("S", 1), (name, 2)] for name in link]
+        yield Production.coindexed(start, *sides), {"Glue": 1.0}
+    if len(inputs) == 1:
+        yield Production.coindexed(start, *([("X", 1)] for _ in start)), {}
+    else:
+        yield Production.coindexed(start, *([] for _ in start)), {}
+    for skipped in inputs[1:]:
+        skip = ([("S", 1), COPY] if d == skipped else [("S", 1)] for d in range(len(start)))
+        yield Production.coindexed(start, *skip), {"Skip": 1.0}  # type: ignore[arg-type]
+    copies = ([] if name is None else [COPY] for name in links[-1])
+    yield Production.coindexed(links[-1], *copies), {"PassThrough": 1.0}
+
+
+def _concatenate(tables: Sequence[ProductionTable]) -> ProductionTable:
+    def numbers(index: dict, entries: list) -> Tensor:
+        return tables[0].lhs.new_tensor([index.setdefault(e, len(index)) for e in entries])
+
+    labels: dict = {}
+    words: dict = {}
+    patterns: dict = {}
+    parts = []
+    for table in tables:
+        label, word = numbers(labels, table.labels), numbers(words, table.words)
+        pattern = numbers(patterns, table.patterns)
+        terminals = table.lhs.new_tensor([t for own in table.patterns for t in own.terminals])
+        starts = prefix_sums(table.lhs.new_tensor([len(own.terminals) for own in table.patterns]))
+        is_word = terminals[ranges(starts[table.pattern], table.offsets.diff())[1]]
+        symbols = torch.cat([label, word])[table.symbols + is_word * len(label)]
+        parts.append((label[table.lhs], pattern[table.pattern], table.offsets.diff(), symbols))
+    lhs, pattern, sizes, symbols = map(torch.cat, zip(*parts, strict=True))
+    return ProductionTable(
+        [*labels], [*words], [*patterns], lhs, pattern, prefix_sums(sizes), symbols
+    )

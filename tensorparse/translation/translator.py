@@ -1,0 +1,209 @@
+"""`Translator`: train a translation model, store it, and apply it (A1 and A2)."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import torch
+
+from tensorparse.errors import InputError
+from tensorparse.formats.text import FilePath
+from tensorparse.formats.treebank import read_treebank
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.structures.lattice import Lattice
+from tensorparse.structures.multitree import Multitree
+from tensorparse.translation.alignment.pivot import PivotAligner
+from tensorparse.translation.decoding.decoder import Translation
+from tensorparse.translation.model import BEAM, Direction, Model, Row, direction_of
+from tensorparse.translation.model_directory import read_model, write_model
+from tensorparse.translation.preprocessing import Preprocessing
+from tensorparse.translation.recipe import Corpus, Recipe
+
+Sentence = str | Sequence[str]
+Input = Sentence | Lattice | tuple[Sentence | Lattice | None, ...]
+
+#: One grammar is made for this many inputs.
+_INPUTS_AT_ONCE = 1000
+
+
+class Translator:
+    """A translation model of two or more components, any of which can be the inputs.
+
+    >>> pairs = [("a house", "ein Haus"), ("a book", "ein Buch"), ("the book", "das Buch")]
+    >>> Translator.train(pairs).translate(["the house", (None, "ein Buch")])
+    ['das Haus', 'a book']
+
+    A sentence is a string of tokens separated by spaces, or a list of tokens. An input is a tuple
+    with a sentence or a lattice for each input component and None for each output, or just the
+    first component.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @classmethod
+    def train(
+        cls,
+        corpus: Iterable[Sequence[Sentence]],
+        dev: Iterable[Sequence[Sentence]] | None = None,
+        *,
+        inputs: Iterable[Sequence[int]] | None = None,
+        treebank: FilePath | Sequence[Multitree] | None = None,
+        tokenize: bool = False,
+        lowercase: bool = False,
+        iterations: int = 1,
+        order: int = 4,
+        passes: int = 4,
+        checkpoints: FilePath | None = None,
+        device: torch.device | str | None = None,
+        progress: bool = False,
+        report: Callable[[str], object] | None = None,
+    ) -> "Translator":
+        """Run the recipe on tuples of sentences, and tune the weights on those of `dev`.
+
+        Args:
+            inputs: the directions to tune, each as its input components. By default they are the
+                first component, and all but the last.
+            treebank: trees in the first component's language, or a file of them (T2).
+            tokenize: split punctuation from words, here and in whatever is translated later.
+            lowercase: likewise, put all text in lower case.
+            iterations: of re-estimation (T5); 0 leaves it out.
+            order: of the language models; 0 leaves them out.
+            passes: over `dev`, for each direction.
+            checkpoints: a directory for the result of each step. A run that finds them resumes.
+            report: is called with a line about each finished step.
+        """
+        for name, value in ("iterations", iterations), ("order", order), ("passes", passes):
+            if value < 0:
+                raise InputError(f"{name} must not be negative, but is {value}")
+        preprocessing = Preprocessing(tokenize, lowercase)
+        text = _corpus(corpus, preprocessing, "the training text", None)
+        held_out = [] if dev is None else _corpus(dev, preprocessing, "the dev set", len(text[0]))
+        if inputs is not None and dev is None:
+            raise InputError("inputs names the directions to tune, which takes a dev set")
+        directions = _directions(inputs, len(text[0]))
+        if isinstance(treebank, str | os.PathLike):
+            treebank = read_treebank(treebank, relations=False)
+        if treebank is not None and not len(treebank):
+            raise InputError("the treebank holds no trees")
+
+        folder = None if checkpoints is None else Path(checkpoints)
+        recipe = Recipe(torch.device(device or "cpu"), folder, progress, report or (lambda _: None))
+        model, name = recipe.train(text, preprocessing, treebank, iterations, order)
+        for direction in directions if held_out and passes else ():
+            model = recipe.tune(model, name, held_out, direction, passes)
+        return cls(model)
+
+    @classmethod
+    def load(cls, path: FilePath, device: torch.device | str | None = None) -> "Translator":
+        """Read a directory from `save` or from `tensorparse train`."""
+        return cls(read_model(path, torch.device(device or "cpu")))
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write the model as a directory, which appears whole or not at all."""
+        write_model(self._model, path, overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Translator with {repr(self._model.fragments)[1:]}"
+
+    @property
+    def components(self) -> int:
+        return self._model.fragments.components
+
+    @property
+    def aligner(self) -> PivotAligner:
+        """The word-to-word models and the ITGs that linked the training text."""
+        return self._model.aligner
+
+    def translate(
+        self, inputs: Iterable[Input], *, beam: int | None = None, progress: bool = False
+    ) -> list[str]:
+        """The best translation of each input, with ` ||| ` between several outputs."""
+        lists = self.kbest(inputs, beam=beam, progress=progress)
+        return [best[0].text if best else "" for best in lists]
+
+    def kbest(
+        self,
+        inputs: Iterable[Input],
+        k: int = 1,
+        *,
+        beam: int | None = None,
+        trees: bool = False,
+        progress: bool = False,
+    ) -> list[list[Translation]]:
+        """Up to `k` distinct translations of each input, best first, with scores and features.
+
+        `beam` is the number of items kept in a cell, and `trees` asks for the multitrees too.
+        """
+        rows = self._rows(inputs)
+        by_direction: dict[Direction, list[int]] = {}
+        for number, row in enumerate(rows):
+            by_direction.setdefault(direction_of(row), []).append(number)
+        found: dict[int, list[Translation]] = {}
+        for direction, numbers in by_direction.items():
+            for start in range(0, len(numbers), _INPUTS_AT_ONCE):
+                chosen = numbers[start : start + _INPUTS_AT_ONCE]
+                grammar = self._model.grammar(batch := [rows[number] for number in chosen])
+                weights = grammar.feature_weights or {}
+                decoder = self._model.decoder(
+                    grammar, direction, weights, BEAM if beam is None else beam
+                )
+                lists = decoder.translate(batch, k=k, trees=trees, progress=progress)
+                found.update(zip(chosen, lists, strict=True))
+        return [found[number] for number in range(len(rows))]
+
+    def grammar(self, inputs: Iterable[Input]) -> Grammar:
+        """The productions that `translate` would use for some inputs of one direction."""
+        rows = self._rows(inputs)
+        if len({direction_of(row) for row in rows}) != 1:
+            raise InputError("a grammar is made for one or more inputs with the same components")
+        return self._model.grammar(rows)
+
+    def _rows(self, inputs: Iterable[Input]) -> list[Row]:
+        if isinstance(inputs, str | Lattice):
+            raise InputError("inputs must be a list, even if it holds one sentence")
+        rows = []
+        for number, given in enumerate(inputs, start=1):
+            row = given if isinstance(given, tuple) else (given, *[None] * (self.components - 1))
+            if len(row) != self.components:
+                raise InputError(
+                    f"input {number} has {len(row)} components, and the model has {self.components}"
+                )
+            if not 0 < sum(source is None for source in row) < self.components:
+                raise InputError(f"input {number} needs a sentence, and None for each output")
+            rows.append(tuple(map(self._words, row)))
+        return rows
+
+    def _words(self, source: Sentence | Lattice | None) -> list[str] | Lattice | None:
+        preprocessing = self._model.preprocessing
+        if not isinstance(source, Lattice):
+            return None if source is None else preprocessing(source)
+        arcs = [(start, end, word and preprocessing.word(word)) for start, end, word in source.arcs]
+        return Lattice(arcs, source.log_weights, source.final)
+
+
+def _corpus(
+    rows: Iterable[Sequence[Sentence]], preprocess: Preprocessing, what: str, components: int | None
+) -> Corpus:
+    """The words of the lines that have some in every component."""
+    corpus = []
+    for number, row in enumerate(rows, start=1):
+        if isinstance(row, str) or not isinstance(row, Sequence) or len(row) < 2:
+            raise InputError(
+                f"{what} needs two or more components in each line, and line {number} has one"
+            )
+        if len(row) != (components := components or len(row)):
+            raise InputError(f"line {number} of {what} has {len(row)} components, not {components}")
+        if all(words := tuple(map(preprocess, row))):
+            corpus.append(words)
+    if not corpus:
+        raise InputError(f"{what} has no line with words in every component")
+    return corpus
+
+
+def _directions(inputs: Iterable[Sequence[int]] | None, components: int) -> list[Direction]:
+    wanted = [[0], range(components - 1)] if inputs is None else inputs
+    directions = list(dict.fromkeys(tuple(sorted(set(direction))) for direction in wanted))
+    if not all(direction and set(direction) < set(range(components)) for direction in directions):
+        raise InputError(f"the inputs must be some, but not all, of the {components} components")
+    return directions

@@ -1,0 +1,240 @@
+"""Extraction against a reading of the definitions that loops over spans."""
+
+import math
+import random
+from collections import Counter, defaultdict
+from itertools import combinations, pairwise, product
+
+import pytest
+import torch
+
+from tensorparse.errors import InputError
+from tensorparse.structures.production import COPY, Production, Terminal
+from tensorparse.translation import multiforest, reestimation
+from tensorparse.translation.fragments import PADDING, Fragments
+from tensorparse.translation.multiforest import Limits, Multiforest
+from tensorparse.translation.multitext import Multitext
+from tensorparse.translation.occurrences import Occurrences
+from tensorparse.translation.rules import grammar_for
+
+CPU = torch.device("cpu")
+LIMITS = Limits(span=5, symbols=4, other_symbols=5, slack=2)
+
+
+def random_corpus(seed, components, lines=25):
+    rng = random.Random(seed)
+    rows, links = [], [[] for _ in range(components - 1)]
+    for _ in range(lines):
+        size = rng.randint(0, 7)
+        rows.append([rng.choices("ab", k=size)])
+        for column in links:
+            order = sorted(range(size), key=lambda i: i + rng.uniform(-1.2, 1.2))
+            rows[-1].append(rng.choices("xy", k=size + rng.randint(0, 1)))
+            column.append([(i, j) for j, i in enumerate(order) if rng.random() < 0.85])
+            if size and rng.random() < 0.3:
+                column[-1].append((rng.randrange(size), rng.randrange(size)))
+    return rows, links
+
+
+def constituents(row, links, limits):
+    """Maps each tuple of spans to its number of unlinked words at the edges."""
+    linked = [{i for pairs in links for i, _ in pairs}, *({j for _, j in pairs} for pairs in links)]
+    found = {}
+    for first in combinations(range(len(row[0]) + 1), 2):
+        choices = [
+            [
+                span
+                for span in combinations(range(len(words) + 1), 2)
+                if all((i in range(*first)) == (j in range(*span)) for i, j in pairs)
+                and any(j in range(*span) for _, j in pairs)
+            ]
+            for words, pairs in zip(row[1:], links, strict=True)
+        ]
+        for spans in product([first], *choices):
+            inside = [sorted(linked[d] & set(range(*span))) for d, span in enumerate(spans)]
+            hulls = [words[-1] + 1 - words[0] for words in inside]
+            slack = sum(end - start for start, end in spans) - sum(hulls)
+            fits = first[1] - first[0] <= limits.span and max(hulls) <= limits.span * 3 // 2
+            if slack <= limits.slack and fits:
+                found[spans] = slack
+    return found
+
+
+def edges(row, links, limits):
+    """Yields (fragment, the positions of its words in the first component, root, children)."""
+    nodes = constituents(row, links, limits)
+    for root in nodes:
+        within = [
+            child
+            for child, slack in sorted(nodes.items())
+            if not slack and root[0][0] <= child[0][0] and child[0][1] <= root[0][1]
+        ]
+        apart = (pair for pair in combinations(within, 2) if pair[0][0][1] < pair[1][0][0])
+        for children in [(), *zip(within), *apart]:
+            sides = []
+            for d, words in enumerate(row):
+                side = {p: words[p] for p in range(*root[d])}
+                for number, child in enumerate(children, 1):
+                    side = {p: x for p, x in side.items() if p not in range(*child[d])}
+                    side[child[d][0]] = number
+                sides.append(dict(sorted(side.items())))
+            own = tuple(p for p, symbol in sides[0].items() if isinstance(symbol, str))
+            small = len(sides[0]) <= limits.symbols and max(map(len, sides)) <= limits.other_symbols
+            if small and all(any(i in own for i, _ in pairs) for pairs in links):
+                yield tuple(tuple(side.values()) for side in sides), own, root, children
+
+
+def lines_of(rows, links):
+    return zip(rows, zip(*links, strict=True), strict=True)
+
+
+def listed(fragments):
+    rows = torch.arange(len(fragments))
+    columns = [
+        [
+            tuple(fragments.vocabulary[x] if x >= 0 else -x for x in side if x != PADDING)
+            for side in fragments.side(rows, d).tolist()
+        ]
+        for d in range(fragments.components)
+    ]
+    return list(zip(*columns, strict=True))
+
+
+def unnumbered(side):
+    return tuple(symbol if isinstance(symbol, str) else 0 for symbol in side)
+
+
+@pytest.mark.parametrize("seed, components", [(0, 2), (1, 2), (2, 3)])
+def test_counts_equal_enumeration(seed, components, monkeypatch):
+    monkeypatch.setattr(multiforest, "_WORDS_AT_ONCE", 16)
+    rows, links = random_corpus(seed, components, 40)
+    expected = Counter()
+    for row, pairs in lines_of(rows, links):
+        places = {(fragment, own[0]) for fragment, own, *_ in edges(row, pairs, LIMITS)}
+        expected.update(fragment for fragment, _ in places)
+    fragments = Fragments.count(Multitext.encode(rows, links, CPU), LIMITS)
+
+    found = listed(fragments)
+    kept = {fragment: n for fragment, n in expected.items() if n > 1 or 2 not in fragment[0]}
+    assert any(2 in fragment[0] for fragment in kept) and len(kept) < len(expected)
+    assert sorted(zip(found, fragments.columns["count"].tolist(), strict=True), key=repr) == sorted(
+        kept.items(), key=repr
+    )
+    for d in range(components):
+        totals = Counter(unnumbered(fragment[d]) for fragment in expected.elements())
+        wanted = [totals[unnumbered(fragment[d])] for fragment in found]
+        assert fragments.columns[f"side_count_{d}"].tolist() == wanted
+
+
+def test_lexical_weights_by_hand():
+    rows = [[["a", "b"], ["x", "y", "z"]], [["a"], ["y"]], [["c", "a"], ["x"]]]
+    links = [[[(0, 0), (1, 0), (1, 1)], [(0, 0)], [(1, 0)]]]
+    multitext = Multitext.encode(rows, links, CPU)
+    # a has the links x, y, x; b has x, y; the one unlinked word of the second side is z.
+    weights = multitext.lexical_weights(1, given=0).exp().tolist()
+    assert weights == pytest.approx([(2 / 3 + 1 / 2) / 2, 1 / 2, 1, 1 / 3, 2 / 3])
+    fragments = Fragments.count(multitext, Limits())
+    row = listed(fragments).index((("a", "b"), ("x", "y")))
+    assert fragments.columns["lexical_1_0"][row].exp().item() == pytest.approx(7 / 24, rel=1e-2)
+
+
+def test_bracketed_fragments_are_those_of_the_given_multitree():
+    rows, links = [[["a", "b", "c"], ["x", "y", "z"]]], [[[(0, 0), (1, 1), (2, 2)]]]
+    brackets = [[(0, 1), (1, 2), (2, 3), (1, 3), (0, 3)]]
+    fragments = Fragments.count(Multitext.encode(rows, links, CPU), Limits(), brackets=brackets)
+    sides = (sides[0] for sides in listed(fragments))
+    shares = dict(zip(sides, fragments.columns["bracketed"].tolist(), strict=True))
+    assert {side for side, share in shares.items() if not share} == {("a", "b"), (1, "b")}
+
+
+def test_reestimation_equals_a_sum_over_derivations(monkeypatch):
+    monkeypatch.setattr(multiforest, "_WORDS_AT_ONCE", 16)
+    limits = Limits(span=4, symbols=4, other_symbols=5, slack=0)
+    rows, links = random_corpus(3, 2, 12)
+    lines = [(row, list(edges(row, pairs, limits))) for row, pairs in lines_of(rows, links)]
+    counts = Counter(f for _, found in lines for f, _ in {(e[0], e[1][0]) for e in found})
+
+    def weight(fragment):
+        words = sum(isinstance(symbol, str) for side in fragment for symbol in side)
+        share = math.exp(reestimation._LOG_SHARE_PER_WORD * words)
+        return (counts[fragment] - 1 + share) / counts.total()
+
+    def trees(node, found):
+        for fragment, _, root, children in found:
+            if root == node:
+                for parts in product(*(list(trees(child, found)) for child in children)):
+                    yield sum(parts, [fragment])
+
+    def covers(end, found):
+        if not end:
+            yield 1.0, []
+            return
+        for before, used in covers(end - 1, found):
+            yield before * math.exp(reestimation._LOG_SKIP), used
+        for node in {root for _, _, root, _ in found if root[0][1] == end}:
+            for (before, used), tree in product(covers(node[0][0], found), trees(node, found)):
+                yield before * math.prod(map(weight, tree)), used + tree
+
+    expected = defaultdict(float)
+    for row, found in lines:
+        derivations = list(covers(len(row[0]), found))
+        total = sum(value for value, _ in derivations)
+        for value, used in derivations:
+            for fragment in used:
+                expected[fragment] += value / total
+
+    multitext = Multitext.encode(rows, links, CPU)
+    occurrences = Occurrences.find(Multiforest(multitext, limits))
+    everything = reestimation.expected_counts(occurrences, 1).sum().item()
+    assert everything == pytest.approx(sum(expected.values()), rel=1e-4)
+    fragments = Fragments.count(multitext, limits, iterations=1)
+    used = (fragments.columns["used"].float() * fragments.columns["count"]).tolist()
+    assert used == pytest.approx([expected[f] for f in listed(fragments)], rel=2e-3, abs=1e-5)
+
+
+def matches(side, words):
+    if not side or not words:
+        return not side and not words
+    if isinstance(side[0], str):
+        return side[0] == words[0] and matches(side[1:], words[1:])
+    return any(matches(side[1:], words[n:]) for n in range(1, len(words) + 1))
+
+
+@pytest.mark.parametrize("component", [0, 1])
+def test_exactly_the_matching_fragments_are_found(component):
+    fragments = Fragments.count(Multitext.encode(*random_corpus(4, 2), CPU), LIMITS)
+    sentences = [list("abbqa" if component == 0 else "xyyqx"), []]
+    spans = [words[i:j] for words in sentences for i, j in combinations(range(len(words) + 1), 2)]
+    expected = [
+        len(side) <= 4
+        and not any(isinstance(a, int) and isinstance(b, int) for a, b in pairwise(side))
+        and any(matches(side, span) for span in spans)
+        for side in (sides[component] for sides in listed(fragments))
+    ]
+    assert any(expected) and not all(expected)
+    assert fragments.matching(component, sentences, 10, 4).tolist() == expected
+
+
+@pytest.mark.parametrize("components, inputs", [(2, [0]), (2, [1]), (3, [2]), (3, [0, 1])])
+def test_productions_are_the_fragments_in_normal_form(components, inputs):
+    rows, links = random_corpus(5, components, 40)
+    fragments = Fragments.count(Multitext.encode(rows, links, CPU), LIMITS)
+    grammar = grammar_for(fragments, {d: [row[d] for row in rows] for d in inputs}, 4)
+    link = ("X",) * components
+    written = {
+        Production.coindexed(
+            link, *([x if isinstance(x, str) else ("X", x) for x in side] for side in sides)
+        ): n
+        for sides, n in zip(listed(fragments), fragments.columns["count"].tolist(), strict=True)
+    }
+    checked = 0
+    for production, features in zip(grammar.table, grammar.features, strict=True):
+        if production.lhs == link and Terminal(0, COPY) not in production.children:
+            assert math.exp(features.get("Count", 0)) == pytest.approx(written[production], 1e-5)
+            checked += 1
+    assert checked > 100
+
+
+def test_links_outside_their_sentences_are_refused():
+    with pytest.raises(InputError, match="link 0-1 lies outside the sentences of line 2"):
+        Multitext.encode([[["a"], ["x"]]] * 2, [[[(0, 0)], [(0, 1)]]], CPU)
