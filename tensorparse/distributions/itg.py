@@ -12,6 +12,7 @@ from tensorparse.dense.itg.best import best_alignments
 from tensorparse.dense.itg.factors import Factors
 from tensorparse.dense.itg.grammar import itg_grammar
 from tensorparse.dense.itg.kernel import ITGKernel
+from tensorparse.dense.itg.reference import log_partition
 from tensorparse.dense.itg.trees import Bracketing, alignment_tree, bracket
 from tensorparse.dense.kernel import Kernel, Scores, exact_log_partition
 from tensorparse.dense.trees import Constituent
@@ -65,6 +66,9 @@ class ITG(DenseDerivations):
 
     def _grammar(self, scores: Scores) -> DenseGrammar:
         return itg_grammar(scores)
+
+    def _reference(self, scores: Scores, lengths: Int[Tensor, "B 2"]) -> Float[Tensor, " B"]:
+        return log_partition(scores, lengths)
 
     def _tree(self, constituents: list[Constituent], score: float) -> Multitree:
         spans = [item.spans for item in constituents]

@@ -16,10 +16,6 @@ from tensorparse.dense.itg.batches import parts
 from tensorparse.dense.itg.factors import Factors, null_runs
 from tensorparse.memory import require_memory
 
-# Pivots are taken together until one step has about this many sums.
-_SUMS_PER_STEP = {"cpu": 2**18}
-_SUMS_PER_STEP_ELSEWHERE = 2**26
-
 # The target word of each source word, or -1.
 Alignments = Int[Tensor, "B N"]
 
@@ -63,12 +59,11 @@ class _BestChart:
         n, spans = self.n, self.n - width + 1
         cells = self.leaf_ends[:, :, width - 1 :] + self.source_runs.diagonal(width - 1, 1, 2).T
         if width > 1:
-            lefts = self.by_start[: width - 1, :, :, :spans].flatten(3)
-            rights = self.by_end[n - width + 1 :, :, :, width - 1 :].flatten(3)
-            straight, inverted = self.factors.orientations.T
-            for first, second, score in (lefts, rights, straight), (rights, lefts, inverted):
-                products = _max_products(first, second).view_as(cells)
-                torch.maximum(cells, products.add_(score), out=cells)
+            lefts = self.by_start[: width - 1, :, :, :spans].flatten(3).movedim(0, 2)
+            rights = self.by_end[n - width + 1 :, :, :, width - 1 :].flatten(3).movedim(0, 2)
+            nodes = _max_products(lefts, rights).view(2, *cells.shape)
+            nodes += self.factors.orientations.T[:, None, None, None]
+            cells = cells.maximum(nodes.amax(0))
         self.by_start[width - 1, :, :, :spans] = cells
         self.by_end[n - width, :, :, width - 1 :] = cells
 
@@ -113,17 +108,21 @@ class _BestChart:
 
 
 def _max_products(
-    firsts: Float[Tensor, "splits M+1 M+1 cells"], seconds: Float[Tensor, "splits M+1 M+1 cells"]
-) -> Float[Tensor, "M+1 M+1 cells"]:
-    """The maximum over splits and pivots p of firsts[k, p] + seconds[p, l]."""
-    splits, size, _, cells = firsts.shape
-    budget = _SUMS_PER_STEP.get(firsts.device.type, _SUMS_PER_STEP_ELSEWHERE)
-    step = max(1, 4 * budget // (splits * size * size * cells))
-    products = torch.full_like(firsts[0], -math.inf, memory_format=torch.contiguous_format)
-    firsts, seconds = firsts.transpose(1, 2)[:, :, :, None], seconds[:, :, None]
-    for low in range(1, size - 1, step):
-        high = min(low + step, size - 1)
-        sums = firsts[:, low:high, : high - 1] + seconds[:, low:high, :, low + 1 :]
-        block = products[: high - 1, low + 1 :]
-        torch.maximum(block, sums.amax((0, 1)), out=block)
+    lefts: Float[Tensor, "M+1 M+1 splits cells"], rights: Float[Tensor, "M+1 M+1 splits cells"]
+) -> Float[Tensor, "2 M+1 M+1 cells"]:
+    """The maximum over splits and p of left[k, p] + right[p, l], and of right[k, p] + left[p, l]."""
+    size, _, splits, cells = lefts.shape
+    run = splits * cells
+    operands = torch.stack([lefts, rights, lefts])
+    products = lefts.new_full((2, size, size, cells), -math.inf)
+    table, diagonal = size * size * run, (size + 1) * run
+    for width in range(2, size):
+        shape = 2, width - 1, size - width, run
+        firsts = operands.as_strided(shape, (table, run, diagonal, 1), run)
+        seconds = operands.as_strided(
+            shape, (table, size * run, diagonal, 1), table + (size + width) * run
+        )
+        sums = torch.add(firsts, seconds, out=lefts.new_empty(shape))
+        best = sums.amax(1).view(2, -1, splits, cells).amax(2)
+        products.diagonal(width, 1, 2).copy_(best.mT)
     return products

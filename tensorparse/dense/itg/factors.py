@@ -62,12 +62,13 @@ class Factors(NamedTuple):
         and no target null above 1; the weights of the good derivations are then not far below 1.
         """
         # k links have k - 1 nodes above them.
-        per_node = _finite(self.orientations.amax(1))
+        per_node = _finite(self.orientations.detach().amax(1))
         links = self.links + per_node[:, None, None]
-        rows = _finite(_total(links, self.source_nulls, 2))
-        for _ in range(_BALANCING_ROUNDS):
-            columns = _finite(_total(links - rows[:, :, None], self.target_nulls, 1))
-            rows = _finite(_total(links - columns[:, None, :], self.source_nulls, 2))
+        with torch.no_grad():
+            rows = _finite(_total(links, self.source_nulls, 2))
+            for _ in range(_BALANCING_ROUNDS):
+                columns = _finite(_total(links - rows[:, :, None], self.target_nulls, 1))
+                rows = _finite(_total(links - columns[:, None, :], self.source_nulls, 2))
         return Factors(
             links - rows[:, :, None] - columns[:, None, :],
             self.source_nulls - rows,
