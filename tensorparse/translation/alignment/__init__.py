@@ -1,0 +1,1 @@
+"""Word alignment (T1) and hierarchical alignment (T3)."""
