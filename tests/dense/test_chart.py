@@ -9,7 +9,7 @@ from tensorparse.dense.chart import fill
 from tensorparse.dense.contraction import CountingProducts, LogProducts
 from tensorparse.dense.grammar import DenseGrammar, Kind, Rule
 from tensorparse.semirings import Counting, Log, Viterbi
-from tests.distributions.invariants import PlainLog
+from tests.distributions.enumeration import PlainLog
 
 IN_ORDER = (((1, 2),),)
 

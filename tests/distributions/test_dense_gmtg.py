@@ -4,11 +4,15 @@ import math
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 from tensorparse.distributions.dense_gmtg import DenseGMTG
+from tensorparse.distributions.parser import parse
 from tensorparse.errors import ChartTooLarge, InputError
+from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.multitree import Multitree
-from tensorparse.structures.production import Terminal
+from tensorparse.structures.production import Production, Terminal
+from tests.distributions.enumeration import AgainstEnumeration, grad, leaves, seeded
 from tests.distributions.invariants import Invariants
 
 
@@ -28,8 +32,8 @@ def key_of(arrays):
     return "/".join(";".join(",".join(map(str, p)) for p in array) or "_" for array in arrays)
 
 
-class GMTGInvariants(Invariants):
-    """The enumeration tries every way to cut a set of words in two, and looks up its arrangement."""
+class AnyGMTG(AgainstEnumeration):
+    """The enumeration cuts a set of words in two in every way, and looks up the arrangement."""
 
     keys = ()
     labels = {}
@@ -102,29 +106,69 @@ class GMTGInvariants(Invariants):
             words = tuple((d, i) for d in components for i in range(lengths[b, d]))
             yield from ((tree, score + scores[-1][x]) for x, tree, score in over(words))
 
+    def test_the_sparse_chart_agrees_on_inputs_too_long_to_list(self):
+        scores, lengths = self.scores(self.size + 2, seeded(3))
+        scores, sizes = leaves(scores), lengths[0].tolist()
+        productions, weights = zip(*self.productions(scores, sizes), strict=True)
+        grammar = Grammar.from_productions(productions, start="start")
+        words = tuple([str(i) for i in range(size)] for size in sizes)
+        sparse = parse(grammar, [words], log_weights=torch.stack(weights))
+        dense = self.build(scores, lengths)
+        assert sparse.count() == dense.count()[:1] > 1000
+        assert_close(sparse.max(), dense.max()[:1])
+        assert_close(sparse.entropy(), dense.entropy()[:1])
+        totals = sparse.log_partition(), dense.log_partition()[:1]
+        assert_close(*totals)
+        assert_close(*(grad(total, scores) for total in totals))
+        assert_close(*([tree.score for tree in own.topk(20)[0]] for own in (sparse, dense)))
 
-class TestOneComponentOfFanOutTwo(GMTGInvariants):
+    def productions(self, scores, sizes):
+        """The grammar of the first input as a list. A word is its position."""
+        components = range(len(sizes))
+
+        def link(label, fan_outs):
+            return tuple(f"L{label}" if fan_out else None for fan_out in fan_outs)
+
+        for x, score in enumerate(scores[-1]):
+            yield Production(["start"] * len(sizes), [[[1]]] * len(sizes), [link(x, sizes)]), score
+        for d in components:
+            arrays = [[[1]] if c == d else [] for c in components]
+            for i, x in itertools.product(range(sizes[d]), range(scores[d].shape[2])):
+                yield Production(link(x, arrays), arrays, [Terminal(d, str(i))]), scores[d][0, i, x]
+        for key, rule in zip(self.keys, scores[len(sizes) : -1], strict=True):
+            texts, rule = key.split("/"), rule[0] if rule.dim() == 4 else rule
+            arrays = [
+                [] if text == "_" else [list(map(int, p.split(","))) for p in text.split(";")]
+                for text in texts
+            ]
+            first, second = ([child in text for text in texts] for child in "12")
+            for x, y, z in itertools.product(*map(range, rule.shape)):
+                children = link(y, first), link(z, second)
+                yield Production(link(x, arrays), arrays, children), rule[x, y, z]
+
+
+class TestOneComponentOfFanOutTwo(AnyGMTG, Invariants):
     keys = ("1,2", "1;2", "1,2,1", "1,2,1,2", "1,2;1", "2;1,2")
     labels = {(2,): 3}
-    larger_size = 7
+    larger_size = 5
 
     def lengths(self, size):
         return [[size], [size - 1], [1], [0]]
 
 
-class TestTwoComponentsWithLabelsInactiveComponentsAndAGap(GMTGInvariants):
+class TestTwoComponentsWithLabelsInactiveComponentsAndAGap(AnyGMTG):
     keys = ("1/2", "1,2/2,1", "1,2/_", "2,1/1", "1;2/1", "1,2,1/1,2", "1/1,2")
     labels = {(1, 1): 3, (0, 1): 2}
-    size, larger_size = 3, 4
+    size = 3
 
     def lengths(self, size):
         return [[size, size - 2], [size - 2, size - 1], [size - 1, size - 1], [2, 0]]
 
 
-class TestThreeComponents(GMTGInvariants):
+class TestThreeComponents(AnyGMTG):
     keys = ("1/2/_", "1/1/2", "1,2/2,1/1,2", "1,2/1,2/2,1", "1,2/1/1")
     labels = {(1, 1, 1): 2}
-    size, larger_size = 2, 3
+    size = 2
 
     def lengths(self, size):
         return [[size, size, size], [size, 1, 1], [1, size, 1]]

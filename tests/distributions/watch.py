@@ -57,7 +57,7 @@ def watched():
 
 
 def backward(values):
-    """`values.sum().backward()`, which itself would switch off the default device and `Transfers`."""
+    """`values.sum().backward()`, which would switch off the default device and `Transfers`."""
     torch.autograd.graph._engine_run_backward(
         (values,),
         (torch.ones_like(values),),
