@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from enum import StrEnum
@@ -13,7 +14,7 @@ import typer
 
 from tensorparse.cli import options
 from tensorparse.cli.messages import note
-from tensorparse.errors import FormatError, InputError
+from tensorparse.errors import FormatError, InputError, TensorParseWarning
 from tensorparse.formats.text import display_name, replace_atomically
 
 if TYPE_CHECKING:
@@ -107,6 +108,8 @@ def command(
     from tensorparse.grammar.grammar import Grammar
 
     with process_group(options.resolve_device(device)) as place, ExitStack() as files:
+        if not is_first_process():
+            warnings.simplefilter("ignore", TensorParseWarning)
         to_stream = output == "-" or (os.path.exists(output) and not os.path.isfile(output))
         saved = checkpoint or (None if to_stream else f"{output}.checkpoint")
         if checkpoint and os.path.realpath(checkpoint) == os.path.realpath(output):
@@ -138,8 +141,6 @@ def command(
         else:
             run |= {"method": method.value, "k": kbest or 10, "smoothing": smoothing or 0.0}
             estimate(grammar, corpus, **run)
-            if iterations:
-                grammar.features = None  # They gave the old weights, and not the new ones.
 
         if is_first_process():
             grammar.save(output)

@@ -50,7 +50,9 @@ class Corpus:
 
     def _entries(self) -> Iterator[Entry]:
         components = self._grammar.components
-        return (read_multitext(text, components, number) for number, text in enumerate(self._inputs))
+        return (
+            read_multitext(text, components, number) for number, text in enumerate(self._inputs)
+        )
 
     def _contents(self) -> Iterator[object]:
         for entry in self._entries():

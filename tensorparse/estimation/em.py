@@ -27,6 +27,7 @@ from tensorparse.formats.text import FilePath
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parsing.inputs import Multitext
 from tensorparse.semirings import KBest, Log
+from tensorparse.structures.table import ProductionTable
 
 # Inputs are sorted by length and dealt to the processes this many at a time.
 WINDOW = 1024
@@ -87,9 +88,9 @@ def estimate(
         learner = _Counter(grammar, start, corpus, objectives[method], smoothing, forest_memory)
         return iterate(learner, corpus, iterations, saved, report, progress)
 
-    if not bool((link_totals(weights, grammar.table) > 1e-3).any()):
+    if not _exceed_one(weights, grammar.table):
         return learn_from(weights)
-    _warn("the weights are not probabilities, so the figure of iteration 1 is no likelihood")
+    _warn("the weights are not probabilities, so iteration 1 reports a lower bound")
     try:
         return learn_from(weights)
     except Divergence:
@@ -97,6 +98,11 @@ def estimate(
         saved.remove()
         gather(None)
         return learn_from(locally_normalized(weights, grammar.table))
+
+
+def _exceed_one(log_weights: Float[Tensor, " productions"], table: ProductionTable) -> bool:
+    """Whether some link's weights sum to more than 1, beyond the rounding of a written grammar."""
+    return bool((link_totals(log_weights, table) > 1e-5).any())
 
 
 def _warn(message: str) -> None:
@@ -157,12 +163,17 @@ class _Counter:
         self.counts += counts
         return totals
 
-    def finish_iteration(self) -> None:
+    def finish_iteration(self, log_likelihood: float) -> float:
         table = self.grammar.table
         log_counts = (self.counts.clamp(min=0) + self.pseudocounts).log()
         used = link_totals(log_counts, table)[table.lhs] > -math.inf
         weights = locally_normalized(log_counts.where(used, self.log_weights), table)
+        if _exceed_one(self.log_weights, table):
+            # Such weights give no likelihood. Jensen's inequality bounds that of the new ones.
+            gains = (self.counts * (weights - self.log_weights)).where(self.counts > 0, 0)
+            log_likelihood += float(gains.sum())
         self.load_state_dict({"log_weights": weights, "counts": torch.zeros_like(weights)})
+        return log_likelihood
 
     def state_dict(self) -> dict[str, Any]:
         return {"log_weights": self.log_weights, "counts": self.counts}

@@ -168,9 +168,10 @@ class _Climber:
         sum_across_processes(totals, *gradients)
         return gradients, totals
 
-    def finish_iteration(self) -> None:
+    def finish_iteration(self, log_likelihood: float) -> float:
         if self.scheduler is not None:
             self.scheduler.step()
+        return log_likelihood
 
     def _parts(self) -> dict[str, Any]:
         parts = {"model": self.likelihood, "optimizer": self.optimizer, "scheduler": self.scheduler}

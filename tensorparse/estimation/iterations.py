@@ -46,7 +46,8 @@ class Learner(Protocol):
     def learn(self, entries: Iterable[Entry], iteration: int, step: int) -> Tally:
         """Learn from one such part, and give its tally over all processes."""
 
-    def finish_iteration(self) -> None: ...
+    def finish_iteration(self, log_likelihood: float) -> float:
+        """End a pass whose tallies sum to `log_likelihood`, and give the figure to report."""
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -117,8 +118,8 @@ def iterate(
                 totals = [total + more for total, more in zip(totals, found, strict=True)]
                 steps_done += 1
                 bar.update(int(sum(found[1:])))
-        learner.finish_iteration()
-        history.append(Iteration(number, totals[0], int(totals[1]), int(totals[2])))
+        figure = learner.finish_iteration(totals[0])
+        history.append(Iteration(number, figure, int(totals[1]), int(totals[2])))
         steps_done, totals = 0, [0.0] * 4
         saved_at = save()
         announce(history[-1])

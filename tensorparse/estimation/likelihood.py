@@ -120,17 +120,19 @@ class Likelihood(nn.Module):
 
     @torch.no_grad()
     def to_grammar(self) -> Grammar:
-        """A new grammar with the present log weights. It has features only if they give those."""
+        """A new grammar with the present log weights, and a `LogLinear`'s feature weights."""
         grammar = _with_weights(self.grammar, self.log_weights())
-        if isinstance(self.weights, LogLinear) and not self.normalize:
-            grammar.features = self.weights.features
-            grammar.feature_weights = (grammar.feature_weights or {}) | self.weights.named_weights()
+        if isinstance(model := self.weights, LogLinear):
+            if grammar.features is None:
+                grammar.features = model.features
+            if grammar.features.names == model.features.names:
+                grammar.feature_weights = (grammar.feature_weights or {}) | model.named_weights()
         return grammar
 
     def _evaluate(self, inputs: Iterable[Multitext]) -> tuple[Float[Tensor, " batch"], int]:
         """The log likelihoods, which are +inf where a sum diverges, and the inferences made."""
         log_weights, components = self.log_weights(), self.grammar.components
-        texts = [_multitext(text, components, number) for number, text in enumerate(inputs)]
+        texts = [read_multitext(text, components, number) for number, text in enumerate(inputs)]
         parses = parse(self.grammar, texts, log_weights=log_weights)
         # A batch with no parse must still reach the weights, for the other processes wait on them.
         joint = parses.log_partition() + log_weights[:0].sum()
@@ -148,13 +150,4 @@ class Likelihood(nn.Module):
 
 
 def _with_weights(grammar: Grammar, log_weights: Float[Tensor, " productions"]) -> Grammar:
-    """The same productions under other weights, without the features that gave the old ones."""
-    return Grammar(
-        grammar.table,
-        log_weights,
-        grammar.start,
-        feature_weights=grammar.feature_weights,
-        glue=grammar.glue,
-        max_span=grammar.max_span,
-        lattice_weight=grammar.lattice_weight,
-    )
+    return Grammar(*grammar._contents()._replace(log_weights=log_weights))

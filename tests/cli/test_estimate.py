@@ -69,9 +69,10 @@ def test_feature_weights_are_learned_for_a_conditional_likelihood(cli):
     assert math.exp(odds) == pytest.approx(3, abs=0.01)
 
 
-def test_em_drops_the_features_that_gave_the_old_weights(cli):
+def test_em_on_a_hiero_grammar_keeps_its_features_and_glue(cli):
     cli("estimate", "hiero", "-", "--output=new", "--glue", stdin="a ||| x\na a ||| x y y\n")
-    assert tp.Grammar.load("new").features is None
+    grammar = tp.Grammar.load("new")
+    assert "Long" in grammar.features.names and grammar.glue.sum() == 2
     assert learned()[:2] == pytest.approx([2 / 3, 1 / 3])
 
 

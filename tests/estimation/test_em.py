@@ -51,9 +51,11 @@ def test_smoothing_is_asked_for_and_leaves_forbidden_productions_alone():
 def test_weights_that_are_no_probabilities_are_used_as_written():
     grammar = tp.Grammar.from_string("S -> A [1] | B [3]\nA -> 'a' [5] | 'b'\nB -> 'a' [2]")
     expected, _, _ = em_step(grammar, ["a", "b"], 1)
-    with pytest.warns(TensorParseWarning, match="no likelihood"):
-        estimate(grammar, ["a", "b"], iterations=1)
+    with pytest.warns(TensorParseWarning, match="lower bound"):
+        (step,) = estimate(grammar, ["a", "b"], iterations=1)
     assert probabilities(grammar) == pytest.approx(expected)
+    reached = em_step(grammar, ["a", "b"], 1)[1]
+    assert reached - 0.1 < step.log_likelihood <= reached
 
 
 def test_a_cycle_is_counted_by_its_closed_form_and_normalized_first_if_it_diverges():
