@@ -4,15 +4,18 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorparse.dense.chart import Chart
 from tensorparse.dense.cky.pcfg import PCFGChart, expected_counts
 from tensorparse.dense.cky.pcfg_samples import certified_sampler
 from tensorparse.dense.cky.steps import ScaledKernel
 from tensorparse.dense.cky.trees import BinaryTrees
-from tensorparse.dense.cky.viterbi import best_trees
+from tensorparse.dense.cky.viterbi import best_trees, viterbi_chart
 from tensorparse.dense.kernel import Kernel, Scores
+from tensorparse.dense.layout import Layout
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.context_free import ContextFree, Spans, spans_argument
 from tensorparse.distributions.eager import eager
+from tensorparse.semirings import Semiring, Viterbi
 from tensorparse.structures.multitree import Multitree
 
 
@@ -64,6 +67,18 @@ class PCFG(ContextFree):
 
     def _best_trees(self, scores: Scores, lengths: Int[Tensor, " B"]) -> BinaryTrees:
         return best_trees(scores, lengths)
+
+    def _chart(self, scores: Scores, lengths: Int[Tensor, " B"], semiring: Semiring) -> Chart:
+        """The general chart, filled by the tuned recurrence where that serves, as for `topk`."""
+        if type(semiring) is not Viterbi or torch.is_grad_enabled() or scores[0].numel() == 0:
+            return super()._chart(scores, lengths, semiring)
+        layout = Layout(self._grammar(scores), lengths.device)
+        # The last row of each kind of item is for no span, and holds the semiring's zero.
+        words = torch.nn.functional.pad(
+            scores[0].transpose(0, 1), (0,) * 5 + (1,), value=-torch.inf
+        )
+        phrases = layout.by_row("phrase", viterbi_chart(scores))
+        return Chart(layout, semiring, {"word": words, "phrase": phrases})
 
     def _samples(
         self, scores: Scores, lengths: Int[Tensor, " B"], n: int, generator: torch.Generator | None

@@ -35,7 +35,7 @@ def _plan(scores: Scores, differentiated: bool) -> tuple[Plan, Sum]:
 
 
 def _blocks(rules: Float[Tensor, "#B NT S S"]) -> tuple[Tensor, Tensor, Tensor]:
-    """Views of the rules whose children are two phrases, a word and a phrase, and any and a word."""
+    """Views of the rules for two phrases, for a word and a phrase, and for anything and a word."""
     phrase, word = slice(rules.shape[1]), slice(rules.shape[1], None)
     return (
         rules[:, :, phrase, phrase],

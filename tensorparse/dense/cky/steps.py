@@ -58,7 +58,7 @@ class Step:
         )
         self._inverses: list[Tensor] = []
         self._excess = form.excess(bounds)
-        # Adjoints under this are dropped, lest they make denormals. In all it is less than rounding.
+        # Adjoints under this would make denormals, and together weigh less than rounding.
         harmless = bounds.tolerance / (form.largest(bounds) * len(self.adjoints) * size)
         self._negligible = min(harmless, bounds.depth**0.6 * bounds.ceiling ** (3 - form.degree))
 
