@@ -1,0 +1,47 @@
+"""`tensorparse train --paraphrases`: a grammar for `score`, from translations of one text."""
+
+from tensorparse.cli.messages import note
+from tensorparse.cli.options import resolve_device
+from tensorparse.errors import InputError
+from tensorparse.formats.parallel import read_parallel
+
+#: Without --dev, one segment in so many is held out, up to so many of them.
+_HELD_OUT_EVERY, _MOST_HELD_OUT = 10, 500
+
+
+def train_paraphrases(
+    files: list[str],
+    dev: list[str] | None,
+    output: str,
+    overwrite: bool,
+    encoding: str | None,
+    device: str,
+) -> None:
+    segments = _read(files, encoding)
+    if dev:
+        held_out = _read(dev, encoding)
+    else:
+        step = max(_HELD_OUT_EVERY, len(segments) // _MOST_HELD_OUT)
+        held_out = segments[step - 1 :: step]
+        del segments[step - 1 :: step]
+
+    from tensorparse.translation.scoring.paraphrases import ParaphraseGrammar, require_free
+
+    require_free(output, overwrite)
+    grammar = ParaphraseGrammar.train(segments, device=resolve_device(device), progress=True)
+    grammar.save(output, overwrite=overwrite)
+    note(f"wrote {output}, from {len(segments)} segments")
+    try:
+        note(f"held-out log likelihood: {grammar.likelihood(held_out)}")
+    except InputError as error:
+        note(f"no held-out likelihood: {error if held_out else 'the text is short; give --dev'}")
+
+
+def _read(files: list[str], encoding: str | None) -> list[list[str]]:
+    segments = [[" ".join(words) for words in row] for row in read_parallel(files, encoding)]
+    if segments and len(segments[0]) < 2:
+        raise InputError(
+            "paraphrases take two or more translations of each segment: give a file for each, "
+            "or one file with ||| or tabs between them"
+        )
+    return segments

@@ -1,0 +1,88 @@
+"""`tensorparse score`: translations against references, by parsing them together."""
+
+from contextlib import nullcontext
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from tensorparse.cli.messages import note
+from tensorparse.cli.options import Device, Encoding, require_readable, resolve_device
+from tensorparse.errors import InputError
+from tensorparse.formats.parallel import read_side_by_side
+from tensorparse.formats.text import write_atomically
+
+
+class Measure(StrEnum):
+    inside = "inside"
+    edit_distance = "edit-distance"
+    boolean = "boolean"
+
+
+_SUMMARIES = {
+    Measure.inside: "the mean of {} lines",
+    Measure.edit_distance: "minus the edits per reference word, over {} lines",
+    Measure.boolean: "the share of {} lines that the grammar allows",
+}
+
+
+def command(
+    hypotheses: Annotated[
+        str,
+        typer.Argument(metavar="HYPOTHESES", help="One translation a line; - is standard input."),
+    ],
+    references: Annotated[
+        list[str],
+        typer.Option("--reference", metavar="FILE", help="One reference a line. May be repeated."),
+    ],
+    model: Annotated[
+        str | None,
+        typer.Option(
+            "--model",
+            metavar="DIR",
+            help="A model from `train --paraphrases`, or a grammar file of two components: "
+            "the reference and the translation.",
+        ),
+    ] = None,
+    measure: Annotated[
+        Measure,
+        typer.Option(
+            "--measure",
+            help="The inside value from 0 to 1, minus the inversion edit distance, "
+            "or whether a grammar file allows the paraphrase.",
+        ),
+    ] = Measure.inside,
+    trees: Annotated[
+        str | None,
+        typer.Option("--trees", metavar="FILE", help="Write the multitree behind each score."),
+    ] = None,
+    device: Device = "cpu",
+    encoding: Encoding = None,
+) -> None:
+    """Score raw translations against references: one number a line, and higher is better.
+
+    Without --model, words are matched by identity and by spelling. The corpus score goes to
+    standard error.
+    """
+    if trees == "-":
+        raise InputError("--trees needs a file, since standard output is for the scores")
+    require_readable([hypotheses, *references, *([] if model is None else [model])])
+    rows = list(read_side_by_side([hypotheses, *references], encoding))
+
+    from tensorparse.translation.scoring.score import load_model, score
+
+    place = resolve_device(device)
+    with nullcontext() if trees is None else write_atomically(trees) as tree_file:
+        scores = score(
+            [row[0] for row in rows],
+            [row[1:] for row in rows],
+            None if model is None else load_model(model, place, encoding),
+            measure=measure.value,
+            device=place,
+            progress=True,
+        )
+        for line in scores.lines:
+            print(str(line > 0).lower() if measure == Measure.boolean else f"{line:.8g}")
+        if tree_file is not None:
+            tree_file.writelines(f"{tree or ''}\n" for tree in scores.multitrees())
+    note(f"corpus score {scores.corpus:.6g}: {_SUMMARIES[measure].format(len(rows))}")

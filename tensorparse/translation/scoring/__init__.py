@@ -1,0 +1,1 @@
+"""Scoring translations by parsing them with their references (T1' to T5', and E1)."""
