@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -12,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from tensorparse import __version__
 from tensorparse.cli.messages import note
 from tensorparse.errors import TensorParseError, TensorParseWarning
 
@@ -57,8 +57,10 @@ def _run(arguments: list[str]) -> int:
     )
     application.callback()(_tensorparse)
     for name in COMMANDS:
-        if importlib.util.find_spec(f"tensorparse.cli.{name}"):
-            application.command(name)(importlib.import_module(f"tensorparse.cli.{name}").command)
+        command = importlib.import_module(f"tensorparse.cli.{name}").command
+        # Left to itself, the list of commands would cut each summary off at the line's end.
+        summary = " ".join((command.__doc__ or "").split("\n\n")[0].split())
+        application.command(name, short_help=summary)(command)
     try:
         typer.main.get_command(application).main(arguments, prog_name="tensorparse")
     except SystemExit as ending:
@@ -73,9 +75,7 @@ def _run(arguments: list[str]) -> int:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"tensorparse {version('tensorparse')}")
+        print(f"tensorparse {__version__}")
         raise typer.Exit
 
 

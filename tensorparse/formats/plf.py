@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.features import Features
 from tensorparse.formats.hiero import LATTICE_COST
@@ -36,6 +38,11 @@ class FeatureLattice(Lattice):
     ) -> None:
         super().__init__(arcs, [sum(row.values()) for row in features], final)
         self.features = Features.from_rows(features)
+
+    def select(self, keep: Tensor) -> "FeatureLattice":
+        kept = keep.nonzero()[:, 0].tolist()
+        arcs = [self.arcs[number] for number in kept]
+        return FeatureLattice(arcs, list(self.features.take(kept)), self.final)
 
 
 def is_lattice(component: str) -> bool:

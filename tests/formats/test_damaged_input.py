@@ -6,11 +6,12 @@ import re
 import unicodedata
 
 import pytest
+import torch
 
 from tensorparse.cli.sources import read_sources
 from tensorparse.errors import FormatError, TensorParseError
 from tensorparse.formats import text
-from tensorparse.formats.arpa import read_arpa
+from tensorparse.formats.arpa import MARKERS, NGrams, read_arpa, write_arpa
 from tensorparse.formats.kbest import read_kbest
 from tensorparse.formats.links import read_gold
 from tensorparse.formats.multitrees import read_multitrees
@@ -155,3 +156,17 @@ def test_an_endless_line_is_refused(tmp_path, monkeypatch, reader):
     monkeypatch.setattr(text, "MAX_LINE", 100_000)
     with pytest.raises(FormatError, match="line 2: the line has over 100,000 characters"):
         read(reader, tmp_path, gzip.compress(b"\n" + b"a " * 500_000))
+
+
+def test_penn_brackets_nest_without_limit(tmp_path):
+    (tree,) = read("penn", tmp_path, b"(S " * 20_000 + b"a" + b")" * 20_000)
+    assert sum(1 for _ in tree.nodes()) == 20_000
+
+
+def test_a_language_model_reads_back_whatever_its_words(tmp_path):
+    draws = random.Random(0)
+    words = list(dict.fromkeys(awkward.word(draws) for _ in range(2000)))
+    ids = torch.arange(len(MARKERS) + len(words))
+    write_arpa(tmp_path / "lm", words, [NGrams(ids[:, None], -ids / 8, ids * 0.0)])
+    again, (unigrams,) = read_arpa(tmp_path / "lm")
+    assert again == words and unigrams.log10_probs.equal(-ids / 8)

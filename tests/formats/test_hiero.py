@@ -1,10 +1,12 @@
+import itertools
 import math
 import random
 
 import pytest
 import torch
 
-from tensorparse.errors import FormatError, InputError, TensorParseWarning
+from tensorparse import memory
+from tensorparse.errors import ChartTooLarge, FormatError, InputError, TensorParseWarning
 from tensorparse.formats import hiero
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.production import COPY, Production
@@ -112,3 +114,10 @@ def test_options_that_are_missing_or_out_of_place():
         Grammar.from_string("S -> 'a'", glue=True)
     with pytest.warns(TensorParseWarning, match="do nothing: Rare"):
         Grammar.from_string("S -> 'a'", weights={"Rare": 1, "LanguageModel": 1})
+
+
+def test_a_grammar_that_cannot_fit_is_refused_before_its_end(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda device: 0)
+    endless = itertools.repeat(f"[S] ||| {'a ' * 100}||| {'b ' * 100}")
+    with pytest.raises(ChartTooLarge, match="the grammar up to line 5,000"):
+        hiero.read_hiero(endless)

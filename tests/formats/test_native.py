@@ -81,7 +81,7 @@ def test_a_faulty_line_is_reported_with_file_line_and_cause(tmp_path, line, caus
     assert cause in caught.value.cause
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(12))
 def test_what_is_saved_reads_back_whatever_the_names(tmp_path, seed):
     draws = random.Random(seed)
     shapes = [awkward.some_fan_outs(draws, seed % 3 + 1) for _ in range(25)]

@@ -3,6 +3,7 @@ import math
 import random
 
 import pytest
+import torch
 
 from tensorparse.errors import FormatError
 from tensorparse.formats.plf import format_lattice, is_lattice, parse_lattice
@@ -33,6 +34,7 @@ def test_arc_scores_are_features_under_a_weights_file():
     assert weighed.arc_weights(plain).tolist() == [-6]
     assert weighed.arc_weights(named).tolist() == [10, -6]
     assert weighed.arc_weights(parse_lattice(format_lattice(named))).tolist() == [10, -6]
+    assert weighed.arc_weights(named.select(torch.tensor([True, False]))).tolist() == [10]
     assert Grammar.from_string(rule).arc_weights(named).tolist() == [3, 3]
     forbidden = Lattice([(0, 1, "a")], [-math.inf])
     assert Grammar.from_string(rule, weights={}).arc_weights(forbidden).tolist() == [-math.inf]
