@@ -8,6 +8,7 @@ import typer
 
 from tensorparse.cli import options
 from tensorparse.cli.messages import note
+from tensorparse.cli.paraphrases import train_paraphrases
 from tensorparse.errors import InputError
 from tensorparse.formats.parallel import read_parallel
 
@@ -49,6 +50,14 @@ def command(
     overwrite: Annotated[
         bool, _option("Replace a model that is already in DIR.", None, "--overwrite")
     ] = False,
+    paraphrases: Annotated[
+        bool,
+        _option(
+            "The files are translations of one text into one language: train a grammar for score.",
+            None,
+            "--paraphrases",
+        ),
+    ] = False,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
 ) -> None:
@@ -58,6 +67,14 @@ def command(
     builds language models, and tunes the weights on --dev. If a run is stopped, the same command
     goes on from its checkpoints.
     """
+    if paraphrases:
+        if inputs or treebank or checkpoints or tokenize or lowercase:
+            raise InputError(
+                "--inputs, --treebank, --checkpoints, --tokenize and --lowercase "
+                "do not apply to --paraphrases"
+            )
+        train_paraphrases(files, dev, output, overwrite, encoding, device)
+        return
     if inputs and not dev:
         raise InputError("--inputs names a direction to tune, which takes --dev")
     directions = inputs and [_components(direction) for direction in inputs]

@@ -111,7 +111,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     if not file.is_file():
         raise FormatError(f"not a model, or a damaged one: it has no {MANIFEST}", folder)
     try:
-        manifest = json.loads("\n".join(read_lines(file)))
+        manifest = json.loads("\n".join(read_lines(file, "utf-8")))
     except (json.JSONDecodeError, RecursionError) as error:
         raise FormatError(f"the model is damaged: this is not JSON ({error})", file) from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
@@ -137,7 +137,7 @@ def _checksum(file: Path) -> str:
     """Text is summed line by line, since version control and editors change line ends."""
     checksum = 0
     if file.suffix == ".json":
-        checksum = zlib.crc32("\n".join(read_lines(file)).strip().encode())
+        checksum = zlib.crc32("\n".join(read_lines(file, "utf-8")).strip().encode())
     else:
         with open(file, "rb") as stream:
             while block := stream.read(2**22):
