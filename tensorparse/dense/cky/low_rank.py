@@ -17,14 +17,7 @@ from torch import Tensor
 
 from tensorparse.dense.cky.layout import Layout, allocate, outer_sum, transform
 from tensorparse.dense.cky.scaled import Range
-from tensorparse.dense.cky.steps import (
-    Goal,
-    Plan,
-    SpanScores,
-    Step,
-    Sum,
-    unpack_span_counts,
-)
+from tensorparse.dense.cky.steps import Goal, Plan, SpanScores, Step, Sum, unpack_span_counts
 from tensorparse.dense.kernel import Scores
 
 
@@ -47,7 +40,8 @@ class LowRankChart:
 
     def __init__(self, scores: Scores, differentiated: bool) -> None:
         terms, heads, lefts, rights, roots, spans = scores
-        self.plan, self.folds = plan, folds = _plan(scores, differentiated)
+        plan, folds = _plan(scores, differentiated)
+        self.plan, self.folds = plan, folds
         layout, bounds, (_, labels, rank) = plan.layout, plan.bounds, heads.shape
         words, widths, size = layout.words, layout.widths, rank if folds else labels
         grammar = 3 * (labels + 2 * lefts.shape[1]) * rank + folds * 4 * rank**2
@@ -79,8 +73,8 @@ class LowRankChart:
         self.joined = Step(plan, widths, ranks, Sum(words, degree=3))
         self.labelled = None if folds else Step(plan, widths, unscored, Sum(rank, degree=2))
         self.children = Step(plan, widths, self.cells, self.form)
-        optional = self.labelled, self.spans and self.spans.step
-        self.steps = [self.words, self.joined, self.children, *filter(None, optional)]
+        optional = self.labelled, self.spans.step if self.spans else None
+        self.steps = [self.words, self.joined, self.children, *(s for s in optional if s)]
 
     def upward(self, lengths: Int[Tensor, " B"]) -> tuple[Goal, Float[Tensor, " B"]]:
         layout, bounds, (_, labels, rank) = self.plan.layout, self.plan.bounds, self.heads.shape
@@ -100,7 +94,6 @@ class LowRankChart:
                 phrases = self.spans.apply(width, phrases, scales)
             whole_scales.append(scales[0].clone())
             self.children.rescale(width, transform(phrases, self.to_children), scales)
-            layout.cells(self.scales, width).copy_(scales)
         sentences = torch.arange(layout.batch, device=lengths.device)
         roots = (self.roots[:, None] @ self.heads)[:, 0] if self.folds else self.roots
         goal = Goal(
@@ -134,8 +127,8 @@ class LowRankChart:
         self.words.reverse(1, layout.cells(adjoints, 1))
 
     def evidence(self, goal: Goal) -> tuple[Any, ...]:
-        for factors in self.terms, self.roots, *(self.heads, self.sides) * self.floored:
-            self.plan.bounds.drop_floors(factors)
+        for table in self.terms, self.roots, *((self.heads, self.sides) if self.floored else ()):
+            self.plan.bounds.drop_floors(table)
         factors = self.terms, self.heads, self.sides, self.roots, self.phrases, self.joined.factors
         steps = (
             self.words.adjoints,

@@ -15,14 +15,7 @@ from torch import Tensor
 
 from tensorparse.dense.cky.layout import Layout, allocate, outer_sum, transform
 from tensorparse.dense.cky.scaled import Range
-from tensorparse.dense.cky.steps import (
-    Goal,
-    Plan,
-    SpanScores,
-    Step,
-    Sum,
-    unpack_span_counts,
-)
+from tensorparse.dense.cky.steps import Goal, Plan, SpanScores, Step, Sum, unpack_span_counts
 from tensorparse.dense.kernel import Scores
 
 
@@ -49,7 +42,8 @@ class PCFGChart:
 
     def __init__(self, scores: Scores, differentiated: bool) -> None:
         terms, rules, roots, spans = scores
-        self.plan, form = plan, _ = _plan(scores, differentiated)
+        plan, form = _plan(scores, differentiated)
+        self.plan = plan
         layout, bounds, (_, labels, symbols, _) = plan.layout, plan.bounds, rules.shape
         words, batch = layout.words, layout.batch
         pairs = (differentiated * words / 2 + 4) * labels**2
@@ -61,7 +55,9 @@ class PCFGChart:
         self.rule_scale, self.floored = bounds.fill_tables((rules, self.rules))
         self.scales = layout.chart(term_scales, 1).zero_()
         self.scales[:, :, 1] = term_scales
-        self.weights: dict[int, Tensor] = {}
+        # By width, the weights of the last and the first split, and of those in between.
+        self.outer_weights: dict[int, Tensor] = {}
+        self.inner_weights: dict[int, Tensor] = {}
 
         two_phrases, word_first, word_last = _blocks(self.rules)
         self.two_phrases, self.word_first = two_phrases.flatten(2), word_first.flatten(2)
@@ -91,37 +87,48 @@ class PCFGChart:
         kept = {} if self.pairs is None else layout.by_width(self.pairs, layout.widths[2:])
         for width in layout.widths:
             weights, scales = bounds.split_weights(layout, self.scales, width, self.cells.dtype)
-            self.weights[width], rows = weights, len(weights)
             if width == 2:
-                firsts = self.terms.roll(1, 0).transpose(0, 1).reshape(-1, 1, self.terms.shape[2])
-                sums = torch.bmm(firsts, self.second_words.mT).view(layout.batch, -1, labels)
-                sums = sums[:, 1:].transpose(0, 1)
+                sums = self._two_words()
             else:
-                # A weight would be a fourth factor, so it is taken into one of the children.
-                beside = beside_words[width].view(rows, 2, labels)
-                floors, phrases = (layout.beside_words(x, width) for x in (self.floors, self.cells))
-                torch.addcmul(floors, _outermost(weights), phrases, out=beside)
-                before, after = beside.split_with_sizes([1, 1], 1)
-                sums = torch.bmm(after, self.first_words[:rows].mT)
-                sums = sums.baddbmm_(before, self.last_words[-rows:].mT).view(
-                    -1, layout.batch, labels
-                )
+                self.outer_weights[width] = torch.cat([weights[:, -1:], weights[:, :1]], 1)
+                sums = self._word_and_phrase(width, beside_words[width].view(-1, 2, labels))
             if width > 3:
-                lefts, rights = layout.children(self.cells, width, narrowest=2)
-                floors, _ = layout.children(self.floors, width, narrowest=2)
+                self.inner_weights[width] = weights[:, 1:-1]
                 pairs = kept[width] if kept else self.room[: len(sums)]
-                weighted = torch.addcmul(floors, weights[:, 1:-1], lefts)
-                torch.bmm(weighted.mT, rights, out=pairs.view(rows, labels, labels))
+                self._two_phrases(width, pairs.view(-1, labels, labels))
                 sums += transform(pairs, to_parents)
             cells = self.items.rescale(width, sums, scales)
             if self.spans:
                 cells = self.spans.apply(width, cells, scales)
-            layout.cells(self.scales, width).copy_(scales)
             torch.clamp_max(cells, bounds.floor, out=layout.cells(self.floors, width))
         whole = 0, torch.arange(layout.batch, device=lengths.device), lengths
         goal = Goal(bounds, lengths, self.cells[whole], self.roots, Sum(labels, degree=2))
         scale = (self.scales[whole] + self.root_scale)[:, 0] + (lengths - 1) * self.rule_scale
         return goal, goal.log_partition(scale)
+
+    def _two_words(self) -> Float[Tensor, "N-1 B NT"]:
+        words, batch, preterminals = self.terms.shape
+        firsts = self.terms.roll(1, 0).transpose(0, 1).reshape(-1, 1, preterminals)
+        return torch.bmm(firsts, self.second_words.mT).view(batch, words, -1)[:, 1:].transpose(0, 1)
+
+    # A split's weight would be a fourth factor, so it goes into a child, which is floored again.
+
+    def _word_and_phrase(
+        self, width: int, beside: Float[Tensor, "n*B 2 NT"]
+    ) -> Float[Tensor, "n B NT"]:
+        """The sums over the first and the last split. Their phrases are left in `beside`."""
+        layout, (rows, _, labels) = self.plan.layout, beside.shape
+        floors, phrases = (layout.beside_words(x, width) for x in (self.floors, self.cells))
+        torch.addcmul(floors, self.outer_weights[width], phrases, out=beside)
+        before, after = beside.split_with_sizes([1, 1], 1)
+        sums = torch.bmm(after, self.first_words[:rows].mT)
+        return sums.baddbmm_(before, self.last_words[-rows:].mT).view(-1, layout.batch, labels)
+
+    def _two_phrases(self, width: int, pairs: Float[Tensor, "n*B NT NT"]) -> None:
+        """Fill `pairs` with the sums over the other splits, for each pair of labels."""
+        lefts, rights = self.plan.layout.children(self.cells, width, narrowest=2)
+        floors, _ = self.plan.layout.children(self.floors, width, narrowest=2)
+        torch.bmm(torch.addcmul(floors, self.inner_weights[width], lefts).mT, rights, out=pairs)
 
     def downward(self, goal: Goal) -> None:
         layout, labels = self.plan.layout, self.cells.shape[-1]
@@ -131,17 +138,17 @@ class PCFGChart:
             parents = layout.cells(adjoints, width)
             if self.spans:
                 parents = self.spans.reverse(width, parents)
-            parents, weights = self.items.reverse(width, parents), self.weights[width]
-            rows = len(weights)
+            parents = self.items.reverse(width, parents)
             if width > 2:
-                vectors = parents.view(rows, 1, labels)
-                before = torch.bmm(vectors, self.last_words[-rows:])
-                after = torch.bmm(vectors, self.first_words[:rows])
-                beside = torch.cat([before, after], 1)
-                layout.beside_words(adjoints, width).addcmul_(_outermost(weights), beside)
+                vectors, weights = parents.view(-1, 1, labels), self.outer_weights[width]
+                before, after = beside = vectors.new_empty(2, *vectors.shape)
+                torch.bmm(vectors, self.last_words[-len(weights) :], out=before)
+                torch.bmm(vectors, self.first_words[: len(weights)], out=after)
+                to_phrases = layout.beside_words(adjoints, width)
+                to_phrases.addcmul_(weights, beside.squeeze(2).transpose(0, 1))
             if width > 3:
                 pairs = self.room[: len(parents)].copy_(transform(parents, self.two_phrases))
-                pairs, weights = pairs.view(rows, labels, labels), weights[:, 1:-1]
+                pairs, weights = pairs.view(-1, labels, labels), self.inner_weights[width]
                 lefts, rights = layout.children(self.cells, width, narrowest=2)
                 to_lefts, to_rights = layout.children(adjoints, width, narrowest=2)
                 to_lefts.addcmul_(weights, torch.bmm(rights, pairs.mT))
@@ -159,11 +166,6 @@ class PCFGChart:
         terms, roots = bounds.drop_floors(self.terms), bounds.drop_floors(self.roots)
         adjoints = parents, firsts, goal.adjoints * goal.cells, self.spans and self.spans.counts()
         return terms, self.rules, self.word_first, roots, self.pairs, self.beside_words, *adjoints
-
-
-def _outermost(weights: Float[Tensor, "n*B splits 1"]) -> Float[Tensor, "n*B 2 1"]:
-    """The weights of the last split and of the first."""
-    return weights[:, :: weights.shape[1] - 1].flip(1)
 
 
 def expected_counts(

@@ -102,11 +102,11 @@ class Range:
     def split_weights(
         self, layout: Layout, scales: Float64[Tensor, "N B N+1 1"], width: int, dtype: torch.dtype
     ) -> tuple[Float[Tensor, "n*B splits 1"], Float64[Tensor, "n B 1"]]:
-        """Each split's scale as a share of the best one's, which becomes the scale of the sum."""
-        totals = torch.add(*layout.children(scales, width))
-        best = totals.amax(1, keepdim=True)
+        """Each split's scale as a share of the best one's, and the view of `scales` set to that."""
+        totals, own = torch.add(*layout.children(scales, width)), layout.cells(scales, width)
+        best = torch.amax(totals, 1, keepdim=True, out=own.view(-1, 1, 1))
         weights = totals.sub_(best).to(dtype).clamp_min_(math.log(self.depth)).exp_()
-        return weights, best.view(-1, layout.batch, 1)
+        return weights, own
 
     def _shift(self, best: Tensor) -> Tensor:
         return best.nan_to_num(neginf=0).sub_(math.log(self.ceiling))

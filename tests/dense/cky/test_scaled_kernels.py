@@ -13,7 +13,7 @@ from tensorparse.distributions.low_rank_pcfg import LowRankPCFG
 from tensorparse.distributions.pcfg import PCFG
 from tensorparse.errors import ChartTooLarge
 from tests.distributions.binary_trees import expand, normal, plain_inside
-from tests.distributions.invariants import forbid, leaves, seeded
+from tests.distributions.enumeration import forbid, leaves, seeded
 
 INF = math.inf
 KERNEL = ScaledKernel(pcfg.PCFGChart, pcfg.expected_counts)

@@ -8,7 +8,7 @@ from tensorparse.dense.trees import constituents_of
 from tensorparse.distributions.pcfg import PCFG
 from tensorparse.distributions.span_crf import SpanCRF
 from tests.distributions.binary_trees import normal
-from tests.distributions.invariants import leaves, seeded
+from tests.distributions.enumeration import leaves, seeded
 
 torch_struct = pytest.importorskip("torch_struct")
 pytestmark = pytest.mark.filterwarnings("ignore:.*arg_constraints")
