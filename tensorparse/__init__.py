@@ -43,6 +43,8 @@ _HOMES = {
     "HierarchicalAligner": "translation.alignment.hierarchical",
     "Decoder": "translation.decoding.decoder",
     "LogicCTM": "translation.decoding.logic_ctm",
+    "score": "translation.scoring.score",
+    "ParaphraseGrammar": "translation.scoring.paraphrases",
     "Translator": "translation.translator",
 }
 _MODULES = {

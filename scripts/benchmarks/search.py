@@ -13,14 +13,14 @@ SETTINGS = {
     "CKY": {},
     "uniform cost": {"search": tp.search.UniformCost()},
     "A*": {"search": tp.search.AStar()},
-    "CKY, Beam(20)": {"pruning": tp.pruning.Beam(20)},
-    "CKY, Beam(10, outside=True)": {"pruning": tp.pruning.Beam(10, outside=True)},
+    "CKY, Beam(5, outside=True)": {"pruning": tp.pruning.Beam(5, outside=True)},
+    "CKY, Threshold(5, outside=True)": {"pruning": tp.pruning.Threshold(5, outside=True)},
     "CKY, Threshold(6, outside=True)": {"pruning": tp.pruning.Threshold(6, outside=True)},
 }
 
 if __name__ == "__main__":
     arguments = arguments(__doc__)
-    arguments.add_argument("--sentences", type=int, default=96)
+    arguments.add_argument("--sentences", type=int, default=64)
     options = arguments.parse_args()
     trees = read_treebank(options.data / "treebanks/gum.ptb.gz")
     grammar = relative_frequency(trees).to(options.device)
@@ -41,7 +41,7 @@ if __name__ == "__main__":
         best = sum(map(math.isclose, scores, exhaustive[0])) / len(sample)
         report(
             name,
-            f"{took:.2f} s ({exhaustive[2] / took:.1f} times CKY's speed), {inferences:,} inferences "
+            f"{took:.2f} s ({exhaustive[2] / took:.1f} times as fast), {inferences:,} inferences "
             f"({inferences / exhaustive[1]:.1%}), {best:.1%} of the best trees",
         )
 

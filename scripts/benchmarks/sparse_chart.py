@@ -84,7 +84,8 @@ def hiero(options):
         def work(output=output):
             tp.parse(grammar, [(source, output)]).log_partition().backward()
 
-        figure = f"{seconds(work, options.device) * 1e3:.0f} ms, {operations_launched(work):,} operations"
+        took, launched = seconds(work, options.device), operations_launched(work)
+        figure = f"{took * 1e3:.0f} ms, {launched:,} operations"
         report(f"hiero-zh-en, {name}, inside value and gradient", figure, f"{target_time} ms")
 
 

@@ -52,7 +52,11 @@ class Parser:
     pruning: SideCondition | Sequence[SideCondition] = ()
 
     def __post_init__(self) -> None:
-        expected = {"semiring": Semiring, "search": Search, "termination": Termination}
+        expected: dict[str, type] = {
+            "semiring": Semiring,
+            "search": Search,
+            "termination": Termination,
+        }
         given = [(name, getattr(self, name), kind) for name, kind in expected.items()]
         given += [("pruning", condition, SideCondition) for condition in self._side_conditions]
         for name, value, kind in given:

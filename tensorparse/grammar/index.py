@@ -107,7 +107,8 @@ class RuleIndex:
     def _input_sides(self, table: ProductionTable) -> tuple[list[Side], Tensor, Tensor, Tensor]:
         """The distinct sides, each production's side, and its slots' symbols as a ragged list."""
         numbers: dict[Side, int] = {}
-        side_numbers, sizes, sources, places = [], [], [], []
+        side_numbers, sizes, places = [], [], []
+        sources: list[int] = []
         for pattern in table.patterns:
             side, children = input_side(pattern, self.inputs)
             side_numbers.append(numbers.setdefault(side, len(numbers)))

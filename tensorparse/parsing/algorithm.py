@@ -92,8 +92,8 @@ class _Run:
         self.chart = Chart(logic.layout, len(logic.inputs), logic.inputs.device)
         self.goals = tuple(dict.fromkeys(termination.goals())) or (Goal(),)
         self.priority = search.priority(logic)
-        self.inference_tests = [t for c in pruning if (t := c.on_inferences(logic))]
-        self.item_tests = [t for c in pruning if (t := c.on_items(logic))]
+        self.inference_tests = list(filter(None, (c.on_inferences(logic) for c in pruning)))
+        self.item_tests = list(filter(None, (c.on_items(logic) for c in pruning)))
         self.scored = bool(self.priority or self.item_tests)
         self.may_stop_early = (
             semiring.best_suffices

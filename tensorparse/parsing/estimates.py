@@ -18,12 +18,12 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from tensorparse.grammar.normal_form import Rules
-from tensorparse.parsing.logics.base import Estimate
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.items import Items
 
 if TYPE_CHECKING:
+    from tensorparse.parsing.logics.base import Estimate
     from tensorparse.parsing.logics.logic_c import LogicCT
 
 _times = Viterbi().times
@@ -48,7 +48,7 @@ def word_bounds(logic: "LogicCT") -> Float64[Tensor, " arcs"]:
     return bounds[logic.arc_labels + 1]
 
 
-def size_estimate(logic: "LogicCT") -> Estimate:
+def size_estimate(logic: "LogicCT") -> "Estimate":
     inputs, rules = logic.inputs, logic.rules
     arcs = inputs.arc_weights(inputs.scores).detach().double()
     widths = inputs.end - inputs.start

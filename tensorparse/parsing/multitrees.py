@@ -24,8 +24,6 @@ from tensorparse.structures.ragged import where_true
 if TYPE_CHECKING:
     from tensorparse.parsing.logics.logic_c import LogicCT
 
-Spans = list[tuple[Multitree | Terminal, tuple[DSpan, ...]]]
-
 
 class Multitrees:
     def __init__(self, logic: "LogicCT") -> None:
@@ -120,7 +118,8 @@ class Multitrees:
         spans = tree.spans()
         wanted = {id(node) for subtree in derived for node in subtree.nodes()}
         heads: list[list[int]] = []  # of the subtrees that have no parent yet
-        choices, owners, nodes = [], [], []
+        choices, owners = [], []
+        nodes: list[tuple[Multitree, tuple[DSpan, ...]]] = []
         for node, dspans in reversed(spans):
             if isinstance(node, Terminal):
                 heads.append(

@@ -91,7 +91,8 @@ class Beam(_PerCell):
     """The `width` best items of each cell. Items share a cell if they have the same d-spans.
 
     With `outside=True` they are ranked with the logic's outside estimate; `outside` may also be a
-    function that makes one, as for `AStar`.
+    function that makes one, as for `AStar`. Under best-first search, an item that was expanded
+    stays, though better ones may follow it into its cell.
     """
 
 
@@ -207,9 +208,8 @@ class Posterior(SideCondition):
         if not torch.equal(ours.inputs.lengths[:, : len(places)], theirs.inputs.lengths):
             raise InputError("the coarse pass of Posterior must be over the same inputs")
         links: dict[Link | None, int] = {}
-        project = self.project or (lambda link: None)
         their_links = _number_links(theirs, links, lambda link: link if self.project else None)
-        our_links = _number_links(ours, links, project)
+        our_links = _number_links(ours, links, self.project or (lambda link: None))
         pieces = [
             max(p.first_piece[k + 1] - p.first_piece[k] for p in (ours, theirs)) for k in places
         ]

@@ -30,7 +30,7 @@ class Search(ABC):
     """A subclass says what an item's priority is."""
 
     #: A band opens with this many items of each input, or this share of those expanded so far.
-    band, growth = 64, 0.25
+    band, growth = 256, 0.5
 
     @abstractmethod
     def priority(self, logic: Logic) -> Priority | None:

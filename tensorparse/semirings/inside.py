@@ -91,8 +91,10 @@ def _finite(peaks: Tensor) -> Tensor:
 
 
 def _ratios(values: Tensor, peaks: Tensor) -> Tensor:
-    # Only +inf lies above its peak. The clamp keeps it, and so the gradient, finite.
-    return (values - peaks).clamp(max=0).exp()
+    # Only +inf lies above its peak: the ceiling keeps it, and so the gradient, finite. The floor
+    # changes no sum, and spares exp its slow path for results that underflow.
+    floor = math.log(torch.finfo(values.dtype).tiny) + 1
+    return (values - peaks).clamp(floor, 0).exp()
 
 
 def _log_above(totals: Tensor, peaks: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ class _Inside(torch.autograd.Function):
         return values
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         terms, values = ctx.saved_tensors
         return _Outside.apply(terms, gradient, values.detach(), *ctx.problem), None, None
 
@@ -100,7 +100,7 @@ class _Outside(torch.autograd.Function):
         return gradient[1 : forest.first_item].clone()
 
     @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views keep the two apart where the seed was itself computed from the terms.

@@ -200,9 +200,8 @@ def _order(chart: Chart, ids: Tensor, flat: Edges) -> tuple[Items, Tensor, Tenso
     items = chart[ids]
     heads, tails = flat.head.repeat(2), torch.cat([flat.left, flat.right])
     level = where_true((tails != UNIT) & (chart[heads].size == chart[tails].size))
-    ranks, blocks = rank_nodes(
-        *(search_keys(ids, nodes[level]) for nodes in (heads, tails)), len(ids)
-    )
+    heads, tails = search_keys(ids, heads[level]), search_keys(ids, tails[level])
+    ranks, blocks = rank_nodes(heads, tails, len(ids))
     # Blocks are padded to the widest in their stratum, so only those of like width share one.
     widths = torch.bincount(blocks + 1)[blocks + 1].double().log2().div(2).ceil().long() + 1
     strata, _ = number_rows(items.size, ranks, widths.masked_fill_(blocks == ACYCLIC, 0))

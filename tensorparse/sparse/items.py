@@ -70,7 +70,7 @@ class Layout:
 
 
 class Items:
-    """A batch of items. Each column is an attribute, as are their `ids` once they are in a chart."""
+    """A batch of items. Each column is an attribute, and so is `ids` for items of a chart."""
 
     def __init__(self, layout: Layout, keys: Keys, ids: Tensor | None = None) -> None:
         self.layout, self.keys = layout, keys

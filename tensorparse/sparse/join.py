@@ -117,7 +117,7 @@ class Join:
     >>> list(join.right(torch.tensor([4]), torch.tensor([400])))
     [((tensor([40]),), (tensor([400]),))]
 
-    Adding rows to one side yields, in chunks, their pairs with the rows of the other side so far.
+    Adding rows to one side returns, in chunks, their pairs with the other side's rows so far.
     """
 
     def __init__(self) -> None:
@@ -138,19 +138,18 @@ class Join:
         if not isinstance(keys, Tensor):
             keys = keys[0] if len(keys) == 1 else self._long_keys.add(keys)[0]
         if len(keys) == 0:
-            return
+            return iter(())
         new = _Run.of(keys, columns)
         _append(own, new)
         self.nbytes += keys.nbytes + sum(column.nbytes for column in columns)
-        for old in other:
-            if new.rows <= old.rows:
-                yield from _pairs(new, old)
-            else:
-                yield from ((ours, theirs) for theirs, ours in _pairs(old, new))
+        return (pair for old in tuple(other) for pair in _pairs(new, old))
 
 
-def _pairs(shorter: _Run, longer: _Run) -> Iterator[tuple[Columns, Columns]]:
+def _pairs(first: _Run, second: _Run) -> Iterator[tuple[Columns, Columns]]:
+    turned = first.rows > second.rows
+    shorter, longer = (second, first) if turned else (first, second)
     starts = search_keys(longer.keys, shorter.keys)
     sizes = search_keys(longer.keys, shorter.keys, right=True).sub_(starts)
     for rows, matches in ranges_in_chunks(starts, sizes, CHUNK):
-        yield take(shorter.columns, rows), take(longer.columns, matches)
+        rows, matches = (matches, rows) if turned else (rows, matches)
+        yield take(first.columns, rows), take(second.columns, matches)

@@ -47,8 +47,8 @@ class Proofs(NamedTuple):
 
     def build(self, forest: Forest, build: Build) -> list[tuple[Any, ...]]:
         """What each derivation makes, bottom-up."""
-        axioms = torch.nn.functional.pad(forest.axioms, (0, 1))
-        axioms = axioms[self.edges.clamp(max=len(forest.axioms))].tolist()
+        padded = torch.nn.functional.pad(forest.axioms, (0, 1))
+        axioms = padded[self.edges.clamp(max=len(forest.axioms))].tolist()
         rows = forest.heads[self.edges] - forest.first_item
         steps = where_true((rows >= 0) & (rows < len(forest.items))).flip(0)
         keys = torch.stack(forest.items[rows[steps]].keys, 1).tolist()
@@ -112,7 +112,8 @@ def edge_scores(forest: Forest, scores: Tensor, log_weights: Tensor) -> Float64[
 def follow(forest: Forest, roots: Tensor, choose: Callable[[Tensor], Tensor]) -> Proofs:
     """Walk down from each of the nodes `roots`, along the edges that `choose` picks."""
     nodes, owners = roots, torch.arange(len(roots), device=roots.device)
-    steps, count = [], 0
+    steps: list[tuple[Tensor, Tensor, Tensor]] = []
+    count = 0
     while not steps or len(nodes):
         count += len(nodes)
         require_memory(400 * count, nodes.device, f"a set of derivations of {count:,} steps")

@@ -21,6 +21,11 @@ NOUNS = tp.Grammar.from_string("""
 """)
 
 
+@pytest.fixture(autouse=True)
+def narrow_bands(monkeypatch):
+    monkeypatch.setattr(tp.search.Search, "band", 32)
+
+
 @pytest.mark.parametrize("search", [UniformCost(), AStar()], ids=repr)
 def test_best_first_stops_early_and_finishes_when_more_is_asked(search):
     exhaustive = tp.parse(PEAKED, [["a"] * 30])

@@ -120,7 +120,7 @@ class LogicA(LogicC):
         if not item.cover:
             link = self.describe(item) if item.label < self.written_labels else None
             return (*parts, link.spans) if link else parts
-        if item.size < sum(map(len, self.inputs.texts[item.sentence])):  # type: ignore[arg-type]
+        if item.size < sum(map(len, self.inputs.texts[item.sentence])):
             return parts
         arrays = []
         for place in range(len(self.widths)):
