@@ -39,10 +39,14 @@ class BracketingGrammar(ABC):
     def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
         """The log weight of each link, over that of its two words unlinked. No side is empty."""
 
+    def evidence(self, gains: Float[Tensor, "B N M"]) -> Float[Tensor, "B N M"]:
+        """The log odds of each link, which say where a long pair is cut."""
+        return gains
+
     @torch.no_grad()
     def inside(self, pairs: Sequence[Pair], advance: Progress = int) -> list[float]:
         """The log of the inside value of each pair."""
-        totals = torch.zeros(len(pairs), dtype=torch.float64)
+        totals = torch.zeros(len(pairs), dtype=torch.float64, device="cpu")
         for rows, gains, pieces in self._pieces(pairs, advance):
             for boxes, itg in self._parses(gains, pieces):
                 totals.index_add_(0, rows[boxes[:, 0].cpu()], itg.log_partition().cpu().double())
@@ -91,7 +95,8 @@ class BracketingGrammar(ABC):
             require_memory(_BYTES_PER_CELL * n * m, self.device, f"a pair of {n} and {m} words")
             lengths = sizes[rows].to(self.device)
             gains = self.gains([pairs[row] for row in rows.tolist()])
-            yield rows, gains, _cut(gains.where(cell_mask(lengths, n, m), -torch.inf), lengths)
+            evidence = self.evidence(gains).where(cell_mask(lengths, n, m), -torch.inf)
+            yield rows, gains, _cut(evidence, lengths)
             advance(len(rows))
 
     def _parses(self, gains: Tensor, pieces: Pieces) -> Iterator[tuple[Tensor, ITG]]:

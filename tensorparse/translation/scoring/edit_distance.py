@@ -16,6 +16,8 @@ from tensorparse.translation.scoring.bracketing import (
 from tensorparse.translation.scoring.likeness import numbered
 from tensorparse.translation.scoring.words import Pair
 
+_EQUAL_ODDS, _UNEQUAL_ODDS = 6.0, -2.0
+
 
 class EditGrammar(BracketingGrammar):
     """An insertion, a deletion, a substitution and a swap of two adjacent blocks each cost 1.
@@ -31,6 +33,9 @@ class EditGrammar(BracketingGrammar):
         _, firsts, seconds = numbered(pairs, self.device)
         # A link saves a deletion and an insertion.
         return 1.0 + (firsts == seconds)
+
+    def evidence(self, gains: Float[Tensor, "B N M"]) -> Float[Tensor, "B N M"]:
+        return torch.where(gains > 1, _EQUAL_ODDS, _UNEQUAL_ODDS)
 
     def best_links(self, pairs: Sequence[Pair], advance: Progress = int) -> list[Links]:
         """Pieces can miss the best derivation, but never do worse than one with no swaps."""

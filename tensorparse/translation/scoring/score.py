@@ -109,8 +109,8 @@ def _listed(grammar: Grammar, pairs: list[Pair], measure: Measure, progress: boo
         raise InputError(
             f'the grammar has a cycle that gives the translation "{opening}" an infinite weight'
         )
-    sizes = torch.tensor([max(sum(map(len, pair)), 1) for pair in pairs], dtype=torch.float64)
-    return (sizes.new_tensor(totals) / sizes).exp().tolist()
+    sizes = [max(sum(map(len, pair)), 1) for pair in pairs]
+    return [math.exp(total / size) for total, size in zip(totals, sizes, strict=True)]
 
 
 def _grammar(model: object, measure: Measure, device: torch.device | str | None) -> Model:
