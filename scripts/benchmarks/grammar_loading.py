@@ -16,9 +16,9 @@ from itertools import accumulate
 from pathlib import Path
 
 import torch
-from measure import arguments, report
+from measure import arguments, report, seconds
 
-from tensorparse.grammar.grammar import Grammar
+from tensorparse import Grammar, parse
 
 VOCABULARY = 50_000
 FEATURES = [
@@ -61,6 +61,21 @@ def load(path: Path, device: torch.device, options: dict[str, object]) -> str:
     return f"{len(grammar):>9,} rules  {elapsed:6.2f} s  {peak / 1e9:.2f} GB"
 
 
+def parse_beside_unmatched_rules(real: Path, synthetic: Path | None, device: torch.device) -> str:
+    """Translate hiero-zh-en's sentence, with or without rules that match none of its words."""
+    with tempfile.TemporaryDirectory() as scratch:
+        # Two gzip files end to end are one.
+        parts = [real / "grammar.gz", *([synthetic] if synthetic else [])]
+        (both := Path(scratch) / "both.gz").write_bytes(b"".join(p.read_bytes() for p in parts))
+        grammar = Grammar.load(both, weights=real / "weights", glue=True, max_span=10).to(device)
+    text, start = [((real / "source.txt").read_text().strip(), None)], time.perf_counter()
+    parse(grammar, text)
+    first = time.perf_counter() - start
+    later = seconds(lambda: parse(grammar, text).log_partition(), device, repeats=9)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return f"{later * 1e3:.0f} ms, after a first parse of {first:.2f} s; {peak / 1e9:.2f} GB"
+
+
 def load_with_nltk(path: Path) -> str:
     import nltk
 
@@ -94,6 +109,13 @@ def main() -> None:
             )
             target = "30 s, 2 GB" if rules == 1_000_000 else ""
             report(f"synthetic Hiero, {kind} features", figure, target)
+        bare = (given.keep or Path(scratch)) / f"bare-{given.rules}.gz"
+        for added in (None, bare) if given.data else ():
+            figure = in_a_fresh_process(
+                parse_beside_unmatched_rules, given.data / "hiero-zh-en", added, given.device
+            )
+            count = given.rules if added else 0
+            report(f"parsing under hiero-zh-en and {count:,} rules that match nothing", figure)
     if given.data:
         for name in "hiero-zh-en", "hiero-bn-en":
             path, options = (

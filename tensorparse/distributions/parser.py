@@ -16,7 +16,8 @@ from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parsing.algorithm import deduce
 from tensorparse.parsing.inputs import Inputs, Multitext
-from tensorparse.parsing.logics import Logic, LogicCT
+from tensorparse.parsing.logics.base import Logic
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.parsing.pruning import SideCondition
 from tensorparse.parsing.search import CKY, Search
 from tensorparse.parsing.termination import Goal, Termination

@@ -16,7 +16,9 @@ from tensorparse.distributions.eager import eager
 from tensorparse.errors import InputError
 from tensorparse.parsing.algorithm import Outcome
 from tensorparse.parsing.inputs import Inputs
-from tensorparse.parsing.logics import Logic, LogicCR
+from tensorparse.parsing.logics.base import Logic
+from tensorparse.parsing.logics.logic_cr import LogicCR
+from tensorparse.parsing.termination import Goal
 from tensorparse.semirings import Expectation, Log, Semiring, Viterbi
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.evaluation import edge_counts, evaluate
@@ -33,7 +35,7 @@ class Parses(Derivations):
     """What `parse` and `Parser` return.
 
     Its `scores` are the productions' log weights and then the arc weights of each lattice. They
-    are read at every query, so a result stays valid while an optimizer changes them.
+    are read at every query, so an exhaustive parse stays valid while an optimizer changes them.
 
     Where a cycle makes a sum infinite there are no marginals or samples, and where it makes the
     best score infinite there are no best trees.
@@ -283,6 +285,8 @@ class Parses(Derivations):
 
     @eager
     def _tree_scores(self, trees: Sequence[Multitree | None]) -> Float[Tensor, " batch"]:
+        if self._outcome.goals != (Goal(),):
+            raise InputError("log_prob needs the default goal: the start over the whole input")
         scores, items, components = self.scores, self.forest.items, self._inputs.grammar.components
         results = [
             scores[0].new_tensor(-math.inf)

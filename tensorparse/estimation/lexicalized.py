@@ -15,7 +15,7 @@ from tensorparse.estimation.markovization import Markovization
 from tensorparse.estimation.pcfg import SmoothedTreebank
 from tensorparse.grammar.bilexical import BilexicalGrammar, Candidates, Words
 from tensorparse.parsing.inputs import Multitext
-from tensorparse.parsing.pruning import Posterior
+from tensorparse.parsing.constraints import Posterior
 from tensorparse.structures.multitree import Multitree
 
 # Each different outcome seen in a context counts this often for backing off from it.

@@ -19,7 +19,7 @@ from tensorparse.structures.precedence import child_fan_outs, fan_outs
 from tensorparse.structures.production import Label, Link, Name, Production, Terminal
 from tensorparse.structures.table import Pattern, ProductionTable
 
-MAX_SYMBOLS = 10_000
+MAX_SYMBOLS = 1_000
 
 # A shape spells a right-hand side in the co-indexed notation without its names: these codes,
 # and for a nonterminal its index.

@@ -8,10 +8,14 @@ import torch
 from jaxtyping import Bool, Int64
 from torch import Tensor
 
+from tensorparse.errors import InputError
 from tensorparse.grammar.binarization import EMPTY, Side, input_side
 from tensorparse.structures.production import COPY, Name
 from tensorparse.structures.ragged import Groups, number_rows, ranges, where_true
 from tensorparse.structures.table import ProductionTable
+
+#: Binarizing is quadratic in a production's slots, and an item has two columns for each piece.
+MOST_SLOTS, MOST_PIECES = 1_000, 64
 
 Words = TypeVar("Words", int, Tensor)
 
@@ -111,6 +115,12 @@ class RuleIndex:
         sources: list[int] = []
         for pattern in table.patterns:
             side, children = input_side(pattern, self.inputs)
+            if len(children) > MOST_SLOTS or sum(map(len, side.arrays)) > MOST_PIECES:
+                (production,) = table.productions(where_true(table.pattern == len(sizes))[:1])
+                raise InputError(
+                    f"the parser takes a production of at most {MOST_SLOTS:,} symbols and a "
+                    f"fan-out of {MOST_PIECES} in its inputs: {str(production):.100}"
+                )
             side_numbers.append(numbers.setdefault(side, len(numbers)))
             sizes.append(len(children))
             sources += children

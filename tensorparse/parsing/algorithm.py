@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     """What a parse found. The masks have an entry for each input."""
 
     forest: Forest
+    goals: tuple[Goal, ...]
     inferences: int
     pruned: Bool[Tensor, " sentences"]
     cut_short: Bool[Tensor, " sentences"]  # a limit ended it
@@ -283,4 +284,4 @@ class _Run:
         chart = self.chart if bool(cut_short.any()) else None
         if self.logic.pruned is not None:
             self.pruned |= self.logic.pruned
-        return Outcome(forest, self.fired, self.pruned, cut_short, best_only, chart)
+        return Outcome(forest, self.goals, self.fired, self.pruned, cut_short, best_only, chart)

@@ -21,6 +21,8 @@ Multitext = Component | Sequence[Component]
 
 # Paths of arcs that read nothing are spelled out, and their number can grow exponentially.
 _MOST_PATHS = 1_000_000
+#: The most words, or nodes of a lattice, in one component.
+MOST_WORDS = 10_000
 
 
 class Inputs:
@@ -46,6 +48,12 @@ class Inputs:
         patterns = [tuple(d for d, c in enumerate(text) if c is not None) for text in self.texts]
         self.components = patterns[0] if patterns else tuple(range(grammar.components))
         for b, pattern in enumerate(patterns):
+            sizes = [c.final if isinstance(c, Lattice) else len(c or ()) for c in self.texts[b]]
+            if max(sizes) > MOST_WORDS:
+                raise InputError(
+                    f"inputs[{b}] has a component of {max(sizes):,} words; "
+                    f"the parser takes at most {MOST_WORDS:,}"
+                )
             if pattern != self.components:
                 raise InputError(f"inputs[{b}] has None in other components than inputs[0]")
         self.device = grammar.log_weights.device

@@ -20,8 +20,6 @@ from tensorparse.semirings import Viterbi
 from tensorparse.sparse.items import Items
 from tensorparse.structures.ragged import ranks_within
 
-__all__ = ["CKY", "AStar", "Search", "UniformCost"]
-
 #: Items and their best inside scores, to their priorities.
 Priority = Callable[[Items, Tensor], Float64[Tensor, " items"]]
 

@@ -17,8 +17,6 @@ from tensorparse.parsing.logics.base import Logic
 from tensorparse.sparse.items import Items
 from tensorparse.structures.production import Link
 
-__all__ = ["Goal", "InferenceLimit", "MemoryLimit", "Termination", "TimeLimit"]
-
 
 class Progress(NamedTuple):
     """The state of a parse, as a condition sees it."""

@@ -166,6 +166,7 @@ def test_no_tensor_is_made_on_the_default_device():
         ("Pasudu moy", None, "must be a list"),
         (["Pasudu moy"], None, r"inputs\[0\] has 1 components"),
         ([("a", None), (None, "b")], None, r"inputs\[1\] has None in other"),
+        ([("a " * 10_001, None)], None, "10,001 words"),
         ([("a", 3)], None, "a component is a string"),
         ([("a", "b")], torch.zeros(3), r"must have shape \[10\] or \[1, 10\]"),
         ([("a", "b")], torch.full((10,), math.nan), "NaN"),
@@ -174,6 +175,11 @@ def test_no_tensor_is_made_on_the_default_device():
 def test_bad_arguments_are_named(inputs, log_weights, cause):
     with pytest.raises(tp.TensorParseError, match=cause):
         tp.parse(tp.Grammar.from_string(PAPER), inputs, log_weights=log_weights)
+
+
+def test_a_production_past_the_limit_is_refused():
+    with pytest.raises(tp.TensorParseError, match="at most 1,000 symbols"):
+        tp.parse(tp.Grammar.from_string("S -> " + "A " * 1001), ["a"])
 
 
 def test_the_reason_for_no_parse():

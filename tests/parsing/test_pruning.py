@@ -7,7 +7,7 @@ import torch
 from pytest import approx
 
 import tensorparse as tp
-from tensorparse.parsing import pruning
+from tensorparse import pruning
 from tests.parsing.generation import log_sum
 
 CFG = tp.Grammar.from_string("""

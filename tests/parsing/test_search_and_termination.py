@@ -8,9 +8,9 @@ from pytest import approx
 
 import tensorparse as tp
 from tensorparse import memory
-from tensorparse.parsing.search import AStar, UniformCost
-from tensorparse.parsing.termination import Goal, InferenceLimit, MemoryLimit, TimeLimit
+from tensorparse.search import AStar, UniformCost
 from tensorparse.semirings import Counting, Viterbi
+from tensorparse.termination import Goal, InferenceLimit, MemoryLimit, TimeLimit
 from tests.parsing.generation import by_input, random_grammar
 
 CATALAN = tp.Grammar.from_string("S -> S S [0.5] | 'a' [0.5]")
@@ -61,6 +61,8 @@ def test_a_set_of_goals():
     assert found == {(0, 1): 1, (2, 3): 1, (4, 5): 1, (6, 7): 1, (0, 3): 1, (2, 5): 1, (0, 5): 2}
     assert every.count().item() == len(every.topk(99)[0]) == 8
     either = tp.Parser(NOUNS, termination=Goal() | Goal("NP"))(["cats saw hats", "cats with hats"])
+    with pytest.raises(tp.TensorParseError, match="default goal"):
+        either.log_prob(either.argmax())
     assert [tree.label for tree in either.argmax()] == [("S",), ("NP",)]
     with pytest.raises(tp.TensorParseError, match="no link of the grammar"):
         tp.Parser(NOUNS, termination=Goal("VP"))(text)

@@ -1,0 +1,46 @@
+# The public names. `__init__.py` reads this file, and loads each one when it is first used.
+from . import logics as logics
+from . import pruning as pruning
+from . import search as search
+from . import semirings as semirings
+from . import termination as termination
+from . import views as views
+from .distributions.dense_gmtg import DenseGMTG as DenseGMTG
+from .distributions.derivations import Derivations as Derivations
+from .distributions.itg import ITG as ITG
+from .distributions.low_rank_pcfg import LowRankPCFG as LowRankPCFG
+from .distributions.parser import Parser as Parser
+from .distributions.parser import parse as parse
+from .distributions.pcfg import PCFG as PCFG
+from .distributions.span_crf import SpanCRF as SpanCRF
+from .errors import TensorParseError as TensorParseError
+from .errors import TensorParseWarning as TensorParseWarning
+from .estimation.em import estimate as estimate
+from .estimation.gradient import maximize as maximize
+from .estimation.lexicalized import LexicalizedPCFG as LexicalizedPCFG
+from .estimation.likelihood import Likelihood as Likelihood
+from .estimation.likelihood import LogLinear as LogLinear
+from .estimation.markovization import treebank_tree as treebank_tree
+from .estimation.pcfg import treebank_pcfg as treebank_pcfg
+from .estimation.treebank import relative_frequency as relative_frequency
+from .formats.features import Features as Features
+from .formats.treebank import read_treebank as read_treebank
+from .grammar.bilexical import BilexicalGrammar as BilexicalGrammar
+from .grammar.grammar import Grammar as Grammar
+from .semirings.base import Semiring as Semiring
+from .structures.dspan import DSpan as DSpan
+from .structures.lattice import Lattice as Lattice
+from .structures.multitree import Multitree as Multitree
+from .structures.production import Production as Production
+from .structures.production import Terminal as Terminal
+from .translation.alignment.aligner import Aligner as Aligner
+from .translation.alignment.hierarchical import HierarchicalAligner as HierarchicalAligner
+from .translation.alignment.pivot import PivotAligner as PivotAligner
+from .translation.decoding.decoder import Decoder as Decoder
+from .translation.language_model import LanguageModel as LanguageModel
+from .translation.scoring.paraphrases import ParaphraseGrammar as ParaphraseGrammar
+from .translation.scoring.score import score as score
+from .translation.synthetic import synthetic_corpus as synthetic_corpus
+from .translation.translator import Translator as Translator
+
+__version__: str

@@ -1,0 +1,15 @@
+"""The side conditions that `parse` and `Parser` take as `pruning`."""
+
+from tensorparse.parsing.constraints import AllowedLinks, AllowedSpans, Posterior, RequiredLinks
+from tensorparse.parsing.pruning import Beam, Predicate, SideCondition, Threshold
+
+__all__ = [
+    "AllowedLinks",
+    "AllowedSpans",
+    "Beam",
+    "Posterior",
+    "Predicate",
+    "RequiredLinks",
+    "SideCondition",
+    "Threshold",
+]

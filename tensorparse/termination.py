@@ -1,0 +1,11 @@
+"""The termination conditions of `Parser`, which combine with `&` and `|`."""
+
+from tensorparse.parsing.termination import (
+    Goal,
+    InferenceLimit,
+    MemoryLimit,
+    Termination,
+    TimeLimit,
+)
+
+__all__ = ["Goal", "InferenceLimit", "MemoryLimit", "Termination", "TimeLimit"]
