@@ -14,6 +14,7 @@ from einops import einsum, rearrange
 from jaxtyping import Bool, Float, Shaped
 from torch import Tensor
 
+from tensorparse.memory import require_memory
 from tensorparse.semirings import Counting, Log, Semiring
 
 Children = Sequence[Shaped[Tensor, "parents splits B labels ..."]]
@@ -99,6 +100,8 @@ class LogProducts(_Products):
     """Log sums by float64 matrix products, with one scale for each parent."""
 
     def _lift(self, scores: Float[Tensor, "#B parent pairs"]) -> Tensor:
+        # Four float64 copies are alive at once, or are kept for the backward pass.
+        require_memory(4 * 8 * scores.numel(), scores.device, "the table of rules in real numbers")
         scores = scores.double()
         self._peaks = _peak(scores, 2)
         return _real(scores - _finite(self._peaks))

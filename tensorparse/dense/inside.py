@@ -136,4 +136,4 @@ class Filler:
         rules = sum(rule.scores.numel() for rule in self.grammar.rules) * self.zero.nbytes
         size = (chart + 2 * rules) * (_CHARTS_IN_BACKWARD if self.records else 1) + working
         words = " × ".join(map(str, self.grammar.sizes))
-        require_memory(size, self.zero.device, f"a chart for {self.batch} inputs of {words} words")
+        require_memory(size, self.zero.device, f"a chart for {words} words, {self.batch} at once,")

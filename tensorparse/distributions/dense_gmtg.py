@@ -132,9 +132,9 @@ class DenseGMTG(DenseDerivations):
                 entries[argument].append((sentence, *index))
         totals = scores[0].new_tensor(derives)
         for argument, rows in entries.items():
-            sentences, *index = self.lengths.new_tensor(rows).unbind(1)
+            sentences, *axes = self.lengths.new_tensor(rows).unbind(1)
             own = scores[argument]
-            totals = totals.index_add(0, sentences, own[(sentences % len(own), *index)])
+            totals = totals.index_add(0, sentences, own[(sentences % len(own), *axes)])
         return totals
 
     def _parts(self, tree: Multitree, lengths: list[int]) -> list[tuple[int, ...]] | None:
@@ -145,7 +145,7 @@ class DenseGMTG(DenseDerivations):
             return None
         terms = len(self._units)
         numbers = {shape.arrays: number for number, shape in enumerate(self._shapes)}
-        parts = [(terms + len(self._shapes), self._label(tree))]
+        parts: list[tuple[int, ...]] = [(terms + len(self._shapes), self._label(tree))]
         for node in tree.nodes():
             word = node.children[0] if len(node.children) == 1 else None
             arrays, children = normal_form(node.arrays, node.children)
