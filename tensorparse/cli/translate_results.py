@@ -1,4 +1,4 @@
-"""What `tensorparse translate` asks of a grammar or a trained model, and how it prints the answer."""
+"""What `tensorparse translate` asks of a grammar or a model, and how it prints the answer."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -42,7 +42,7 @@ class Result(NamedTuple):
 
 
 class System(ABC):
-    """Something that translates. A line holds the components `inputs`, or else the first of them."""
+    """Something that translates. A line holds the components `inputs`, or the first of them."""
 
     def __init__(self, components: int, inputs: str | None, outputs: int, request: Request) -> None:
         """At least `outputs` components must be left to write."""

@@ -11,17 +11,23 @@ are looked up side by side, with no chain of back-offs to follow.
 A piece's *state* packs three things in one integer: its longest prefix that ends some longer n-gram
 of the model, its longest suffix that starts one, and whether it is *open*: both are the whole
 piece, so that an n-gram can reach across it. Pieces with one state are alike in every context.
+
+A piece's score also holds a guess at what its neighbours will add. A join takes back the guesses of
+its pieces, and a piece that runs from `<s>` to `</s>` has none.
 """
+
+from collections.abc import Iterable, Mapping
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.formats.arpa import BEGIN, END
+from tensorparse.formats.arpa import BEGIN, END, UNKNOWN
 from tensorparse.structures.ragged import where_true
 from tensorparse.translation.ngram_trie import NGramTrie
 from tensorparse.translation.perfect_hash import PerfectHash
+from tensorparse.translation.seam_estimates import seam_estimates
 
 EMPTY = 1
 """The state of a piece with no words."""
@@ -45,13 +51,16 @@ def _right(states: Tensor) -> Tensor:
 class BoundaryWords:
     """The states of pieces of output under one language model, and what joining them scores."""
 
+    empty = EMPTY
+
     def __init__(
         self,
+        ids: Mapping[str, int],
         trie: NGramTrie,
         log10_probs: Float[Tensor, " ngrams"],
         backoffs: Float[Tensor, " ngrams"],
     ) -> None:
-        self._size = len(trie.prefixes)
+        self._ids, self._size = ids, len(trie.prefixes)
         if self._size >= 2**_BITS:
             raise InputError(f"a language model can have {2**_BITS - 1:,} n-grams at most")
         numbers = torch.arange(self._size, device=trie.prefixes.device)
@@ -72,16 +81,15 @@ class BoundaryWords:
         self._as_right = torch.zeros_like(numbers).scatter_(0, trie.prefixes, trie.prefixes)
         self._as_left[1 + BEGIN], self._as_right[1 + END] = 1 + BEGIN, 0
 
-        # The weights charge a piece for backing off from its last words before the next are known.
-        # Its score has that refunded, and the join that brings the next words takes it back.
-        self._right_estimates = -backoffs
-        for level in trie.levels[1:]:
-            self._right_estimates[level] += self._right_estimates[trie.suffixes[level]]
-
+        self._estimates = seam_estimates(trie, log10_probs, backoffs, gains)
         lefts, rights = self._as_left[trie.levels[0]], self._as_right[trie.levels[0]]
         self.word_states = _pack(lefts, rights) + (lefts * rights).sign()
         self.word_states[BEGIN] &= ~1
         self.word_scores = self._weights[trie.levels[0]] + self._estimate(self.word_states)
+
+    def word_ids(self, words: Iterable[str]) -> list[int]:
+        """The model's ids for words in normal form."""
+        return [self._ids.get(word, UNKNOWN) for word in words]
 
     def find(
         self, heads: Int[Tensor, " pairs"], tails: Int[Tensor, " pairs"]
@@ -93,7 +101,7 @@ class BoundaryWords:
     def join(
         self, firsts: Int[Tensor, " pairs"], seconds: Int[Tensor, " pairs"]
     ) -> tuple[Int[Tensor, " pairs"], Float[Tensor, " pairs"]]:
-        """The state of each concatenation, and the log10 probability that it adds to its pieces."""
+        """The state of each concatenation, and what it adds to the scores of its pieces."""
         states, scores = firsts + seconds - EMPTY, self._weights.new_zeros(len(firsts))
         seams = where_true((firsts != EMPTY) & (seconds != EMPTY))
         if not len(seams):
@@ -124,7 +132,8 @@ class BoundaryWords:
         return states, scores + lacking * self.word_scores[BEGIN]
 
     def _estimate(self, states: Tensor) -> Tensor:
-        return self._right_estimates.index_select(0, _right(states))
+        left, right = self._estimates
+        return left.index_select(0, _left(states)).add_(right.index_select(0, _right(states)))
 
     def _crossing(self, before: Tensor, after: Tensor) -> list[Tensor]:
         """The n-grams made of a suffix of `before` and a prefix of `after`, shortest first.

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
-from tensorparse.formats.arpa import BEGIN, END, MARKERS, UNKNOWN, NGrams, read_arpa, write_arpa
+from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
 from tensorparse.formats.text import FilePath, normalize, replace_atomically, tokenize
 from tensorparse.translation.boundary_words import BoundaryWords
 from tensorparse.translation.kneser_ney import smooth
@@ -110,10 +110,6 @@ class LanguageModel:
     def __repr__(self) -> str:
         return f"LanguageModel(order={self.order}, ngrams={self._trie.counts})"
 
-    def word_ids(self, words: Iterable[str]) -> list[int]:
-        """The model's ids for words in normal form; 0 stands for any word that it lacks."""
-        return [self._ids.get(word, UNKNOWN) for word in words]
-
     def log10_prob(self, sentences: Iterable[Sentence]) -> Float[Tensor, " sentences"]:
         """The log10 probability of each sentence between `<s>` and `</s>`."""
         scores, lengths = self._score_words(sentences)
@@ -135,11 +131,13 @@ class LanguageModel:
     @cached_property
     def boundary_words(self) -> BoundaryWords:
         """The model as an algebra on pieces of output, which is how Logic CTM uses it."""
-        return BoundaryWords(self._trie, self._log10_probs, self._backoffs)
+        return BoundaryWords(self._ids, self._trie, self._log10_probs, self._backoffs)
 
     def _score_words(self, sentences: Iterable[Sentence]) -> tuple[Tensor, Tensor]:
         """A score for each word and marker of the sentences laid end to end, and their lengths."""
-        texts = [[BEGIN, *self.word_ids(words), END] for words in _tokenized(sentences)]
+        texts = [
+            [BEGIN, *self.boundary_words.word_ids(words), END] for words in _tokenized(sentences)
+        ]
         words, lengths = _end_to_end(texts, self._log10_probs.device)
         ngrams = words + 1
         scores = self._log10_probs.double()[ngrams]

@@ -42,7 +42,7 @@ def test_joining_pieces_in_any_order_gives_the_sentence_score(seed, tmp_path):
     algebra, sentences = model.boundary_words, random_sentences(rng, "abcabcz", 200)
     rows = []
     for sentence in sentences:
-        rows.append(row := [BEGIN, *model.word_ids(sentence), END])
+        rows.append(row := [BEGIN, *algebra.word_ids(sentence), END])
         while len(row) < 12:
             row.insert(rng.randint(0, len(row)), -1)
     words = torch.tensor(rows)

@@ -58,7 +58,7 @@ class Cells:
 
     @classmethod
     def of(cls, logic: LogicCT, forest: Forest, most: int) -> "Cells":
-        """Undo the binarization of `forest`. If that multiplies its size, keep `most` edges a cell."""
+        """Undo the binarization. If that multiplies the forest, keep `most` edges a cell."""
         is_cell = torch.zeros(forest.nodes, dtype=torch.bool, device=forest.heads.device)
         is_cell[forest.item_nodes] = logic.constituents(forest.items)
         unfolding = _Unfolding(logic, forest, is_cell, most)
@@ -126,7 +126,7 @@ class Cells:
 
 
 class _Unfolding:
-    """Replaces each intermediate item below an edge by its tails, in every way that it is derived."""
+    """Replaces each intermediate item below an edge by its tails, in all its derivations."""
 
     def __init__(self, logic: LogicCT, forest: Forest, is_cell: Tensor, most: int) -> None:
         self.logic, self.forest = logic, forest
@@ -141,7 +141,7 @@ class _Unfolding:
         self.scores: Tensor | None = None
 
     def run(self) -> tuple[Int64[Tensor, " edges"], Int64[Tensor, "edges leaves"]]:
-        """For each unfolded edge, the forest's edge at its top, and its leaves as nodes or `~arc`."""
+        """Each unfolded edge's top edge in the forest, and its leaves as nodes or `~arc`."""
         forest, edges = self.forest, self.edges
         widths = self.widths[forest.left[edges]] + self.widths[forest.right[edges]]
         leaves = edges.new_zeros(len(edges), max(int(widths.max()), 1) if len(edges) else 1)
@@ -190,7 +190,7 @@ class _Unfolding:
             weights = logic.log_weights(forest.axiom_sentences, forest.axioms, logic.inputs.scores)
             self.scores = best(forest, weights).scores.clamp(-1e30, 1e30)
         scores = self.scores[leaves.clamp(min=0)].sum(1) + self.scores[forest.terms[edges]]
-        kept = self.beams.best(forest.heads[edges], scores)
+        kept = self.beams.best(forest.heads[edges], scores).rows
         return edges[kept], leaves[kept]
 
 

@@ -2,8 +2,8 @@
 
 A cell's candidates form a cube: an edge, a rule for it, and an item of each child. A heap would
 walk the cube one candidate at a time. Here it is opened one axis at a time, from the left of the
-output: every candidate tries further entries on that axis, the best of each cell survive, and the
-language model scores their new seams before the next axis is opened.
+output: the best candidates of each cell try further entries on that axis, and the language model
+scores their new seams before the next axis is opened.
 """
 
 import math
@@ -15,20 +15,19 @@ from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.formats.arpa import END
-from tensorparse.sparse.items import cat, take
+from tensorparse.sparse.items import take
 from tensorparse.structures.ragged import ranges, where_true
 from tensorparse.translation.boundary_words import EMPTY
-from tensorparse.translation.decoding.beams import UNLIMITED, Beams, rank
+from tensorparse.translation.decoding.beams import UNLIMITED, Beams, recombine
 from tensorparse.translation.decoding.cells import Cells, Stage
 from tensorparse.translation.decoding.rules import Rules, WeightedModel
+from tensorparse.translation.decoding.survivors import NO_ITEM, Found, Survivors
 
-#: The item that stands for an absent child.
-NO_ITEM = 0
-_MIX = 0x2545F4914F6CDD1D
-import os
-
-_HALVING = float(os.environ.get("HALVING", 2.0))
-_FLOOR = float(os.environ.get("FLOOR", 0.02))
+# A cell's share of the beam halves for each such regret, in weighted log10, down to the least.
+_HALVING = 1.25
+_LEAST_SHARE = 0.02
+# A cell with this many edges gets half the share of one with very many.
+_FEW_EDGES = 8
 
 
 class Candidates(NamedTuple):
@@ -39,16 +38,6 @@ class Candidates(NamedTuple):
     score: Float64[Tensor, " candidates"]
     children: Int64[Tensor, "candidates places+1"]  # items; the last is always NO_ITEM
     states: Int64[Tensor, "candidates pieces"]  # of the output's pieces, model after model
-
-
-class Found(NamedTuple):
-    """The inferences of one round: each derives the item `head`."""
-
-    head: Int64[Tensor, " inferences"]
-    edge: Int64[Tensor, " inferences"]
-    rule: Int64[Tensor, " inferences"]
-    score: Float64[Tensor, " inferences"]
-    children: Int64[Tensor, "inferences places+1"]
 
 
 class Cube:
@@ -83,7 +72,8 @@ class Cube:
         self.scores = self.weights.new_zeros(1)
         self.owners, self.remaining = cells.nodes.new_zeros(1), cells.nodes.new_ones(1)
         self.states = cells.nodes.new_full((1, sum(widths)), EMPTY)
-        self.found: list[Found] = []
+        no = cells.nodes[:0]
+        self.found = [Found(no, no, no, self.scores[:0], no.view(0, cells.children.shape[1] + 1))]
 
     def run(self) -> Iterator[None]:
         """Fill the cells, yielding after each round."""
@@ -94,8 +84,8 @@ class Cube:
                 yield
             self.overflowed[stage.cells] = beams.overflowed | (stage.rounds > 1)
 
-    def goals(self) -> tuple[Int64[Tensor, " goals"], Float64[Tensor, " goals"]]:
-        """The items of the goal cells, and what each gains between `<s>` and `</s>`."""
+    def survivors(self) -> Survivors:
+        """All that was found, with the items of the goal cells as goals."""
         cells = self.cells.goals[self.best[self.cells.goals] > -math.inf]
         _, items = ranges(self.first[cells], self.remaining[self.first[cells]])
         gains = self.scores.new_zeros(len(items))
@@ -104,17 +94,19 @@ class Cube:
             states, opening = algebra.begin(self.states[items, column])
             _, closing = algebra.join(states, algebra.word_states[END].expand_as(states))
             gains += weight * (opening + closing + algebra.word_scores[END])
-        return items, gains
+        return Survivors(self.found, self.scores, self.owners, items, gains)
 
     def _share(self, beam: int) -> Int64[Tensor, " cells"]:
-        """Give a cell less room the further the best derivation through it lies below the best.
+        """Less room for a cell with few edges, or whose best derivation lies far below the best.
 
         The regret comes from the rules and their own phrases. Seams could make up for it, so it is
         measured against the weights of the language models.
         """
         unit = sum(abs(model.weight) for model in self.models) or 1.0
         shares = torch.exp2(-self.cells.regrets(self.weights) / (_HALVING * unit))
-        return (beam * shares.clamp(min=_FLOOR)).ceil().long()
+        edges = torch.bincount(self.cells.heads, minlength=len(shares))
+        shares *= edges / (edges + _FEW_EDGES)
+        return (beam * shares.clamp(min=_LEAST_SHARE)).ceil().long()
 
     def _fill(self, stage: Stage, beams: Beams) -> None:
         cells, rules = self.cells, self.rules
@@ -122,14 +114,14 @@ class Cube:
         scores = self.weights[stage.edges] + sum(self.best.index_select(0, c) for c in children.T)
         edges = where_true(scores > -math.inf)
         scores, edges = scores.index_select(0, edges), edges + stage.edges.start
+        kept = beams.best(self._cells(edges, stage), scores)
+        scores, edges = take((scores, edges), kept.rows)
         lists = rules.lists.index_select(0, edges)
         starts = rules.offsets.index_select(0, lists)
         sizes = rules.offsets.index_select(0, lists + 1) - starts
-        rows, chosen, scores = beams.extend(
-            self._cells(edges, stage), scores, starts, sizes, rules.scores
-        )
+        rows, chosen, changes = beams.extend(kept, starts, sizes, rules.scores)
 
-        edges = edges.index_select(0, rows)
+        scores, edges = changes.add_(scores.index_select(0, rows)), edges.index_select(0, rows)
         children = cells.children.index_select(0, edges)
         items = self.first.index_select(0, children.view(-1)).view_as(children)
         items = torch.nn.functional.pad(items, (0, 1), value=NO_ITEM)
@@ -138,7 +130,7 @@ class Cube:
             for step in rules.sides[number].steps:
                 candidates = self._append(candidates, number, step, stage, beams)
             self._anchor(candidates, number)
-        self._recombine(candidates, stage)
+        self._recombine(candidates, stage, beams)
 
     def _cells(self, edges: Tensor, stage: Stage) -> Tensor:
         return self.cells.heads.index_select(0, edges).sub_(stage.cells.start)
@@ -156,16 +148,16 @@ class Cube:
         self, candidates: Candidates, number: int, steps: Tensor, stage: Stage, beams: Beams
     ) -> Candidates:
         """Take one step of each candidate's rule: choose a child's item, and join it on."""
-        step = steps.index_select(0, candidates.rule)
-        places = step[:, :1] % candidates.children.shape[1]
-        items = candidates.children.gather(1, places).squeeze(1)
+        kept = beams.best(self._cells(candidates.edge, stage), candidates.score)
+        step = steps.index_select(0, candidates.rule.index_select(0, kept.rows))
+        width = candidates.children.shape[1]
+        places = step[:, 0] % width
+        items = candidates.children.view(-1).index_select(0, kept.rows * width + places)
         sizes = (self.remaining.index_select(0, items) - 1).mul_(step[:, 3]).add_(1)
-        cells = self._cells(candidates.edge, stage)
-        rows, items, scores = beams.extend(cells, candidates.score, items, sizes, self.scores)
+        rows, items, changes = beams.extend(kept, items, sizes, self.scores)
 
-        edges, rules, children, states, step, places = take(
-            (*candidates[:2], *candidates[3:], step, places), rows
-        )
+        step, places, rows = take((step, places[:, None], kept.rows), rows)
+        edges, rules, scores, children, states = take(candidates, rows)
         children.scatter_(1, places, items[:, None])
         _, model, weight, _ = self.models[number]
         column, join = self.columns[number], model.boundary_words.join
@@ -174,34 +166,17 @@ class Cube:
         joined, before = join(states.gather(1, targets).squeeze(1), pieces)
         joined, after = join(joined, step[:, 4].contiguous())
         states.scatter_(1, targets, joined[:, None])
-        return Candidates(edges, rules, scores.add_(before + after, alpha=weight), children, states)
+        return Candidates(
+            edges, rules, scores + changes + weight * (before + after), children, states
+        )
 
-    def _recombine(self, candidates: Candidates, stage: Stage) -> None:
+    def _recombine(self, candidates: Candidates, stage: Stage, beams: Beams) -> None:
         """Make one item of the candidates that have the same cell and states."""
-        cells, count = self._cells(candidates.edge, stage), stage.cells.stop - stage.cells.start
-        order = rank(cells, candidates.score, count).rows
-        cells, states = take((cells, candidates.states), order)
-        # Equal candidates become neighbours, the best first. If two digests collide, the
-        # worst that happens is that one item stays two.
-        digests = cells
-        for column in states.T:
-            digests = digests * _MIX + column
-        shuffle = digests.argsort(stable=True)
-        fresh = torch.zeros_like(shuffle, dtype=torch.bool)
-        fresh[:1] = True
-        for column in take((cells, *states.T), shuffle):
-            fresh[1:] |= column[1:] != column[:-1]
-        is_best = torch.empty_like(fresh).scatter_(0, shuffle, fresh)
-        winners = where_true(is_best)
-        numbers = is_best.cumsum(0) + (self.count - 1)
-
-        inferences = candidates.edge, candidates.rule, candidates.score, candidates.children
-        if self.best_only:
-            heads, rows = take((numbers, order), winners)
-        else:
-            heads = numbers.index_select(0, shuffle[fresh]).index_select(0, fresh.cumsum(0) - 1)
-            rows = order.index_select(0, shuffle)
-        self.found.append(Found(heads, *take(inferences, rows)))
+        order, cells, _ = beams.best(self._cells(candidates.edge, stage), candidates.score)
+        states = candidates.states.index_select(0, order)
+        winners, classes = recombine(cells, states)
+        heads, rows = take((classes, order), winners) if self.best_only else (classes, order)
+        self.found.append(Found(heads + self.count, *take(candidates[:-1], rows)))
         scores = candidates.score.index_select(0, order.index_select(0, winners))
         self._store(stage, *take((cells, states), winners), scores)
 
@@ -224,14 +199,3 @@ class Cube:
         self.first[stage.cells] = first = (ends - sizes) * sizes.sign()
         self.best[stage.cells] = self.scores[first].masked_fill_(sizes == 0, -math.inf)
         self.count = new.stop
-
-    def useful(self, goals: Tensor) -> Found:
-        """The inferences from which the items `goals` are derived."""
-        wanted = torch.zeros(self.count, dtype=torch.bool, device=goals.device)
-        wanted[goals] = True
-        none = goals[:0]
-        kept = [(none, none, none, self.scores[:0], none.view(0, self.cells.children.shape[1] + 1))]
-        for found in reversed(self.found):
-            kept.append(take(found, where_true(wanted.index_select(0, found.head))))
-            wanted[kept[-1][-1]] = True
-        return Found(*cat(kept))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
+from typing import Any, cast
 
 import torch
 from jaxtyping import Float64
@@ -19,6 +20,9 @@ from tensorparse.formats.hiero import LATTICE_COST
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parsing.inputs import Inputs, Multitext
 from tensorparse.parsing.logics import Logic, LogicCT
+from tensorparse.sparse.forest import Forest
+from tensorparse.sparse.items import Item
+from tensorparse.sparse.proofs import Build, best
 from tensorparse.sparse.ranking import Ranking
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.decoding.hypotheses import Hypotheses, word_penalties
@@ -99,6 +103,12 @@ class Decoder:
         given = Inputs(self.grammar, inputs)
         if given and len(given.components) == self.grammar.components:
             raise InputError("there is nothing to translate: give None for each output component")
+        limited = self._adjusted_grammar().max_span != self.grammar.max_span
+        if limited and bool((given.lengths[:, :1] > _LONGEST_SPAN).any()):
+            message = (
+                f"the grammar sets no max_span, so only glue covers more than {_LONGEST_SPAN} words"
+            )
+            warnings.warn(message, TensorParseWarning, stacklevel=3)
         log_weights = self._log_weights(given.components)
         results: dict[int, list[Translation]] = {}
         with tqdm(total=len(given), desc="translating", unit="line", disable=not progress) as bar:
@@ -149,15 +159,19 @@ class Decoder:
     ) -> list[list[Translation]]:
         logic: Callable[[Grammar, Inputs], Logic] = LogicCT
         if models := self.language_models:
-            options = {"weights": self.weights, "beam": self.beam, "best_only": k == 1}
-            logic = partial(LogicCTM, language_models=models, **options)
+            logic = partial(
+                LogicCTM, language_models=models, weights=self.weights, beam=self.beam, keep=k
+            )
         parses = Parser(self._adjusted_grammar(), logic=logic)(texts, log_weights)
         forest, ran = parses.forest, parses.logic
-        hypotheses = Hypotheses(getattr(ran, "translator", ran), trees)
-        build = partial(ran.build_with, hypotheses.build) if models else hypotheses.build
         axioms = ran.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
-        ranking = Ranking(forest, axioms, build, hypotheses.signature, k)
-        ranked = [list(islice(ranking(forest.roots.start + b), k)) for b in range(len(texts))]
+        if isinstance(ran, LogicCTM):
+            hypotheses = Hypotheses(ran.translator, trees)
+            ranked = _only_derivations(forest, axioms, partial(ran.build_with, hypotheses.build))
+        else:
+            hypotheses = Hypotheses(cast(LogicCT, ran), trees)
+            ranking = Ranking(forest, axioms, hypotheses.build, hypotheses.signature, k)
+            ranked = [list(islice(ranking(forest.roots.start + b), k)) for b in range(len(texts))]
         goals = [goal for found in ranked for (goal,), _ in found]
         features = iter(hypotheses.features(goals, models))
         return [
@@ -182,6 +196,25 @@ class Decoder:
         if grammar.max_span is None and bool(grammar.glue.any()):
             grammar.max_span = _LONGEST_SPAN
         return grammar
+
+
+def _only_derivations(
+    forest: Forest, axioms: Tensor, build: Build
+) -> list[list[tuple[Any, float]]]:
+    """What each input's goals make, with their scores and best first, if each item has one edge."""
+    scores = best(forest, axioms).scores.tolist()
+    made: list[Any] = [(), *forest.axioms.tolist()]
+    ranked: list[list[tuple[Any, float]]] = [[] for _ in range(forest.nodes - forest.roots.start)]
+    edges = (
+        c[len(axioms) :].tolist() for c in (forest.heads, forest.left, forest.right, forest.terms)
+    )
+    roots, unread = forest.roots.start, Item(forest.items.layout, ())
+    for head, left, right, term in zip(*edges, strict=True):
+        if head < roots:
+            made.append(build(unread, made[term] if term else None, made[left], made[right]))
+        else:
+            ranked[head - roots].append((made[left], scores[left]))
+    return [sorted(found, key=lambda pair: -pair[1]) for found in ranked]
 
 
 def _batches(lengths: list[int]) -> Iterator[list[int]]:

@@ -118,7 +118,10 @@ class Hypotheses:
             if model := models.get(d):
                 scores = model.log10_prob(texts).tolist()
                 for total, words, score in zip(totals, texts, scores, strict=True):
-                    total[fluency], total[unknown] = score, model.word_ids(words).count(UNKNOWN)
+                    total[fluency], total[unknown] = (
+                        score,
+                        model.boundary_words.word_ids(words).count(UNKNOWN),
+                    )
         return totals
 
     def _add_productions(self, totals: Totals, productions: Tensor, owners: Tensor) -> None:

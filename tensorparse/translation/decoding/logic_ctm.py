@@ -25,7 +25,6 @@ from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.parsing.algorithm import deduce
 from tensorparse.parsing.inputs import Inputs
 from tensorparse.parsing.logics import Inferences, Items, Layout, Logic, LogicCT
-from tensorparse.semirings.best import segment_argmax
 from tensorparse.sparse.chart import Chart
 from tensorparse.sparse.items import UNIT, Item, cat
 from tensorparse.sparse.proofs import Build
@@ -33,11 +32,14 @@ from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.ragged import Groups, where_true
 from tensorparse.translation.decoding.beams import UNLIMITED
 from tensorparse.translation.decoding.cells import Cells
-from tensorparse.translation.decoding.cube import NO_ITEM, Cube, Found
+from tensorparse.translation.decoding.cube import Cube
+from tensorparse.translation.decoding.distinct import DistinctOutputs
 from tensorparse.translation.decoding.rules import Rules, WeightedModel
+from tensorparse.translation.decoding.survivors import NO_ITEM, Found, Survivors
 from tensorparse.translation.language_model import LanguageModel
 
-DEFAULT_BEAM = 200
+DEFAULT_BEAM = 500
+_MOST = 10**12
 
 
 def feature_name(feature: str, component: int) -> str:
@@ -76,8 +78,8 @@ class LogicCTM(Logic):
 
     `language_models` maps output components to models. `weights` holds the weights of the features
     `LanguageModel` and `LanguageModel_OOV`, and is the grammar's weights file by default. A cell
-    scores `beam` candidates at most, and all of them if that is None. `best_only` keeps just the
-    best derivation of each input.
+    scores `beam` candidates at most, and all of them if that is None. With `keep=k`, the forest
+    holds just the best derivation of each of an input's k best distinct outputs.
     """
 
     def __init__(
@@ -87,12 +89,13 @@ class LogicCTM(Logic):
         language_models: Mapping[int, LanguageModel],
         weights: Mapping[str, float] | None = None,
         beam: int | None = DEFAULT_BEAM,
-        best_only: bool = False,
+        keep: int | None = None,
     ) -> None:
         super().__init__(grammar, inputs)
         listed = inputs.grammar
-        if beam is not None and beam < 1:
-            raise InputError(f"beam must be at least 1, or None, not {beam}")
+        for name, limit in ("beam", beam), ("keep", keep):
+            if limit is not None and not 1 <= limit <= _MOST:
+                raise InputError(f"{name} must be None or from 1 to {_MOST:,}, not {limit}")
         for component in language_models:
             if component not in range(listed.components) or (
                 inputs and component in inputs.components
@@ -102,7 +105,7 @@ class LogicCTM(Logic):
             language_models, listed.feature_weights if weights is None else weights
         )
         self.models = [m._replace(model=m.model.to(inputs.device)) for m in models]
-        self.beam, self.best_only = beam, best_only
+        self.beam, self.keep = beam, keep
         self.translator = LogicCT(grammar, inputs)
         # An item's number stands for its label, its d-spans and its boundary words.
         self.layout = Layout(number=2**36, is_goal=2, sentence=len(inputs), size=2**24)
@@ -117,24 +120,29 @@ class LogicCTM(Logic):
         cells = Cells.of(self.translator, forest, most)
         rules = Rules.of(self.translator, forest, cells, self.models)
         input_weights = self._input_weights(cells.leaves, self.inputs.scores).double()
-        cube = Cube(cells, rules, self.models, input_weights, self.beam, self.best_only)
+        cube = Cube(cells, rules, self.models, input_weights, self.beam, self.keep == 1)
         for _ in cube.run():
             yield Inferences(self.layout.items(number=cells.nodes[:0]))  # a limit may stop it here
         self.pruned[cells.pruned] = self.pruned[cells.sentences[cube.overflowed]] = True
-        self.pruned |= self.best_only
+        self.pruned |= self.keep is not None
 
-        goals, closing = cube.goals()
-        if self.best_only:
-            sentences = cells.sentences[cube.owners[goals]]
-            scores, winners = segment_argmax(
-                cube.scores[goals] + closing, sentences, len(self.inputs)
-            )
-            goals, closing = (column[winners[scores > -math.inf]] for column in (goals, closing))
-        found = cube.useful(goals)
+        survivors, count = cube.survivors(), len(self.inputs)
+        if self.keep == 1:
+            survivors = survivors.with_best_goals(cells.sentences, count)
+        elif self.keep is not None:
+            outputs = [
+                d for d in range(self.inputs.grammar.components) if d not in self.inputs.components
+            ]
+            survivors = DistinctOutputs(
+                survivors, rules, cells.sentences, count, outputs, self.keep
+            ).find()
+        found = survivors.useful()
         given = rules.log_weights[found.rule] + input_weights[found.edge]
-        gains = torch.cat([found.score - cube.scores[found.children].sum(1) - given, closing])
+        gains = torch.cat(
+            [found.score - survivors.scores[found.children].sum(1) - given, survivors.endings]
+        )
         self.uses = Uses(rules.axioms[found.rule], cells.leaves[found.edge], gains)
-        self._admit(found, goals, cube)
+        self._admit(found, survivors, cells)
         yield self._inferences(where_true(self._left == NO_ITEM))
 
     def compose(self, new: Items, chart: Chart) -> Iterator[Inferences]:
@@ -209,11 +217,12 @@ class LogicCTM(Logic):
         weights = torch.nn.functional.pad(self.inputs.arc_weights(scores), (1, 0))
         return weights[(-leaves).clamp(min=0)].sum(1)
 
-    def _admit(self, found: Found, goals: Tensor, cube: Cube) -> None:
+    def _admit(self, found: Found, survivors: Survivors, cells: Cells) -> None:
         """Lay the surviving inferences out as binary ones, over items numbered afresh."""
+        goals = survivors.goals
         numbers, owners = torch.cat([goals.new_zeros(1), found.head]).unique(return_inverse=True)
         children = torch.searchsorted(numbers, found.children.T.contiguous())
-        heads, cells = owners[1:], [cube.owners[numbers]]
+        heads, homes = owners[1:], [survivors.cells[numbers]]
         count, edges = len(numbers), []
         # Children after the second are gathered by intermediate items, one for each inference.
         left, right = children[0], children[1]
@@ -221,22 +230,22 @@ class LogicCTM(Logic):
             rows = where_true(child != NO_ITEM)
             made = torch.arange(count, count := count + len(rows), device=rows.device)
             edges.append((made, left[rows], right[rows], torch.full_like(made, NO_TERM)))
-            cells.append(cells[0][heads[rows]])
+            homes.append(homes[0][heads[rows]])
             left[rows], right[rows] = made, child[rows]
         uses = torch.arange(len(heads) + len(goals), device=goals.device)
         edges.append((heads, left, right, uses[: len(heads)]))
         ends = torch.arange(count, count + len(goals), device=goals.device)
         edges.append((ends, torch.searchsorted(numbers, goals), ends * NO_ITEM, uses[len(heads) :]))
-        owners = torch.cat([*cells, cube.owners[goals]])
+        owners = torch.cat([*homes, survivors.cells[goals]])
 
         self._heads, self._left, self._right, self._terms = cat(edges)
         everything = torch.arange(len(owners), device=goals.device)
-        starts = goals.new_tensor([stage.cells.start for stage in cube.cells.stages])
+        starts = goals.new_tensor([stage.cells.start for stage in cells.stages])
         is_goal = everything >= count
         self._items = self.layout.items(
             number=everything,
             is_goal=is_goal.long(),
-            sentence=cube.cells.sentences[owners],
+            sentence=cells.sentences[owners],
             size=torch.searchsorted(starts, owners, right=True).masked_fill_(
                 is_goal, len(starts) + 1
             ),

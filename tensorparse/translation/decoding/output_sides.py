@@ -6,10 +6,10 @@ has several pieces, and each opens with a phrase of its own.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from jaxtyping import Float64, Int64
@@ -21,8 +21,18 @@ from tensorparse.grammar.binarization import binarize, input_side
 from tensorparse.structures.production import Name
 from tensorparse.structures.ragged import ranges, where_true
 from tensorparse.structures.table import Pattern, ProductionTable
-from tensorparse.translation.boundary_words import EMPTY
-from tensorparse.translation.language_model import LanguageModel
+
+
+class Algebra(Protocol):
+    """Pieces of output as integer states, and what joining two of them gives and scores."""
+
+    empty: int
+    word_states: Int64[Tensor, " words"]
+    word_scores: Float64[Tensor, " words"]
+
+    def word_ids(self, words: Iterable[str]) -> list[int]: ...
+
+    def join(self, firsts: Tensor, seconds: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Step(NamedTuple):
@@ -93,10 +103,10 @@ def output_sides(
     inputs: tuple[int, ...],
     component: int,
     earlier: tuple[int, ...],
-    model: LanguageModel,
+    algebra: Algebra,
     words: Sequence[Name],
 ) -> OutputSides:
-    """The sides of all of `table`, whose terminals index `words`; `earlier` components run first."""
+    """The sides of `table`, whose terminals index `words`. The `earlier` components run first."""
     tensor, count = table.lhs.new_tensor, len(table)
     present = torch.bincount(table.pattern, minlength=len(table.patterns)).sign()
     kinds = (present.cumsum(0) - 1).index_select(0, table.pattern)
@@ -113,12 +123,11 @@ def output_sides(
         column.index_select(0, entries) for column in listed.T.contiguous()
     )
     symbols = table.symbols.index_select(0, table.offsets.index_select(0, rules) + children)
-    ids = _word_ids(model, words, symbols)
+    ids = _word_ids(algebra, words, symbols)
 
     # Phrases grow a word at a time, all of them together.
-    algebra = model.boundary_words
     phrases = rules * (pieces + length) + pieces + phrases
-    states = rules.new_full((count * (pieces + length),), EMPTY)
+    states = rules.new_full((count * (pieces + length),), algebra.empty)
     gains = algebra.word_scores.index_select(0, ids)
     for position in range(int(positions.max()) + 1 if len(positions) else 0):
         now = where_true(positions == position)
@@ -140,7 +149,7 @@ def output_sides(
     )
 
 
-def _word_ids(model: LanguageModel, words: Sequence[Name], symbols: Tensor) -> Tensor:
+def _word_ids(algebra: Algebra, words: Sequence[Name], symbols: Tensor) -> Tensor:
     used = where_true(torch.bincount(symbols) > 0)
-    ids = symbols.new_tensor(model.word_ids(str(words[symbol]) for symbol in used.tolist()))
+    ids = symbols.new_tensor(algebra.word_ids(str(words[symbol]) for symbol in used.tolist()))
     return symbols.new_zeros(len(words)).index_copy_(0, used, ids).index_select(0, symbols)

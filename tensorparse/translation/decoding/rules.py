@@ -11,12 +11,19 @@ from torch import Tensor
 
 from tensorparse.parsing.logics import LogicCT
 from tensorparse.sparse.forest import Forest
-from tensorparse.structures.production import COPY
+from tensorparse.sparse.items import take
+from tensorparse.structures.production import COPY, Name
 from tensorparse.structures.ragged import number_rows, offsets_of, ranges, where_true
+from tensorparse.structures.table import ProductionTable
 from tensorparse.translation.boundary_words import EMPTY
 from tensorparse.translation.decoding.beams import rank
 from tensorparse.translation.decoding.cells import Cells
-from tensorparse.translation.decoding.output_sides import OutputSides, gathered, output_sides
+from tensorparse.translation.decoding.output_sides import (
+    Algebra,
+    OutputSides,
+    gathered,
+    output_sides,
+)
 from tensorparse.translation.language_model import LanguageModel
 
 
@@ -43,6 +50,10 @@ class Rules:
     log_weights: Float64[Tensor, " rules"]
     scores: Float64[Tensor, " rules"]
     sides: list[OutputSides]  # for each model
+    table: ProductionTable  # rule r is row `rows[r]`, whose terminals index `words`
+    rows: Int64[Tensor, " rules"]
+    words: list[Name]
+    inputs: tuple[int, ...]
 
     @classmethod
     def of(
@@ -76,13 +87,23 @@ class Rules:
         sides, scores, words = [], weights, [*table.words, *inputs.words]
         for number, (component, model, weight, unknown_weight) in enumerate(models):
             earlier = tuple(other.component for other in models[:number])
-            side = output_sides(chosen, inputs.components, component, earlier, model, words)
+            side = output_sides(
+                chosen, inputs.components, component, earlier, model.boundary_words, words
+            )
             scores = scores + weight * side.log10_probs + unknown_weight * side.unknown_words
             sides.append(side)
 
-        order = rank(owners, scores, len(first)).rows
-        columns = (column.index_select(0, order) for column in (axioms, weights, scores))
-        return cls(lists, offsets_of(owners, len(first)), *columns, [s.take(order) for s in sides])
+        order = rank(owners, scores, len(first))
+        axioms, weights, scores = take((axioms, weights, scores), order)
+        offsets, sides = offsets_of(owners, len(first)), [side.take(order) for side in sides]
+        return cls(
+            lists, offsets, axioms, weights, scores, sides, chosen, order, words, inputs.components
+        )
+
+    def spell(self, rules: Tensor, component: int, algebra: Algebra) -> OutputSides:
+        """The sides of some rules in one component, under another algebra than a model's."""
+        table = self.table.select(self.rows[rules])
+        return output_sides(table, self.inputs, component, (), algebra, self.words)
 
     def ceilings(self) -> Float64[Tensor, " edges"]:
         """The score of each edge's best rule."""
