@@ -70,7 +70,7 @@ def test_one_component_needs_indexes_only_for_gaps():
         ("%start S", "1 components"),
         ("%begin S / S", "expected `%start"),
         ("# tensorparse grammar, format 2", "format 2"),
-        pytest.param('A / B -> "b" / ' + '"a" ' * 10_001, "the limit is 10,000", id="long"),
+        pytest.param('A / B -> "b" / ' + '"a" ' * 1_001, "the limit is 1,000", id="long"),
     ],
 )
 def test_a_faulty_line_is_reported_with_file_line_and_cause(tmp_path, line, cause):

@@ -178,8 +178,9 @@ def test_bad_arguments_are_named(inputs, log_weights, cause):
 
 
 def test_a_production_past_the_limit_is_refused():
+    grammar = tp.Grammar.from_productions([tp.Production.coindexed("S", ["a"] * 1001)])
     with pytest.raises(tp.TensorParseError, match="at most 1,000 symbols"):
-        tp.parse(tp.Grammar.from_string("S -> " + "A " * 1001), ["a"])
+        tp.parse(grammar, ["a"])
 
 
 def test_the_reason_for_no_parse():
