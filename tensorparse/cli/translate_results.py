@@ -12,8 +12,9 @@ from tensorparse.errors import InputError
 from tensorparse.formats.kbest import KBestEntry
 from tensorparse.formats.numbers import format_number
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.translation.decoding.decoder import Decoder, Translation
+from tensorparse.translation.decoding.decoder import Decoder
 from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM
+from tensorparse.translation.decoding.translation import Translation
 from tensorparse.translation.language_model import LanguageModel
 
 Row = tuple[Component, ...]

@@ -92,7 +92,9 @@ class Beams:
         """
         depths = self.quotas.index_select(0, kept.cells) / ((kept.ranks + 1) * _STEEPNESS)
         tried = torch.minimum(sizes, depths.ceil_().long())
-        self.overflowed.scatter_reduce_(0, kept.cells, tried < sizes, "amax")
+        self.overflowed |= (
+            torch.zeros_like(self.quotas).index_add_(0, kept.cells, sizes - tried) > 0
+        )
         total = int(tried.sum())
         require_memory(total * _CANDIDATE_BYTES, sizes.device, f"a beam of {total:,} candidates")
         owners, entries = ranges(starts, tried)

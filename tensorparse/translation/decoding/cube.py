@@ -28,6 +28,8 @@ _HALVING = 1.25
 _LEAST_SHARE = 0.02
 # A cell with this many edges gets half the share of one with very many.
 _FEW_EDGES = 8
+# However many cells an input has, the work stays in proportion to its length.
+_SHARES_PER_WORD = 8
 
 
 class Candidates(NamedTuple):
@@ -52,12 +54,15 @@ class Cube:
         rules: Rules,
         models: Sequence[WeightedModel],
         input_weights: Float64[Tensor, " edges"],
+        words: Int64[Tensor, " inputs"],
         beam: int | None,
         best_only: bool,
     ) -> None:
         self.cells, self.rules, self.models, self.best_only = cells, rules, models, best_only
         self.weights = rules.ceilings() + input_weights
-        self.quotas = torch.full_like(cells.nodes, UNLIMITED) if beam is None else self._share(beam)
+        self.quotas = (
+            torch.full_like(cells.nodes, UNLIMITED) if beam is None else self._share(beam, words)
+        )
         self.overflowed: Bool[Tensor, " cells"] = torch.zeros_like(cells.nodes, dtype=torch.bool)
         self.anchored = [cells.always_first(rules.leaders(side)) for side in rules.sides]
         widths = [side.openings.shape[1] for side in rules.sides]
@@ -96,7 +101,7 @@ class Cube:
             gains += weight * (opening + closing + algebra.word_scores[END])
         return Survivors(self.found, self.scores, self.owners, items, gains)
 
-    def _share(self, beam: int) -> Int64[Tensor, " cells"]:
+    def _share(self, beam: int, words: Int64[Tensor, " inputs"]) -> Int64[Tensor, " cells"]:
         """Less room for a cell with few edges, or whose best derivation lies far below the best.
 
         The regret comes from the rules and their own phrases. Seams could make up for it, so it is
@@ -106,7 +111,11 @@ class Cube:
         shares = torch.exp2(-self.cells.regrets(self.weights) / (_HALVING * unit))
         edges = torch.bincount(self.cells.heads, minlength=len(shares))
         shares *= edges / (edges + _FEW_EDGES)
-        return (beam * shares.clamp(min=_LEAST_SHARE)).ceil().long()
+        shares.clamp_(min=_LEAST_SHARE)
+        sentences = self.cells.sentences
+        totals = shares.new_zeros(len(words)).index_add_(0, sentences, shares)
+        shares *= (_SHARES_PER_WORD * (words + 1) / totals).clamp_(max=1)[sentences]
+        return (beam * shares).ceil().long()
 
     def _fill(self, stage: Stage, beams: Beams) -> None:
         cells, rules = self.cells, self.rules

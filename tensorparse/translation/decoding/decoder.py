@@ -4,9 +4,9 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, cast
 
 import torch
@@ -24,29 +24,21 @@ from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Item
 from tensorparse.sparse.proofs import Build, best
 from tensorparse.sparse.ranking import Ranking
-from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.lattice import Lattice
 from tensorparse.translation.decoding.hypotheses import Hypotheses, word_penalties
-from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM, LogicCTM, feature_name
+from tensorparse.translation.decoding.logic_ctm import (
+    DEFAULT_BEAM,
+    LogicCTM,
+    feature_name,
+    weigh_models,
+)
+from tensorparse.translation.decoding.translation import Text, Translation, concatenate, cut
 from tensorparse.translation.language_model import LanguageModel
 
 _BATCH_WORDS = 1500
-# Glue lets any line be translated in parts, so a grammar that sets no span limit is given this one.
+# Glue lets any line be translated in parts. So a grammar with glue gets this span limit if it has
+# none, and several inputs at once, whose cells multiply, are cut into parts of this length.
 _LONGEST_SPAN = 50
-
-
-@dataclass(frozen=True)
-class Translation:
-    """The words of each output component, and the model score: the features' weighted sum."""
-
-    outputs: tuple[tuple[str, ...], ...]
-    score: float
-    features: dict[str, float] = field(repr=False)
-    tree: Multitree | None = field(default=None, repr=False)
-
-    @property
-    def text(self) -> str:
-        """The outputs as one line, with `|||` between them."""
-        return " ||| ".join(" ".join(words) for words in self.outputs)
 
 
 class Decoder:
@@ -78,12 +70,11 @@ class Decoder:
             raise InputError("weights holds a value that is not finite")
         self.grammar, self.beam = grammar, beam
         self.weights = grammar.feature_weights if weights is None else dict(weights)
-        device = grammar.log_weights.device
-        self.language_models = {d: m.to(device) for d, m in (language_models or {}).items()}
+        models = weigh_models(language_models or {}, self.weights, grammar.log_weights.device)
+        self.language_models = {weighted.component: weighted.model for weighted in models}
         for name in (feature_name("LanguageModel", d) for d in self.language_models):
             if self.weights is not None and name not in self.weights:
-                message = f"the weights lack {name}, so that language model counts for nothing"
-                warnings.warn(message, TensorParseWarning, stacklevel=2)
+                _warn(f"the weights lack {name}, so that language model counts for nothing")
 
     @torch.no_grad()
     def translate(
@@ -103,22 +94,17 @@ class Decoder:
         given = Inputs(self.grammar, inputs)
         if given and len(given.components) == self.grammar.components:
             raise InputError("there is nothing to translate: give None for each output component")
-        limited = self._adjusted_grammar().max_span != self.grammar.max_span
-        if limited and bool((given.lengths[:, :1] > _LONGEST_SPAN).any()):
-            message = (
-                f"the grammar sets no max_span, so only glue covers more than {_LONGEST_SPAN} words"
-            )
-            warnings.warn(message, TensorParseWarning, stacklevel=3)
+        parts = self._parts(given)
+        texts = list(chain.from_iterable(parts))
         log_weights = self._log_weights(given.components)
         results: dict[int, list[Translation]] = {}
-        with tqdm(total=len(given), desc="translating", unit="line", disable=not progress) as bar:
-            for batch in _batches(given.lengths.sum(1).tolist()):
-                texts = [given.texts[b] for b in batch]
-                results.update(
-                    zip(batch, self._in_memory(texts, log_weights, k, trees), strict=True)
-                )
+        with tqdm(total=len(texts), desc="translating", unit="line", disable=not progress) as bar:
+            for batch in _batches([sum(map(_length, text)) for text in texts]):
+                found = self._in_memory([texts[b] for b in batch], log_weights, k, trees)
+                results.update(zip(batch, found, strict=True))
                 bar.update(len(batch))
-        return [results[b] for b in range(len(given))]
+        in_order = (results[b] for b in range(len(texts)))
+        return [_whole(list(islice(in_order, len(own)))) for own in parts]
 
     def why_not(self, multitext: Multitext) -> str:
         """Why an input has no translation, in words that name any unknown ones."""
@@ -126,6 +112,16 @@ class Decoder:
             return Parser(self._adjusted_grammar())([multitext]).why_not(0)
         except ChartTooLarge as error:
             return str(error)
+
+    def _parts(self, inputs: Inputs) -> list[list[Text]]:
+        """Each input as the texts to translate, with a warning if a limit on length applies."""
+        if self.grammar.glue.any() and bool((inputs.lengths > _LONGEST_SPAN).any()):
+            if len(inputs.components) > 1:
+                _warn(f"inputs of several components are cut into parts of {_LONGEST_SPAN} words")
+                return [cut(text, _LONGEST_SPAN) for text in inputs.texts]
+            if self.grammar.max_span is None:
+                _warn(f"with no limit on spans given, only glue covers over {_LONGEST_SPAN} words")
+        return [[text] for text in inputs.texts]
 
     def _log_weights(self, inputs: tuple[int, ...]) -> Float64[Tensor, " productions"]:
         grammar, weights = self.grammar, self.weights or {}
@@ -147,9 +143,7 @@ class Decoder:
             return self._search(texts, log_weights, k, trees)
         except ChartTooLarge as error:
             if len(texts) == 1:
-                warnings.warn(
-                    f"an input has no translation: {error}", TensorParseWarning, stacklevel=2
-                )
+                _warn(f"an input has no translation: {error}")
                 return [[]]
         halves = texts[: len(texts) // 2], texts[len(texts) // 2 :]
         return [found for half in halves for found in self._in_memory(half, log_weights, k, trees)]
@@ -215,6 +209,21 @@ def _only_derivations(
         else:
             ranked[head - roots].append((made[left], scores[left]))
     return [sorted(found, key=lambda pair: -pair[1]) for found in ranked]
+
+
+def _whole(parts: list[list[Translation]]) -> list[Translation]:
+    """An input that was cut has one translation, made of the best of each part."""
+    if len(parts) == 1:
+        return parts[0]
+    return [concatenate([found[0] for found in parts])] if all(parts) else []
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, TensorParseWarning, stacklevel=3)
+
+
+def _length(component: list[str] | Lattice | None) -> int:
+    return len(component.arcs if isinstance(component, Lattice) else component or ())
 
 
 def _batches(lengths: list[int]) -> Iterator[list[int]]:

@@ -48,7 +48,9 @@ def feature_name(feature: str, component: int) -> str:
 
 
 def weigh_models(
-    language_models: Mapping[int, LanguageModel], weights: Mapping[str, float] | None
+    language_models: Mapping[int, LanguageModel],
+    weights: Mapping[str, float] | None,
+    device: torch.device,
 ) -> list[WeightedModel]:
     """The models with their features' weights. With none, a model's probability is one factor."""
     models = []
@@ -58,7 +60,9 @@ def weigh_models(
         if not isinstance(model, LanguageModel):
             raise InputError(f"language_models[{component}] must be a LanguageModel")
         models.append(
-            WeightedModel(component, model, given.get(name, 0.0), given.get(unknown, 0.0))
+            WeightedModel(
+                component, model.to(device), given.get(name, 0.0), given.get(unknown, 0.0)
+            )
         )
         if not math.isfinite(models[-1].weight + models[-1].unknown_weight):
             raise InputError(f"the weights of {name} and {unknown} must be finite")
@@ -101,10 +105,8 @@ class LogicCTM(Logic):
                 inputs and component in inputs.components
             ):
                 raise InputError(f"component {component} has a language model, but is no output")
-        models = weigh_models(
-            language_models, listed.feature_weights if weights is None else weights
-        )
-        self.models = [m._replace(model=m.model.to(inputs.device)) for m in models]
+        weights = listed.feature_weights if weights is None else weights
+        self.models = weigh_models(language_models, weights, inputs.device)
         self.beam, self.keep = beam, keep
         self.translator = LogicCT(grammar, inputs)
         # An item's number stands for its label, its d-spans and its boundary words.
@@ -120,7 +122,8 @@ class LogicCTM(Logic):
         cells = Cells.of(self.translator, forest, most)
         rules = Rules.of(self.translator, forest, cells, self.models)
         input_weights = self._input_weights(cells.leaves, self.inputs.scores).double()
-        cube = Cube(cells, rules, self.models, input_weights, self.beam, self.keep == 1)
+        words = self.inputs.lengths.sum(1)
+        cube = Cube(cells, rules, self.models, input_weights, words, self.beam, self.keep == 1)
         for _ in cube.run():
             yield Inferences(self.layout.items(number=cells.nodes[:0]))  # a limit may stop it here
         self.pruned[cells.pruned] = self.pruned[cells.sentences[cube.overflowed]] = True

@@ -1,0 +1,73 @@
+"""Language models beside lmplz's, and the decoder beside cdec on hiero-bn-en."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+from measure import arguments, report, seconds
+
+import tensorparse as tp
+from tensorparse.formats.text import read_lines
+
+
+def language_models(data: Path, device: torch.device) -> None:
+    for corpus, side, lmplz in ("multi30k", "de", 53.8), ("tanaka", "en", 21.9):
+        text = list(read_lines(data / corpus / f"train.{side}.gz"))
+        start = time.perf_counter()
+        model = tp.LanguageModel.train(text, order=4, device=device)
+        report(
+            f"{corpus} {side}: estimating a 4-gram model", f"{time.perf_counter() - start:.2f} s"
+        )
+        perplexity = model.perplexity(read_lines(data / corpus / f"test.{side}"))
+        report(f"{corpus} {side}: perplexity on test", f"{perplexity:.2f}", f"{lmplz} within 1%")
+
+
+def agreement(folder: Path, scores: list[float]) -> int:
+    """How many scores are within 0.02 of cdec's."""
+    theirs = map(score_of, read_lines(folder / "best.txt"))
+    return sum(abs(ours - best) <= 0.02 for ours, best in zip(scores, theirs, strict=True))
+
+
+def score_of(line: str) -> float:
+    return float(line.rpartition("|||")[2])
+
+
+def whole_process(folder: Path, device: torch.device) -> None:
+    command = [sys.executable, "-m", "tensorparse", "translate", folder / "grammar.gz"]
+    command += [folder / "source.txt", "--weights", folder / "weights", "--glue", "--pass-through"]
+    command += ["--max-span", "10", "--lm", folder / "lm.arpa.gz", "--scores", f"--device={device}"]
+    start = time.perf_counter()
+    output = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
+    report("hiero-bn-en: the whole process", f"{time.perf_counter() - start:.1f} s", "15 s")
+    scores = [score_of(line) for line in output.split("\n")[:-1]]
+    report("hiero-bn-en: scores within 0.02 of cdec's", f"{agreement(folder, scores)} of 100", "95")
+
+
+def beams(folder: Path, device: torch.device) -> None:
+    options = {"weights": folder / "weights", "glue": True, "max_span": 10, "pass_through": True}
+    grammar = tp.Grammar.load(folder / "grammar.gz", **options).to(device)
+    start = time.perf_counter()
+    models = {1: tp.LanguageModel.load(folder / "lm.arpa.gz", device)}
+    report("hiero-bn-en: reading the ARPA file", f"{time.perf_counter() - start:.2f} s")
+    inputs = [(line, None) for line in read_lines(folder / "source.txt")]
+    for beam, k in (100, 1), (500, 1), (2000, 1), (500, 100):
+        decoder, lists = tp.Decoder(grammar, models, beam=beam), []
+
+        def work(decoder: tp.Decoder = decoder, k: int = k, lists: list = lists) -> None:
+            lists[:] = decoder.translate(inputs, k)
+
+        rate = len(inputs) / seconds(work, device, repeats=1)
+        agreed = agreement(folder, [found[0].score for found in lists])
+        report(f"hiero-bn-en: beam {beam}, {k}-best", f"{rate:.0f} sentences/s, {agreed} of 100")
+
+
+if __name__ == "__main__":
+    parser = arguments(__doc__)
+    given = parser.parse_args()
+    if given.data is None:
+        parser.error("--data is required")
+    language_models(given.data, given.device)
+    whole_process(given.data / "hiero-bn-en", given.device)
+    beams(given.data / "hiero-bn-en", given.device)
