@@ -1,0 +1,24 @@
+"""Rerun every benchmark, one after another, each in a process of its own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from measure import arguments
+
+FOLDER = Path(__file__).parent
+
+if __name__ == "__main__":
+    names = sorted({path.stem for path in FOLDER.glob("*.py")} - {"all", "measure"})
+    parser = arguments(__doc__)
+    parser.add_argument("--skip", action="append", default=[], choices=names)
+    options = parser.parse_args()
+    if options.data is None:
+        parser.error("give --data, the folder of public corpora")
+    failed = []
+    for name in (name for name in names if name not in options.skip):
+        print(f"\n== {name}", flush=True)
+        settings = ["--device", str(options.device), "--data", str(options.data)]
+        if subprocess.run([sys.executable, FOLDER / f"{name}.py", *settings]).returncode:
+            failed.append(name)
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
