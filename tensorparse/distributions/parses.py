@@ -133,19 +133,8 @@ class Parses(Derivations):
         """`q` is a parse of the same inputs by the same productions, such as from `reweight`."""
         self._check_comparable(q)
         assert isinstance(q, Parses)
-        ours, theirs = self._inputs, q._inputs
-        same_arcs = (
-            ours.words == theirs.words
-            and ours.start.equal(theirs.start)
-            and ours.end.equal(theirs.end)
-        )
-        tables = ours.grammar.table, theirs.grammar.table
-        if (
-            not same_arcs
-            or ours.components != theirs.components
-            or not (tables[0] is tables[1] or list(tables[0]) == list(tables[1]))
-        ):
-            raise InputError("q must be a parse of the same inputs by the same productions")
+        if not self.logic.shares_axioms(q.logic):
+            raise InputError("q must weigh the same derivations, as the result of reweight does")
         if q.forest is not self.forest and bool((q.pruned | q.cut_short).any()):
             raise InputError(
                 "q was pruned or cut short, so it must share this forest: use reweight"

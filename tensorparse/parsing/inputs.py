@@ -86,6 +86,11 @@ class Inputs:
         given = torch.cat([score.to(weights) for score in scores[1:]])
         return weights.index_add(0, self.path_owner, given[self.path_arc])
 
+    def has_same_arcs(self, other: "Inputs") -> bool:
+        columns = "sentence", "place", "start", "end", "lengths"
+        same_words = (self.words, self.components) == (other.words, other.components)
+        return same_words and all(getattr(self, c).equal(getattr(other, c)) for c in columns)
+
     def tokens(self) -> list[list[list[str]]]:
         """For each sentence and place, the words that the arcs' numbers index."""
         return [

@@ -123,6 +123,8 @@ def test_divergences_and_expectations_under_other_weights():
         means.append(sum(math.exp(a) * b for a, b in pairs))
     for q in p.reweight(other), tp.parse(grammar, texts, log_weights=other):
         assert p.kl(q).tolist() == approx(divergences)
+    with pytest.raises(tp.TensorParseError, match="the same derivations"):
+        p.kl(tp.parse(grammar, texts[::-1]))
     assert p.expectation(other).tolist() == approx(means)
     assert p.kl(p.reweight(other * 0 - math.inf))[0] == math.inf
 

@@ -85,6 +85,10 @@ class Logic(ABC):
         best = segment_max(weights, owners, len(first))
         return best.new_zeros(len(inferences)).index_copy_(0, weighed, best[numbers])
 
+    def shares_axioms(self, other: "Logic") -> bool:
+        """Whether both have the same derivations, and give each axiom the same number."""
+        return other is self
+
     def never_gains(self) -> bool:
         """Whether no axiom weighs more than 1, so that uniform-cost search may stop early."""
         return False

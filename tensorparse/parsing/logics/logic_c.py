@@ -176,6 +176,18 @@ class LogicCT(Logic):
             return table[0].index_select(0, columns)
         return table[inferences.consequents.sentence, columns]
 
+    def shares_axioms(self, other: Logic) -> bool:
+        if not isinstance(other, LogicCT) or type(other) is not type(self):
+            return False
+        ours, theirs = self.inputs.grammar, other.inputs.grammar
+        return (
+            self.inputs.has_same_arcs(other.inputs)
+            and (self.start, ours.max_span) == (other.start, theirs.max_span)
+            and self.terms.variants == other.terms.variants
+            and self.index.marks.equal(other.index.marks)
+            and (ours.table is theirs.table or list(ours.table) == list(theirs.table))
+        )
+
     def never_gains(self) -> bool:
         return bool((self._best_of_terms <= 0).all())
 
