@@ -25,6 +25,8 @@ class Choices(NamedTuple):
     nulls: Float[Tensor, "B M"]
     jumps: Float[Tensor, " jumps"]
     """The expected number of jumps of each size, from `-LONGEST_JUMP` up."""
+    free_odds: Float[Tensor, "B N M"]
+    """The odds of each link against none, if all positions were equally likely."""
 
 
 def first_jumps(device: torch.device) -> Float[Tensor, " jumps"]:
@@ -43,8 +45,9 @@ def diagonal_choices(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
     prior = (-TENSION * distances).masked_fill(source[:, :, None] > 1, -torch.inf).softmax(1)
     links = ratios * prior * (1 - NULL_RATE)
     totals = links.sum(1) + NULL_RATE
+    no_jumps = ratios.new_zeros(2 * LONGEST_JUMP + 1)
     return Choices(
-        links / totals[:, None], NULL_RATE / totals, ratios.new_zeros(2 * LONGEST_JUMP + 1)
+        links / totals[:, None], NULL_RATE / totals, no_jumps, _free_odds(ratios, lengths)
     )
 
 
@@ -90,7 +93,12 @@ def markov_choices(
         (torch.stack(arrivals) * picks).permute(1, 2, 0),
         (departed * totals * torch.stack(stays[::-1])).sum(2).T,
         torch.zeros_like(jumps).index_add_(0, sizes.flatten(), moved.flatten()),
+        _free_odds(ratios, lengths),
     )
+
+
+def _free_odds(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Tensor:
+    return ratios * ((1 - NULL_RATE) / NULL_RATE / lengths[:, 0, None, None])
 
 
 def _jump_weights(jumps: Float[Tensor, " jumps"], distances: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from tensorparse.distributions.parser import Parser, parse
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.estimation.lexicalized import LexicalizedPCFG
 from tensorparse.formats.links import WordLink
+from tensorparse.parsing.constraints import Posterior
 from tensorparse.parsing.logics import LogicC
-from tensorparse.parsing.pruning import Posterior, Threshold
+from tensorparse.parsing.pruning import Threshold
 from tensorparse.semirings import Viterbi
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.alignment.aligner import Aligner
@@ -40,7 +41,7 @@ class Beam(NamedTuple):
     inferences: float
     """The least posterior of a source inference under the lexicalized grammar."""
     links: float
-    """The least posterior of a link under the hidden Markov models."""
+    """The least posterior of a link under the directional models."""
     crossing: float
     """How many more expected links may leave a constituent than must."""
 
@@ -190,7 +191,7 @@ class HierarchicalAligner:
         ratios = model.lexicon.ratios(text)[:, text.rows(whole)]
         _, frequencies = model.lexicon.log_frequencies(pairs)
         if batch[0].links is None:
-            posteriors = model.markov(ratios, whole).mean
+            posteriors = model.markov(ratios, whole).plausible
             candidates = posteriors >= posteriors.amax((1, 2), keepdim=True).clamp(max=beam.links)
             crossings = Crossings.near_the_least(beam.crossing, forest, posteriors)
         else:

@@ -25,7 +25,8 @@ from torch import Tensor
 
 from tensorparse.grammar.bilexical import BilexicalGrammar, Candidates
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.pruning import AllowedLinks, Predicate, SideCondition
+from tensorparse.parsing.constraints import AllowedLinks
+from tensorparse.parsing.pruning import Predicate, SideCondition
 from tensorparse.sparse.items import Inferences
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import (

@@ -42,13 +42,22 @@ class Directions(NamedTuple):
         return (self.forward.links + self.backward.links.mT) / 2
 
     @property
+    def plausible(self) -> Float[Tensor, "B N M"]:
+        """Links that are likely by their neighbours, or by their words alone."""
+        forward, backward = (c.free_odds / (1 + c.free_odds.sum(1, keepdim=True)) for c in self)
+        return self.mean.maximum(forward * backward.mT)
+
+    @property
     def log_odds(self) -> Float[Tensor, "B N M"]:
-        """The evidence for a link against no link, from the words and from their neighbours."""
+        """The evidence of both directions for a link, against leaving its two words unlinked.
+
+        Each takes the mean of its odds with and without the neighbours' say. A hidden Markov model
+        would rather drop a word than follow it far, which the ITG can do with one inversion.
+        """
         forward, backward = (
-            (links.clamp(min=1e-30).log() - nulls.clamp(min=1e-30).log()[:, None])
-            for links, nulls, _ in self
+            (c.links / c.nulls.clamp(min=1e-15)[:, None] + c.free_odds) / 2 for c in self
         )
-        return (forward + backward.mT).clamp(-_SCORE_RANGE, _SCORE_RANGE)
+        return (forward * backward.mT).log().clamp(-_SCORE_RANGE, _SCORE_RANGE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +94,8 @@ class AlignmentModel:
 
     def itg(self, scores: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> ITG:
         """The bracketing grammar over links, which are scored against leaving words unlinked."""
-        # The links' scores have already paid for word order in part, so the nodes count half.
-        straight, inverted = (2 * self.orientations).log() / 2
+        # The links' odds already hold an even choice of order, so a node pays for the difference.
+        straight, inverted = (2 * self.orientations).log()
         nulls = torch.zeros_like(scores[:, :, 0]), torch.zeros_like(scores[:, 0])
         return ITG(scores, *nulls, lengths, straight=straight, inverted=inverted)
 
@@ -101,7 +110,7 @@ class AlignmentModel:
         parsed = batch.lengths.amax(1) <= max_length
         parsed_links = torch.zeros_like(links[parsed])
         scores = scores[parsed]
-        pieces = cut_into_pieces(directions.mean[parsed], batch.lengths[parsed])
+        pieces = cut_into_pieces(directions.plausible[parsed], batch.lengths[parsed])
         nodes = pieces.cuts.double()
         for lengths, cells, real in pieces.batches(*links.shape[1:]):
             marginals, _, _, straight, inverted = self.itg(scores.take(cells), lengths).marginals()
@@ -118,7 +127,7 @@ class AlignmentModel:
 
         scores = directions.log_odds
         links = torch.zeros_like(batch.mask)
-        pieces = cut_into_pieces(directions.mean, batch.lengths)
+        pieces = cut_into_pieces(directions.plausible, batch.lengths)
         for lengths, cells, _ in pieces.batches(*links.shape[1:]):
             (used,) = gradients(partial(best_score, lengths), (scores.take(cells),))
             links.view(-1)[cells[used > 0]] = True

@@ -14,12 +14,18 @@ from tensorparse.estimation.checkpoints import Checkpoint, fingerprint
 from tensorparse.estimation.processes import gather, is_first_process, shard, sum_across_processes
 from tensorparse.formats.text import FilePath
 from tensorparse.translation.alignment.bitext import Batch, Bitext
+from tensorparse.translation.alignment.directional import LONGEST_JUMP
 from tensorparse.translation.alignment.lexicon import SMALLEST_COUNT, Lexicon
 from tensorparse.translation.alignment.model import FIRST_LIKENESS, AlignmentModel
 from tensorparse.translation.alignment.spelling import GRADES
 
 Stage = Literal["Model 1", "HMM", "ITG"]
 STAGES: tuple[Stage, ...] = ("Model 1", "HMM", "ITG")
+
+#: The share of jumps that is spread evenly, or EM would unlearn the long ones that it misses.
+_EVEN_JUMPS = 0.1
+#: Agreement favours one-to-one links, and would end all jumps of size 0, which compounds need.
+_LEAST_STAY = 0.05
 
 
 def train_model(
@@ -75,7 +81,7 @@ def reestimate(
     words = text.lengths.sum(0).clamp(min=1)
     return AlignmentModel(
         lexicon,
-        model.jumps if stage == "Model 1" else _add_one(jumps),
+        model.jumps if stage == "Model 1" else _jump_probabilities(jumps),
         _add_one(nodes) if stage == "ITG" else _orientations(jumps),
         (1 - counts.sum() / words).float().clamp(1e-3, 1),
     )
@@ -112,10 +118,17 @@ def _likeness(text: Bitext, counts: Float[Tensor, " rows"]) -> Float[Tensor, " g
     return ((linked + 1) / (expected + 1 / counts.new_tensor(FIRST_LIKENESS))).float()
 
 
+def _jump_probabilities(jumps: Float[Tensor, "2 jumps"]) -> Float[Tensor, "2 jumps"]:
+    probabilities = (1 - _EVEN_JUMPS) * _add_one(jumps) + _EVEN_JUMPS / jumps.shape[1]
+    probabilities[:, LONGEST_JUMP].clamp_(min=_LEAST_STAY)
+    return probabilities / probabilities.sum(1, keepdim=True)
+
+
 def _orientations(jumps: Float[Tensor, "2 jumps"]) -> Float[Tensor, "2"]:
     """A start for the ITG: a jump forward is like a straight node, and one back an inverted."""
-    middle = jumps.shape[1] // 2
-    return _add_one(torch.stack([jumps[:, middle + 1 :].sum(), jumps[:, :middle].sum()]))
+    return _add_one(
+        torch.stack([jumps[:, LONGEST_JUMP + 1 :].sum(), jumps[:, :LONGEST_JUMP].sum()])
+    )
 
 
 def _add_one(counts: Tensor) -> Tensor:
