@@ -24,7 +24,8 @@ def work(folder, device):
         sentences = (folder / "text").read_text("utf-8").splitlines()
         gather(None)
         start = time.perf_counter()
-        estimate(grammar, sentences, iterations=2)
+        # Kept forests would favour two processes, which have twice the room for them.
+        estimate(grammar, sentences, iterations=1, forest_memory=0)
         if is_first_process():
             print(time.perf_counter() - start)
             grammar.save(folder / "estimated")
@@ -63,7 +64,7 @@ def main():
     for what, slow, fast in zip(["estimation", "with start-up"], one, two, strict=False):
         figure = f"{slow:.1f} s against {fast:.1f} s: {slow / fast:.2f} times"
         target = "1.7 times" if what == "estimation" else ""
-        report(f"2 iterations on {len(lines)} sentences, {what}", figure, target)
+        report(f"An iteration on {len(lines)} sentences, {what}", figure, target)
     report("largest difference in a probability", f"{(one[2] - two[2]).abs().max():.1e}")
     return None
 

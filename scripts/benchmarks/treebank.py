@@ -48,7 +48,7 @@ def batches(trees):
     yield batch
 
 
-def evaluate(parse, gold_trees, clock=time.perf_counter):
+def evaluate(parse, gold_trees, clock):
     right = proposed = wanted = right_tags = words = seconds = 0
     for batch in batches(gold_trees):
         sentences, start = [tree.words() for tree in batch], clock()
@@ -71,7 +71,9 @@ def evaluate(parse, gold_trees, clock=time.perf_counter):
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--grammar", choices=["plain", "lexicalized"], action="append")
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     options = parser.parse_args()
+    clock = time.process_time if options.cpu_time else time.perf_counter
     if options.data is None:
         parser.error("--data is required")
     trees = read_treebank(options.data / "treebanks" / "gum.ptb.gz")
@@ -81,7 +83,8 @@ def main():
             parse = partial(tp.parse, treebank_pcfg(training).to(options.device))
         else:
             parse = LexicalizedPCFG.from_trees(training, siblings=True).to(options.device).parse
-        report(f"{kind} PCFG from {len(training)} trees, on {len(test)}", evaluate(parse, test))
+        figures = evaluate(parse, test, clock)
+        report(f"{kind} PCFG from {len(training)} trees, on {len(test)}", figures)
 
 
 if __name__ == "__main__":

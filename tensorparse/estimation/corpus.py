@@ -14,7 +14,7 @@ from tensorparse.structures.lattice import Lattice
 #: A multitext whose components are tokens, a lattice or None.
 Entry = tuple[list[str] | Lattice | None, ...]
 
-# A batch aims at this many inferences, which take about 300 MB on their way to a gradient.
+# A batch aims at this many inferences, which take under 200 MB on their way to a gradient.
 BATCH_INFERENCES = 1_500_000
 # A batch has at most this many times the inputs of the one before, which it is judged by.
 _GROWTH = 8
