@@ -1,4 +1,3 @@
-import functools
 import itertools
 import math
 
@@ -6,37 +5,17 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tensorparse.dense.itg import batches
+from tensorparse.dense.itg import batches, kernel
 from tensorparse.dense.itg.kernel import ITGKernel
 from tensorparse.dense.itg.trees import alignment_tree, bracket
 from tensorparse.distributions.itg import ITG
 from tensorparse.errors import ChartTooLarge
 from tensorparse.semirings import Log, Viterbi
-from tests.distributions.invariants import Invariants, grad, leaves, seeded
+from tests.distributions.alignments import alignments, inversions
+from tests.distributions.invariants import Enumerated, Invariants, grad, leaves, seeded
 
 INF = math.inf
 SCHROEDER = [1, 1, 2, 6, 22, 90, 394, 1806, 8558, 41586]
-
-
-@functools.cache
-def inversions(order):
-    """The inverted nodes of a bracketing of a permutation, or None if it has no bracketing."""
-    if len(order) <= 1:
-        return 0
-    for split in range(1, len(order)):
-        left, right = order[:split], order[split:]
-        if max(left) < min(right) or min(left) > max(right):
-            parts = inversions(left), inversions(right)
-            return None if None in parts else sum(parts) + (left[0] > right[0])
-    return None
-
-
-def alignments(n, m):
-    for k in range(min(n, m) + 1):
-        for sources in itertools.combinations(range(n), k):
-            for targets in itertools.permutations(range(m), k):
-                if inversions(targets) is not None:
-                    yield sources, targets
 
 
 def random_scores(batch, n, m, generator):
@@ -53,10 +32,10 @@ def inside(scores, lengths, needed):
 
 
 class TestITG(Invariants):
-    larger_size = 6
+    size, larger_size = 3, 5
 
     def scores(self, size, generator):
-        lengths = [[size, size], [size - 1, 2], [1, size - 1], [0, 2], [0, 0]]
+        lengths = [[size, size], [size, 2], [1, size - 1], [0, 2], [0, 0]]
         return random_scores(5, size, size, generator), torch.tensor(lengths)
 
     def build(self, scores, lengths):
@@ -84,6 +63,14 @@ class TestITG(Invariants):
     def without_a_parse(self, scores):
         first = torch.tensor(0)
         return [*(score.index_fill(0, first, -INF) for score in scores[:2]), *scores[2:]]
+
+
+def test_a_pair_long_enough_for_orderings_that_no_itg_allows():
+    listed = Enumerated(TestITG(), random_scores(1, 5, 4, seeded()), torch.tensor([[5, 4]]))
+    dist = itg(listed.scores)
+    assert_close(dist.log_partition(), listed.log_partition)
+    assert_close(dist.marginals(), grad(listed.log_partition, listed.scores))
+    assert_close(dist.max(), listed.max)
 
 
 def test_each_alignment_is_counted_once():
@@ -177,6 +164,20 @@ def test_a_batch_in_parts_equals_its_pairs_alone(monkeypatch):
         assert_close(totals[b], alone.log_partition()[0])
         assert_close(links[b, :n, :m], alone.marginals()[0][0])
         assert trees[b] == alone.argmax()[0]
+
+
+def test_the_chart_does_not_grow_with_the_batch():
+    lengths = torch.randint(5, 25, (300, 2), generator=seeded())
+    for text in lengths, lengths.repeat(10, 1):
+        assert max(part.entries for part in batches.parts(text)) <= batches._CPU.entries
+
+
+def test_a_pair_that_float32_would_lose_goes_straight_to_float64(monkeypatch):
+    monkeypatch.setattr(kernel, "_FLOAT32_LOSS", 2)
+    scores, lengths = random_scores(2, 6, 6, seeded()), torch.tensor([[6, 6], [2, 1]])
+    single = [score.float() for score in scores]
+    assert inside(single, lengths, False).inexact.tolist() == [True, False]
+    assert_close(itg(single, lengths).log_partition(), itg(scores, lengths).log_partition().float())
 
 
 def test_a_side_without_words():

@@ -78,13 +78,16 @@ class Factors(NamedTuple):
             self.offset + rows.sum(1) + columns.sum(1),
         )
 
-    def centred(self) -> "Factors":
-        """Balanced factors, raised so that their total comes nearer to 1, and may pass it.
+    def likely_losses(self) -> Float[Tensor, "B N"]:
+        """For balanced factors, a guess at what each source word takes off the log total.
 
         The more evenly the rows are spread, the less of their product is ITG alignments.
         """
-        entropies = entr(self.links.exp()).sum(2) + entr(self.source_nulls.exp())
-        amounts = _LOSS_PER_NAT * entropies
+        return _LOSS_PER_NAT * (entr(self.links.exp()).sum(2) + entr(self.source_nulls.exp()))
+
+    def centred(self) -> "Factors":
+        """Balanced factors, raised so that their total comes nearer to 1, and may pass it."""
+        amounts = self.likely_losses()
         return self._replace(
             links=self.links + amounts[:, :, None],
             source_nulls=self.source_nulls + amounts,

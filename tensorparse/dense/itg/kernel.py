@@ -6,11 +6,15 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorparse.dense.cky.layout import allocate
 from tensorparse.dense.itg.batches import Part, parts
 from tensorparse.dense.itg.chart import Chart
 from tensorparse.dense.itg.factors import Factors
 from tensorparse.dense.kernel import Inside, Scores
 from tensorparse.memory import require_memory
+
+# Without an outside pass, float32 cannot certify a total that lies more nats than this below 1.
+_FLOAT32_LOSS = 50
 
 
 class ITGKernel:
@@ -20,11 +24,14 @@ class ITGKernel:
     def inside(
         self, scores: Scores, lengths: Int[Tensor, "B 2"], needed: tuple[bool, ...]
     ) -> Inside:
-        like, plan = scores[0], parts(lengths)
-        space = chart_space(plan, like)
-        factors = Factors.of(scores, lengths).balanced()
+        like, factors = scores[0], Factors.of(scores, lengths).balanced()
+        hopeless = torch.zeros_like(factors.root, dtype=torch.bool)
         if any(needed):
             factors = factors.centred()
+        elif like.dtype == torch.float32 and factors.root.dtype == torch.float64:
+            hopeless = factors.likely_losses().sum(1) > _FLOAT32_LOSS
+        plan = parts(lengths.masked_fill(hopeless[:, None], 0))
+        space = _chart_space(plan, like)
         totals, errors = torch.empty_like(factors.root), torch.empty_like(factors.root)
         counts = [torch.zeros_like(factor, dtype=like.dtype) for factor in factors[:4]]
         for part in plan:
@@ -36,7 +43,8 @@ class ITGKernel:
                 errors[part.rows] = chart.prior_error()
 
         # The total is an upper bound, so below the worst derivation it is the floor's alone.
-        impossible = (totals < factors.worst() - 1) | factors.worst().isinf()
+        worst, totals = factors.worst(), totals.masked_fill(hopeless, math.nan)
+        impossible = (totals < worst - 1) | worst.isinf()
         certain = (errors <= torch.finfo(like.dtype).eps) & totals.isfinite()
         values = (totals + factors.offset).masked_fill(impossible, -math.inf).to(like.dtype)
         if not any(needed):
@@ -60,13 +68,13 @@ class ITGKernel:
         return tuple(count * _by_row(weights, count) for count in saved)
 
 
-def chart_space(plan: list[Part], like: Tensor) -> list[Tensor]:
+def _chart_space(plan: list[Part], like: Tensor) -> list[Tensor]:
     """Four tables that can hold the chart of any one of the parts."""
     largest = max(plan, key=lambda part: part.entries)
     # The cells of one width and their products take about 16 / n of a table more.
     size = (4 + 16 / largest.sides[0]) * largest.entries * like.element_size()
     require_memory(size, like.device, f"the ITG chart for {largest.n} by {largest.m} words")
-    return [like.new_empty(largest.entries) for _ in range(4)]
+    return [allocate(like, largest.entries) for _ in range(4)]
 
 
 def _count(chart: Chart, part: Part, counts: list[Tensor], *, nodes: bool) -> Float[Tensor, " B"]:
@@ -76,7 +84,8 @@ def _count(chart: Chart, part: Part, counts: list[Tensor], *, nodes: bool) -> Fl
         links, sources, targets = links.mT, targets, sources
     found = [links, sources, targets, *([chart.node_counts()] if nodes else [])]
     for count, own in zip(counts, found, strict=False):
-        count[(part.rows, *map(slice, own.shape[1:]))] = own.to(count.dtype)
+        corner = count[(slice(None), *(slice(size) for size in own.shape[1:]))]
+        corner.index_copy_(0, part.rows, own.to(count.dtype))
     # An overflow anywhere shows in these sums, and fails the test of the error.
     return error + 0 * sum(own.flatten(1).sum(1) for own in found)
 

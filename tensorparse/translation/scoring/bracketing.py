@@ -50,8 +50,8 @@ class BracketingGrammar(ABC):
         for rows, gains, pieces in self._pieces(pairs, advance):
             for boxes, itg in self._parses(gains, pieces):
                 totals.index_add_(0, rows[boxes[:, 0].cpu()], itg.log_partition().cpu().double())
-            for row, boxes in _by_pair(pieces).items():
-                nodes = bracket(boxes)
+            for row, corners in _by_pair(pieces).items():
+                nodes = bracket(corners)
                 straight, inverted = nodes.orientations() if nodes else (0, 0)
                 totals[rows[row]] += straight * self.straight + inverted * self.inverted
         # The brackets between pieces are paid for even where leaving all unlinked is better.

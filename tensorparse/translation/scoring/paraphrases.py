@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from tensorparse.errors import FormatError, InputError, TensorParseWarning
 from tensorparse.formats.text import FilePath, write_directory_atomically
@@ -20,8 +21,6 @@ from tensorparse.translation.scoring.likeness import numbered
 from tensorparse.translation.scoring.words import Pair, plain_words
 
 _FILE = "aligner.safetensors"
-#: The probability that a linked word is a copy, whatever the lexicon says.
-_COPIED = 0.5
 _PAIRS_AT_ONCE = 1024
 
 
@@ -100,8 +99,9 @@ class ParaphraseGrammar(BracketingGrammar):
             self.aligner.save(folder / _FILE)
 
     def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
+        # Without the prior's bonus for any link at all, which unrelated sentences would earn too.
         copies, translations, _ = self._ratios(pairs)
-        return self._mixed(copies, translations)
+        return _mixed(copies, translations)
 
     @torch.no_grad()
     def likelihood(self, translations: Iterable[Sequence[str]]) -> HeldOutLikelihood:
@@ -122,7 +122,7 @@ class ParaphraseGrammar(BracketingGrammar):
             all_alignments = self.itg(blank, shapes).log_partition()[shape_of]
             unigram = frequencies.nan_to_num(neginf=0).sum(1)
             trained, identity = (
-                self.itg(self._mixed(copies, ratios), lengths).log_partition()
+                self.itg(_mixed(copies, ratios) + self._link, lengths).log_partition()
                 - all_alignments
                 + unigram
                 for ratios in (learned, torch.zeros_like(learned))
@@ -130,10 +130,6 @@ class ParaphraseGrammar(BracketingGrammar):
             totals += torch.stack([trained, identity, unigram]).cpu().double().sum(1)
         trained, identity, unigram = (totals / sum(len(pair[1]) for pair in pairs)).tolist()
         return HeldOutLikelihood(trained, identity, unigram, len(pairs))
-
-    def _mixed(self, copies: Tensor, translations: Tensor) -> Tensor:
-        parts = copies + math.log(_COPIED), translations + math.log(1 - _COPIED)
-        return torch.logaddexp(*parts) + self._link
 
     def _ratios(self, pairs: Sequence[Pair]) -> tuple[Tensor, Tensor, Float[Tensor, "B M"]]:
         """log p(word | linked word) / p(word) for a copy and by the lexicon; and log p(word)."""
@@ -152,6 +148,11 @@ def require_free(path: FilePath, overwrite: bool) -> None:
         raise InputError(f"{os.fspath(path)} exists, and is neither empty nor a paraphrase grammar")
     if names and not overwrite:
         raise InputError(f"{os.fspath(path)} already holds a model; give --overwrite to replace it")
+
+
+def _mixed(copies: Tensor, translations: Tensor) -> Tensor:
+    """A linked word is a copy, a word from the lexicon, or any word, with equal probability."""
+    return softplus(torch.logaddexp(copies, translations)) - math.log(3)
 
 
 def _pairs(translations: Iterable[Sequence[str]]) -> Iterator[Pair]:

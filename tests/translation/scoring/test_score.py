@@ -10,7 +10,7 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.translation.scoring import bracketing, listed
 from tensorparse.translation.scoring.likeness import LikenessGrammar
 from tensorparse.translation.scoring.score import score
-from tests.distributions.test_itg import alignments, inversions
+from tests.distributions.alignments import alignments, inversions
 
 REFERENCE = "Pat asked Sandy on Friday about the man from Oslo."
 T1 = "On Friday, Pat asked Sandy about the man from Oslo."
