@@ -14,8 +14,8 @@ from tensorparse.errors import InputError
 from tensorparse.estimation.markovization import Markovization
 from tensorparse.estimation.pcfg import SmoothedTreebank
 from tensorparse.grammar.bilexical import BilexicalGrammar, Candidates, Words
-from tensorparse.parsing.inputs import Multitext
 from tensorparse.parsing.constraints import Posterior
+from tensorparse.parsing.inputs import Multitext
 from tensorparse.structures.multitree import Multitree
 
 # Each different outcome seen in a context counts this often for backing off from it.
