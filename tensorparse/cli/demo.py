@@ -17,11 +17,11 @@ def command(device: options.Device = "cpu", seed: options.Seed = 0) -> None:
     place = options.resolve_device(device)
     corpus = synthetic_corpus(_TRAINING + _DEV + _UNSEEN, seed)
     training, dev, unseen = corpus[:_TRAINING], corpus[_TRAINING:-_UNSEEN], corpus[-_UNSEEN:]
-    example = next((row for row in unseen if "not" in row[0].split()), unseen[0])
+    example = next((row for row in unseen if "never" in row[0].split()), unseen[0])
     print(
         f"Training one model on {_TRAINING} lines of toy English, French and German.\n"
         "The corpus is synthetic: a small grammar made it, with reordering and with\n"
-        "discontinuous constructions (ne ... pas, ruft ... an).",
+        "discontinuous constructions (ne ... jamais, ruft ... an).",
         flush=True,
     )
     translator = Translator.train(training, dev, passes=1, device=place, report=note)

@@ -12,22 +12,21 @@ from tensorparse.translation.occurrences import FIRST_CHILD, SECOND_CHILD
 
 #: By the part of a feature's name before its component numbers. Other features start at 0.
 INITIAL_WEIGHTS = {
-    "Forward": 0.45,
-    "Backward": 0.25,
-    "LexicalForward": 0.06,
+    "Forward": 0.42,
+    "Backward": 0.27,
+    "LexicalForward": 0.04,
     "LexicalBackward": 0.18,
     "Singleton": -0.7,
     "SingletonInput": -0.3,
-    "SingletonOutput": -0.1,
+    "SingletonOutput": -0.3,
     "UnlinkedInput": -0.25,
-    "UnlinkedOutput": 0.4,
-    "OneLink": -0.1,
+    "UnlinkedOutput": 0.25,
     "Reordered": 0.3,
-    "Glue": -0.2,
+    "Glue": -0.3,
     "PassThrough": -2.0,
     "Skip": -0.5,
     "LanguageModel": 1.0,
-    "WordPenalty": -1.25,
+    "WordPenalty": -1.0,
 }
 
 

@@ -15,7 +15,7 @@ from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.ragged import ranges, where_true
 from tensorparse.translation.multiforest import NO_CHILD, Limits, Multiforest
 from tensorparse.translation.multitext import Multitext, Sentence, Text, prefix_sums
-from tensorparse.translation.occurrences import Occurrences
+from tensorparse.translation.occurrences import Occurrences, number_keys
 from tensorparse.translation.reestimation import expected_counts
 from tensorparse.translation.sides import SideKeys, mix
 
@@ -55,10 +55,13 @@ class Fragments:
         brackets: Sequence[Brackets] | None = None,
         progress: bool = False,
     ) -> "Fragments":
-        """Those with two children that occur only once are most of them, and are left out."""
+        """Most fragments occur once. Those are left out if they have two children, or one child
+        and an unlinked word at an edge; they still add to the counts of their sides."""
         forest = Multiforest(multitext, limits)
         found = Occurrences.find(forest, progress)
-        kept = where_true((found.counts > 1) | (found.edges[found.example, 2] == NO_CHILD))
+        root, first, second = found.edges[found.example].unbind(1)
+        plain = (first == NO_CHILD) | (second == NO_CHILD) & (root < forest.tight)
+        kept = where_true((found.counts > 1) | plain)
         counts, examples = found.counts[kept], found.edges[found.example[kept]]
         loose = (found.edges[:, 0] >= forest.tight).float()
         columns = {"count": counts.int(), "loose": (found.totals(loose)[kept] / counts).half()}
@@ -68,7 +71,7 @@ class Fragments:
             columns["bracketed"] = (found.totals(_bracketed(found, brackets))[kept] / counts).half()
         for d, text in enumerate(multitext.texts):
             keys, sides = found.side_keys(d), found.sides(kept, d)
-            _, side = keys.unique(return_inverse=True)
+            side, _ = number_keys(keys)
             side_counts = torch.zeros_like(side).index_add_(0, side, found.counts)
             unlinked = (multitext.degrees(d) == 0).to(text.words)
             columns |= {
@@ -139,7 +142,7 @@ class Fragments:
             for d in chosen:
                 crossed = self.columns[f"inverted_{d}"] ^ self.columns[f"inverted_{chosen[0]}"]
                 keys = mix(mix(keys, self.columns[f"key_{d}"]), crossed)
-            _, group = keys.unique(return_inverse=True)
+            group, _ = number_keys(keys)
             self._groups[chosen] = group, group.bincount(self.columns["count"]).float()
         group, counts = self._groups[chosen]
         return group[rows], counts[group[rows]]

@@ -21,8 +21,6 @@ Direction = tuple[int, ...]
 #: The words of each input component, and None for each output.
 Row = tuple[list[str] | Lattice | None, ...]
 
-BEAM = 30
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:

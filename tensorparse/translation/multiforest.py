@@ -74,7 +74,8 @@ class Multiforest:
         """Every place where a fragment occurs, as (root, first child, second child).
 
         They come some sentences at a time, after the positions of those sentences in the pivot.
-        The children are in the pivot's order, and the roots in order of their width there.
+        The children are in the pivot's order, and the edges of a root follow each other,
+        the narrowest roots first.
         """
         limits, spans, device = self.limits, self.spans, self.spans.device
         pivot, stride = self.multitext.texts[0], limits.span + 1

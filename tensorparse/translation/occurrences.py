@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from tqdm.auto import tqdm
 
 from tensorparse.memory import require_memory
-from tensorparse.structures.ragged import ranges
+from tensorparse.structures.ragged import ranges, where_true
 from tensorparse.translation.multiforest import Multiforest
 from tensorparse.translation.multitext import Text
 from tensorparse.translation.sides import SideKeys, mix
@@ -60,7 +60,7 @@ class Occurrences:
                     identity = mix(identity, keys(forest.boundaries(edges, d)))
                     identity = mix(identity, forest.inverted(edges, d))
                 first_word = torch.where(bounds[:, 0] < bounds[:, 1], bounds[:, 0], bounds[:, 2])
-                occurrence, first = _number(mix(identity, first_word))
+                occurrence, first = number_keys(mix(identity, first_word))
                 tight = edges[:, 0] < forest.tight
                 blocks.append(
                     Block(positions, edges[tight].int(), (occurrence[tight] + found).int())
@@ -71,7 +71,7 @@ class Occurrences:
                 what = "counting the fragments of this corpus"
                 require_memory(found * _BYTES_PER_OCCURRENCE, edges.device, what)
                 bar.update(len(positions))
-        fragment, example = _number(torch.cat(identities))
+        fragment, example = number_keys(torch.cat(identities))
         return cls(forest, blocks, torch.cat(narrowest), fragment, example, fragment.bincount())
 
     def totals(self, values: Float[Tensor, " occurrence"]) -> Float[Tensor, " fragment"]:
@@ -106,11 +106,18 @@ class Occurrences:
         return Text(torch.cat(symbols), torch.cat(lengths))
 
 
-def _number(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Each key's number, and each number's first place. Numbers follow the order of those places,
-    so that later look-ups read the corpus from end to end."""
-    distinct, number = keys.unique(return_inverse=True)
-    places = torch.arange(len(keys), device=keys.device)
-    first = distinct.scatter_reduce_(0, number, places, "amin", include_self=False)[number]
-    is_first = first == places
-    return (is_first.cumsum(0) - 1)[first], places[is_first]
+def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Each key's number, and each number's first place.
+
+    >>> number_keys(torch.tensor([7, 2, 7]))
+    (tensor([0, 1, 0]), tensor([0, 1]))
+
+    Numbers follow the order of those places, so that later look-ups read the corpus in order.
+    """
+    keys, order = keys.sort(stable=True)
+    fresh = torch.ones_like(keys, dtype=torch.bool)
+    torch.ne(keys[1:], keys[:-1], out=fresh[1:])
+    firsts = order[fresh]
+    is_first = torch.zeros_like(fresh).index_fill_(0, firsts, True)
+    numbers = is_first.cumsum(0).sub_(1)[firsts][fresh.cumsum(0).sub_(1)]
+    return keys.scatter_(0, order, numbers), where_true(is_first)

@@ -16,9 +16,10 @@ from tensorparse.estimation.lexicalized import LexicalizedPCFG
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.alignment.hierarchical import HierarchicalAligner
 from tensorparse.translation.alignment.pivot import PivotAligner
+from tensorparse.translation.companions import link_companions
 from tensorparse.translation.fragments import Brackets, Fragments, brackets_of
 from tensorparse.translation.language_model import LanguageModel
-from tensorparse.translation.model import BEAM, Direction, Model
+from tensorparse.translation.model import Direction, Model
 from tensorparse.translation.multiforest import Limits
 from tensorparse.translation.multitext import Multitext
 from tensorparse.translation.preprocessing import Preprocessing
@@ -27,7 +28,8 @@ from tensorparse.translation.tuning import Candidates
 Corpus = Sequence[tuple[list[str], ...]]
 
 #: Each decoding pass of tuning adds this many translations of each sentence to its list.
-K_BEST = 50
+K_BEST = 100
+_TUNING_BEAM = 150
 _TREES_AT_ONCE = 500
 _STEP_FILE = re.compile(r"\.?(aligner|links|brackets|fragments|tuning)-[0-9a-f]{16}\..*")
 
@@ -63,6 +65,7 @@ class Recipe:
         saved = self._checkpoint("fragments", counted)
         if (state := saved.load(self.device)) is None:
             multitext = Multitext.encode(corpus, self._links(aligner, corpus, text), self.device)
+            multitext = link_companions(multitext)
             brackets = None if treebank is None else self._brackets(aligner, corpus, text, treebank)
             began = time.monotonic()
             fragments = Fragments.count(
@@ -103,7 +106,7 @@ class Recipe:
             if number == len(scores):
                 began, weights = time.monotonic(), history[-1]
                 named = dict(zip(names, weights.tolist(), strict=True))
-                decoder = model.decoder(grammar, direction, named, BEAM)
+                decoder = model.decoder(grammar, direction, named, _TUNING_BEAM)
                 lists = decoder.translate(rows, k=K_BEST, progress=self.progress)
                 scores.append(
                     candidates.add(

@@ -45,20 +45,19 @@ def expected_counts(occurrences: Occurrences, iterations: int) -> Float[Tensor, 
 def _edge_uses(occurrences: Occurrences, block: Block, log_weights: Tensor) -> Tensor:
     """A derivation of a sentence is a row of constituents, which glue joins as in translation."""
     pivot, positions = occurrences.forest.multitext.texts[0], block.positions
-    roots, heads = block.edges[:, 0].long().unique(return_inverse=True)
+    roots, heads = block.edges[:, 0].long().unique_consecutive(return_inverse=True)
     starts, ends = (occurrences.forest.spans[roots, 0] - positions.start).unbind(1)
-    children = block.edges[:, 1:].long()
-    tails = torch.searchsorted(roots, children)
-    # A child that is too long for any fragment of its own has no derivation.
-    derivable = (torch.isin(children, roots) | (children == NO_CHILD)).all(1)
-    tails[(children == NO_CHILD) | ~derivable[:, None]] = -1
+    constituents = torch.arange(len(roots), device=roots.device)
+    # A child that is too long for any fragment of its own is no root, and has no derivation.
+    node = roots.new_full((occurrences.forest.tight + 1,), -1).index_copy_(0, roots, constituents)
+    tails = node[block.edges[:, 1:]]
+    derivable = ((tails >= 0) | (block.edges[:, 1:] == NO_CHILD)).all(1)
 
     # After the constituents comes a node for each word: the part of its sentence that ends there.
     words = torch.arange(len(positions), device=roots.device)
     rank = words + positions.start - pivot.starts[pivot.sentence[positions.start : positions.stop]]
     prefix = words + len(roots)
     before = torch.where(rank > 0, prefix - 1, -1)
-    constituents = torch.arange(len(roots), device=roots.device)
     weights = [
         log_weights[block.occurrence].masked_fill_(~derivable, -torch.inf),
         log_weights.new_zeros(len(roots)),

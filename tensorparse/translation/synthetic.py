@@ -1,6 +1,6 @@
 """A synthetic corpus in toy English, French and German, for the demo, the manual and the tests.
 
-It is drawn from the grammar below. French puts adjectives after the noun and wraps `ne ... pas`
+It is drawn from the grammar below. French puts adjectives after the noun and `ne ... jamais`
 round the verb. German puts the verb second, and a participle or a verb's particle after the object.
 """
 
@@ -17,7 +17,7 @@ S/S/S -> Adv^1 Subj^2 V^3 Obj^4 "." / Adv^1 Subj^2 V^3 Obj^4 "." / Adv^1 V^3 Sub
 VP/VP/VP -> V^1 Obj^2 / V^1 Obj^2 / V^1 Obj^2
 VP/VP/VP -> "has" Done^1 Obj^2 / "a" Done^1 Obj^2 / "hat" Obj^2 Done^1
 VP/VP/VP -> Split^1 Obj^2 / Split^1 Obj^2 / Split^1 Obj^2 Split^1 [2]
-Split/Split/Split -> "does" "not" Bare^1 / "ne" Bare^1 "pas" / Bare^1 ; "nicht" [3]
+Split/Split/Split -> "never" V^1 / "ne" V^1 "jamais" / V^1 ; "nie" [3]
 Split/Split/Split -> "calls" / "appelle" / "ruft" ; "an"
 Split/Split/Split -> "invites" / "invite" / "lädt" ; "ein"
 Split/Split/Split -> "wakes" / "réveille" / "weckt" ; "auf"
@@ -36,7 +36,6 @@ _WORDS = {
     "An": "tired fatigué müden, sad triste traurigen, rich riche reichen, sick malade kranken, "
     "lazy paresseux faulen",
     "V": "sees voit sieht, finds trouve findet, knows connaît kennt, draws dessine zeichnet",
-    "Bare": "see voit sieht, find trouve findet, know connaît kennt, draw dessine zeichnet",
     "Done": "seen vu gesehen, found trouvé gefunden, known connu gekannt, drawn dessiné gezeichnet",
     "Adv": "now maintenant jetzt, often souvent oft, sometimes parfois manchmal",
 }

@@ -14,7 +14,8 @@ from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.alignment.pivot import PivotAligner
 from tensorparse.translation.decoding.decoder import Translation
-from tensorparse.translation.model import BEAM, Direction, Model, Row, direction_of
+from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM
+from tensorparse.translation.model import Direction, Model, Row, direction_of
 from tensorparse.translation.model_directory import read_model, write_model
 from tensorparse.translation.preprocessing import Preprocessing
 from tensorparse.translation.recipe import Corpus, Recipe
@@ -133,7 +134,7 @@ class Translator:
     ) -> list[list[Translation]]:
         """Up to `k` distinct translations of each input, best first, with scores and features.
 
-        `beam` is the number of items kept in a cell, and `trees` asks for the multitrees too.
+        `beam` limits the candidates that a cell scores, and `trees` asks for the multitrees too.
         """
         rows = self._rows(inputs)
         by_direction: dict[Direction, list[int]] = {}
@@ -146,7 +147,7 @@ class Translator:
                 grammar = self._model.grammar(batch := [rows[number] for number in chosen])
                 weights = grammar.feature_weights or {}
                 decoder = self._model.decoder(
-                    grammar, direction, weights, BEAM if beam is None else beam
+                    grammar, direction, weights, DEFAULT_BEAM if beam is None else beam
                 )
                 lists = decoder.translate(batch, k=k, trees=trees, progress=progress)
                 found.update(zip(chosen, lists, strict=True))

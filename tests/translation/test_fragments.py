@@ -11,6 +11,7 @@ import torch
 from tensorparse.errors import InputError
 from tensorparse.structures.production import COPY, Production, Terminal
 from tensorparse.translation import multiforest, reestimation
+from tensorparse.translation.companions import link_companions
 from tensorparse.translation.fragments import PADDING, Fragments
 from tensorparse.translation.multiforest import Limits, Multiforest
 from tensorparse.translation.multitext import Multitext
@@ -108,14 +109,18 @@ def unnumbered(side):
 def test_counts_equal_enumeration(seed, components, monkeypatch):
     monkeypatch.setattr(multiforest, "_WORDS_AT_ONCE", 16)
     rows, links = random_corpus(seed, components, 40)
-    expected = Counter()
+    expected, tight = Counter(), set()
     for row, pairs in lines_of(rows, links):
-        places = {(fragment, own[0]) for fragment, own, *_ in edges(row, pairs, LIMITS)}
+        slack, all_edges = constituents(row, pairs, LIMITS), list(edges(row, pairs, LIMITS))
+        tight |= {fragment for fragment, _, root, _ in all_edges if not slack[root]}
+        places = {(fragment, own[0]) for fragment, own, *_ in all_edges}
         expected.update(fragment for fragment, _ in places)
     fragments = Fragments.count(Multitext.encode(rows, links, CPU), LIMITS)
 
     found = listed(fragments)
-    kept = {fragment: n for fragment, n in expected.items() if n > 1 or 2 not in fragment[0]}
+    kept = {
+        f: n for f, n in expected.items() if n > 1 or 1 not in f[0] or 2 not in f[0] and f in tight
+    }
     assert any(2 in fragment[0] for fragment in kept) and len(kept) < len(expected)
     assert sorted(zip(found, fragments.columns["count"].tolist(), strict=True), key=repr) == sorted(
         kept.items(), key=repr
@@ -238,3 +243,12 @@ def test_productions_are_the_fragments_in_normal_form(components, inputs):
 def test_links_outside_their_sentences_are_refused():
     with pytest.raises(InputError, match="link 0-1 lies outside the sentences of line 2"):
         Multitext.encode([[["a"], ["x"]]] * 2, [[[(0, 0)], [(0, 1)]]], CPU)
+
+
+def test_a_particle_is_linked_to_its_verb_and_a_filler_to_nothing():
+    lines = [("calls", "ruft", "an"), ("sees", "sieht", "ja"), ("calls", "ruft", "an")] * 2
+    rows = [[[verb, "Pat"], [stem, "Pat", last, "so"]] for verb, stem, last in lines]
+    linked = link_companions(Multitext.encode(rows, [[[(0, 0), (1, 1)]] * 6], CPU))
+    # "ja" is seen too seldom, and "so" comes with every word.
+    given = [[(0, 0), (1, 1), *[(0, 2)] * (verb == "calls")] for verb, *_ in lines]
+    assert linked.links[0].tolist() == Multitext.encode(rows, [given], CPU).links[0].tolist()
