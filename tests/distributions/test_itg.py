@@ -12,7 +12,8 @@ from tensorparse.distributions.itg import ITG
 from tensorparse.errors import ChartTooLarge
 from tensorparse.semirings import Log, Viterbi
 from tests.distributions.alignments import alignments, inversions
-from tests.distributions.invariants import Enumerated, Invariants, grad, leaves, seeded
+from tests.distributions.enumeration import Enumerated
+from tests.distributions.invariants import Invariants, grad, leaves, seeded
 
 INF = math.inf
 SCHROEDER = [1, 1, 2, 6, 22, 90, 394, 1806, 8558, 41586]

@@ -110,7 +110,7 @@ class _BestChart:
 def _max_products(
     lefts: Float[Tensor, "M+1 M+1 splits cells"], rights: Float[Tensor, "M+1 M+1 splits cells"]
 ) -> Float[Tensor, "2 M+1 M+1 cells"]:
-    """The maximum over splits and p of left[k, p] + right[p, l], and of right[k, p] + left[p, l]."""
+    """The maxima over splits and p of left[k, p] + right[p, l] and of right[k, p] + left[p, l]."""
     size, _, splits, cells = lefts.shape
     run = splits * cells
     operands = torch.stack([lefts, rights, lefts])
