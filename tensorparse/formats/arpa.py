@@ -78,18 +78,22 @@ def write_arpa(path: FilePath, vocabulary: list[str], sections: list[NGrams]) ->
         file.write("\n\\end\\\n")
 
 
-class _Vocabulary:
+class _Vocabulary(dict[str, int]):
     """Ids by spelling in the file. Spellings that differ only in Unicode form share an id."""
 
     def __init__(self) -> None:
-        self.ids = {marker: index for index, marker in enumerate(MARKERS)} | {"<UNK>": UNKNOWN}
+        super().__init__({marker: index for index, marker in enumerate(MARKERS)})
+        self["<UNK>"] = UNKNOWN
         self.words: dict[str, int] = {}
 
+    def __missing__(self, spelling: str) -> int:
+        return self.words[normalize(_unescape(spelling))]
+
     def add(self, spelling: str) -> int:
-        if spelling not in self.ids:
+        if spelling not in self:
             word = normalize(_unescape(spelling))
-            self.ids[spelling] = self.words.setdefault(word, len(MARKERS) + len(self.words))
-        return self.ids[spelling]
+            self[spelling] = self.words.setdefault(word, len(MARKERS) + len(self.words))
+        return self[spelling]
 
 
 def _filled_lines(path: FilePath, encoding: str | None) -> Iterator[tuple[int, str]]:
@@ -106,7 +110,7 @@ def _read_section(
 ) -> tuple[NGrams, int, str]:
     """The n-grams up to the next header, then that header's line number and text."""
     words, log10_probs, backoffs = array("q"), array("d"), array("d")
-    find_id = vocabulary.add if length == 1 else vocabulary.ids.__getitem__
+    find_id = vocabulary.add if length == 1 else vocabulary.__getitem__
     for number, line in lines:
         if not line or line[0] == "\\":
             break

@@ -41,6 +41,7 @@ SCORES = [[-0.75, -0.0625, -1], [-0.75, -1.375, -2.125, -1], [-100.5, -1], [-0.7
         gzip.compress(MODEL.replace("\n", " \r\n").encode()),
         MODEL.replace("\t", "   ").replace("=", " =  ").replace("\n\n", "\n").encode(),
         MODEL.replace("é", "e\u0301").encode(),
+        MODEL.replace("é", "e\u0301", 1).encode(),
     ],
 )
 def test_files_as_people_save_them(content, tmp_path):

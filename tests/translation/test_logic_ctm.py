@@ -215,7 +215,9 @@ def test_other_search_strategies_and_limits_apply():
     expected = rescore(tp.parse(CHOICES, texts))[1].max().item()
     assert best_first.value().tolist() == pytest.approx([expected, -math.inf, -math.inf], abs=1e-5)
     assert best_first.why_not(1) == "unknown word: c"
-    assert parser(termination=tp.termination.TimeLimit(1e-9))(texts).cut_short.all()
+    stopped = parser(termination=tp.termination.TimeLimit(1e-9))(texts)
+    assert stopped.cut_short.all() and stopped.mbr() == [None] * 3
+    assert parser()([]).argmax() == []
 
 
 def test_a_beam_says_where_it_pruned():

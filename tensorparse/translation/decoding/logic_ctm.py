@@ -100,11 +100,12 @@ class LogicCTM(Logic):
         for name, limit in ("beam", beam), ("keep", keep):
             if limit is not None and not 1 <= limit <= _MOST:
                 raise InputError(f"{name} must be None or from 1 to {_MOST:,}, not {limit}")
+        self.outputs = [d for d in range(listed.components) if d not in inputs.components]
         for component in language_models:
-            if component not in range(listed.components) or (
-                inputs and component in inputs.components
-            ):
+            if inputs and component not in self.outputs:
                 raise InputError(f"component {component} has a language model, but is no output")
+        if inputs and keep is not None and not self.outputs:
+            raise InputError("keep counts distinct outputs, but every component is an input")
         weights = listed.feature_weights if weights is None else weights
         self.models = weigh_models(language_models, weights, inputs.device)
         self.beam, self.keep = beam, keep
@@ -114,9 +115,12 @@ class LogicCTM(Logic):
         self.pruned = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
         none = inputs.lengths.new_zeros(0)
         self.uses = Uses(none, none.view(0, 1), none.double())
+        self._is_constituent = none.bool()
 
     def axioms(self, chart: Chart) -> Iterator[Inferences]:
         """Search, and then give the inferences whose productions have only words as children."""
+        if not self.inputs:
+            return
         forest = deduce(self.translator).forest
         most = UNLIMITED if self.beam is None else 10 * self.beam
         cells = Cells.of(self.translator, forest, most)
@@ -133,17 +137,14 @@ class LogicCTM(Logic):
         if self.keep == 1:
             survivors = survivors.with_best_goals(cells.sentences, count)
         elif self.keep is not None:
-            outputs = [
-                d for d in range(self.inputs.grammar.components) if d not in self.inputs.components
-            ]
-            survivors = DistinctOutputs(
-                survivors, rules, cells.sentences, count, outputs, self.keep
-            ).find()
+            distinct = DistinctOutputs(
+                survivors, rules, cells.sentences, count, self.outputs, self.keep
+            )
+            survivors = distinct.find()
         found = survivors.useful()
         given = rules.log_weights[found.rule] + input_weights[found.edge]
-        gains = torch.cat(
-            [found.score - survivors.scores[found.children].sum(1) - given, survivors.endings]
-        )
+        gains = found.score - survivors.scores[found.children].sum(1) - given
+        gains = torch.cat([gains, survivors.endings])
         self.uses = Uses(rules.axioms[found.rule], cells.leaves[found.edge], gains)
         self._admit(found, survivors, cells)
         yield self._inferences(where_true(self._left == NO_ITEM))
