@@ -44,7 +44,8 @@ def treebank(options):
 
     def best(sentences):
         batches = (sentences[start : start + 32] for start in range(0, len(sentences), 32))
-        return [tree for batch in batches for tree in tp.parse(grammar, batch).argmax()]
+        parser = tp.Parser(grammar, semiring=tp.semirings.Viterbi())
+        return [tree for batch in batches for tree in parser(batch).argmax()]
 
     ours = seconds(lambda: best(sample), options.device, repeats=3)
     lengths = ", ".join(str(len(sentence)) for sentence in sample)

@@ -40,8 +40,9 @@ class Parser:
     >>> parser(["a a"]).value().exp().round(decimals=3).tolist()
     [0.144]
 
-    The result answers under any other semiring too. The parser's own tells best-first search
-    whether it may stop at the best derivation. `pruning` adds side conditions to the logic.
+    The result answers under any other semiring too. If the parser's own needs only the best
+    derivations, it keeps no others and best-first search stops at them; the result then parses
+    again if it is asked for more. `pruning` adds side conditions to the logic.
     """
 
     grammar: Grammar | BilexicalGrammar

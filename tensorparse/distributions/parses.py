@@ -51,6 +51,7 @@ class Parses(Derivations):
     ) -> None:
         self.logic, self._inputs, self._semiring = logic, inputs, semiring
         self._outcome, self._finish = outcome, finish
+        self._parsed_under = [s.detach().clone() for s in self.scores] if outcome.best_only else []
 
     @property
     def scores(self) -> tuple[Tensor, ...]:
@@ -66,10 +67,15 @@ class Parses(Derivations):
 
     @property
     def forest(self) -> Forest:
-        """The derivation-forest semiring's value. A search that stopped early is finished first."""
+        """The derivation-forest semiring's value. A parse for the best alone is made again."""
         if self._outcome.best_only:
             self._outcome = self._finish()
         return self._outcome.forest
+
+    @property
+    def _forest_of_the_best(self) -> Forest:
+        unchanged = all(map(torch.equal, self._parsed_under, self.scores))
+        return self._outcome.forest if unchanged else self.forest
 
     @property
     def pruned(self) -> Bool[Tensor, " batch"]:
@@ -96,7 +102,7 @@ class Parses(Derivations):
     def value(self, semiring: Semiring | None = None) -> Tensor:
         """The value of each input's goal under `semiring`, or else under the parser's."""
         semiring = semiring or self._semiring
-        forest = self._outcome.forest if semiring.best_suffices else self.forest
+        forest = self._forest_of_the_best if semiring.best_suffices else self.forest
         return self._values(forest, semiring, self.scores)[forest.roots]
 
     @eager
@@ -149,7 +155,7 @@ class Parses(Derivations):
 
     @eager
     def argmax(self) -> list[Multitree | None]:
-        return self._best_trees(self._outcome.forest)
+        return self._best_trees(self._forest_of_the_best)
 
     @eager
     def mbr(self) -> list[Multitree | None]:
@@ -207,12 +213,15 @@ class Parses(Derivations):
         A parse that was cut short lists all that it inferred. Under Logic CR, the value of an item
         times that of its reverse is the value of the derivations through it.
         """
-        forest, chart = self.forest, self._outcome.chart
+        semiring = semiring or self._semiring
+        # A search that a limit ended is not run again for values that it already has.
+        enough = semiring.best_suffices and self._outcome.chart is not None
+        forest, chart = self._forest_of_the_best if enough else self.forest, self._outcome.chart
         if chart is not None:
             everything = torch.arange(1, len(chart), device=chart.device)
             with torch.inference_mode(False):
                 forest = Forest.of(chart, everything[:0], everything, self.logic.alternatives)
-        values = self._values(forest, semiring or self._semiring, self.scores)[forest.item_nodes]
+        values = self._values(forest, semiring, self.scores)[forest.item_nodes]
         listed: list[dict[Any, Tensor]] = [{} for _ in range(len(self))]
         for row, key in enumerate(torch.stack(forest.items.keys, 1).tolist()):
             item = Item(forest.items.layout, key)

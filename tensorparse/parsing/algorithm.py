@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     inferences: int
     pruned: Bool[Tensor, " sentences"]
     cut_short: Bool[Tensor, " sentences"]  # a limit ended it
-    best_only: bool  # the search stopped at the best derivations, so the forest may lack others
+    best_only: bool  # the forest may lack all but the best derivations
     chart: Chart | None  # kept if a limit ended the parse, for the items that lead to no goal
 
 
@@ -90,18 +90,18 @@ class _Run:
         )
         if logic.needs_cky_order and not isinstance(search, CKY):
             raise InputError(f"{type(logic).__name__} needs CKY order: {logic.needs_cky_order}")
-        self.chart = Chart(logic.layout, len(logic.inputs), logic.inputs.device)
         self.goals = tuple(dict.fromkeys(termination.goals())) or (Goal(),)
         self.priority = search.priority(logic)
         self.inference_tests = list(filter(None, (c.on_inferences(logic) for c in pruning)))
         self.item_tests = list(filter(None, (c.on_items(logic) for c in pruning)))
-        self.scored = bool(self.priority or self.item_tests)
+        best_suffices = semiring.best_suffices and "reverse" not in logic.layout.columns
         self.may_stop_early = (
-            semiring.best_suffices
-            and self.goals == (Goal(),)
-            and "reverse" not in logic.layout.columns
-            and search.bounds_the_goal(logic)
+            best_suffices and self.goals == (Goal(),) and search.bounds_the_goal(logic)
         )
+        # In either order, an item has its final score before a larger one is recorded.
+        best_only = self.may_stop_early or (best_suffices and self.priority is None)
+        self.chart = Chart(logic.layout, len(logic.inputs), logic.inputs.device, best_only)
+        self.scored = bool(best_only or self.priority or self.item_tests)
         # The agenda, by size: inferences that are not in the chart yet, and items not yet expanded.
         self.pending: dict[int, list[Inferences]] = defaultdict(list)
         self.waiting: dict[int, list[Items]] = defaultdict(list)
@@ -280,7 +280,7 @@ class _Run:
             kept = (items := self._all_items()).ids[self.logic.reverse(items)]
         forest = Forest.of(self.chart, goals, kept, self.logic.alternatives)
         cut_short = unfinished & ~self.settled
-        best_only = bool((unfinished & self.settled).any())
+        best_only = self.chart.best_only
         chart = self.chart if bool(cut_short.any()) else None
         if self.logic.pruned is not None:
             self.pruned |= self.logic.pruned

@@ -1,5 +1,6 @@
 """The items inferred so far, and the inferences that gave them."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable
@@ -15,8 +16,8 @@ from tensorparse.sparse.join import Join, Register
 from tensorparse.structures.ragged import where_true
 
 _VITERBI = Viterbi()
-# Scores only order and prune the search, so a cycle that keeps gaining need not be followed far.
-_RELAXATIONS = 1000
+# The rounds of relaxation before a gaining cycle is looked for.
+_PATIENCE = 16
 
 
 class Edges(NamedTuple):
@@ -41,13 +42,17 @@ class Level:
 class Chart:
     """Items by id and by key. Every layout has the columns `size` and `sentence`.
 
-    No consequent may be smaller than one of its antecedents.
+    No consequent may be smaller than one of its antecedents. With `best_only`, an inference from
+    smaller items is dropped if its consequent has a better one.
     """
 
-    def __init__(self, layout: Layout, sentences: int, device: torch.device) -> None:
+    def __init__(
+        self, layout: Layout, sentences: int, device: torch.device, best_only: bool = False
+    ) -> None:
+        self.best_only = best_only
         self.layout, self.sentences, self.device = layout, sentences, device
         self.levels: dict[int, Level] = defaultdict(Level)
-        self.inferences = 0
+        self.inferences = self._edges = 0
         self._count = 1  # item 0 is the unit
         self._keys = [
             torch.zeros(64, dtype=torch.int64, device=device) for _ in range(layout.words)
@@ -80,7 +85,7 @@ class Chart:
     @property
     def nbytes(self) -> int:
         items = len(self._sizes) * (8 * self.layout.words + 12) + 16 * self._count
-        return items + 32 * self.inferences + sum(join.nbytes for join in self._joins.values())
+        return items + 32 * self._edges + sum(join.nbytes for join in self._joins.values())
 
     def record(self, size: int, inferences: Inferences, weights: Tensor | None) -> Items:
         """Add inferences whose consequents have one size, and return the items that are new.
@@ -93,34 +98,49 @@ class Chart:
         items = self._append(size, take(inferences.consequents.keys, new))
         self.inferences += len(heads)
         edges = Edges(heads, inferences.left, inferences.right, inferences.terms)
+        kept = None
         if weights is not None:
-            self._scores.scatter_reduce_(0, heads, self._edge_scores(edges, weights), "amax")
+            scores = self._edge_scores(edges, weights)
+            self._scores.scatter_reduce_(0, heads, scores, "amax")
+            kept = scores >= self.scores(heads) if self.best_only else None
         if may_be_flat:
             sizes = (self._sizes.index_select(0, tails) for tails in (edges.left, edges.right))
             flat = torch.maximum(*sizes) == size
-            rows = where_true(flat)
-            if len(rows):
-                level.flat.append(edges if len(rows) == len(flat) else Edges(*take(edges, rows)))
-                if weights is not None:
-                    level.flat_weights.append(weights.index_select(0, rows))
-                if len(rows) == len(flat):
-                    return items
-                edges = Edges(*take(edges, where_true(~flat)))
-        level.rising.append(edges)
+            if len(rows := where_true(flat)):
+                self._store(level.flat, edges, rows)
+                level.flat_weights += [] if weights is None else [weights.index_select(0, rows)]
+                kept = ~flat if kept is None else kept & ~flat
+        self._store(level.rising, edges, None if kept is None else where_true(kept))
         return items
 
+    def _store(self, batches: list[Edges], edges: Edges, rows: Tensor | None) -> None:
+        count = (edges.head if rows is None else rows).shape[0]
+        if count:
+            whole = count == edges.head.shape[0]
+            batches.append(edges if rows is None or whole else Edges(*take(edges, rows)))
+            self._edges += count
+
     def relax(self, size: int) -> None:
-        """Pass better scores along the flat edges of one level."""
+        """Pass better scores along the flat edges of one level; a gaining cycle gives inf."""
         level = self.levels[size]
         if not level.flat_weights:
             return
         level.flat, level.flat_weights = [Edges(*cat(level.flat))], [torch.cat(level.flat_weights)]
         (edges,), (weights,) = level.flat, level.flat_weights
-        for _ in range(min(level.register.count, _RELAXATIONS)):
+        improved: list[Tensor] = []
+        for turn in itertools.count():
             scores = self._edge_scores(edges, weights)
-            if not bool((scores > self.scores(edges.head)).any()):
+            if not bool((better := scores > self.scores(edges.head)).any()):
                 return
+            improved.append(edges.head[better])
+            # A chain of k improvements passes through k items, unless it goes round a cycle.
+            if turn.bit_count() == 1 and turn >= _PATIENCE and turn > self._widest(improved):
+                scores.masked_fill_(better, math.inf)
             self._scores.scatter_reduce_(0, edges.head, scores, "amax")
+
+    def _widest(self, ids: list[Tensor]) -> int:
+        """The most distinct items that one sentence has among these."""
+        return int(self[torch.cat(ids).unique()].sentence.bincount().max())
 
     def _edge_scores(self, edges: Edges, weights: Tensor) -> Tensor:
         return _VITERBI.times(self.scores(edges.left).add_(self.scores(edges.right)), weights)

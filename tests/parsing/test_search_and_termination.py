@@ -48,6 +48,26 @@ def test_the_estimate_is_admissible(seed):
     assert (estimates >= outside[reverse] - 1e-9).all() and estimates.isfinite().all()
 
 
+def test_a_viterbi_parser_keeps_the_best_inferences_and_notices_new_weights():
+    grammar = tp.Grammar.from_string(
+        "S -> S S [.3] | S S S [.1] | A\nA -> S [.5] | 'a' | 'a' A [.4]"
+    )
+    best, everything = (
+        tp.Parser(grammar, semiring=Viterbi())([["a"] * 9]),
+        tp.parse(grammar, [["a"] * 9]),
+    )
+    assert len(best._outcome.forest.heads) < 0.7 * len(everything.forest.heads)
+    for weights in [0.3, 0.1, 1, 0.5, 1, 0.4], [0.1, 0.9, 1, 0.5, 1, 0.1]:
+        grammar.log_weights.data.copy_(torch.tensor(weights).log())
+        torch.testing.assert_close(best.max(), everything.max())
+
+
+def test_a_gaining_cycle_is_infinite_under_a_viterbi_parser():
+    grammar = tp.Grammar.from_string("S -> A A | B B [1e300]\nA -> A [1.01] | 'a'\nB -> 'a' | 'b'")
+    values = tp.Parser(grammar, semiring=Viterbi())(["a a", "b b"]).value()
+    assert values.tolist() == approx([math.inf, math.log(1e300)])
+
+
 def test_a_set_of_goals():
     text = ["cats with hats with cats saw hats"]
     every = tp.Parser(
