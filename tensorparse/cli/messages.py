@@ -8,3 +8,9 @@ def note(message: str) -> None:
     from tqdm import tqdm
 
     tqdm.write(message, file=sys.stderr)
+
+
+def line_counter() -> tqdm:
+    """A count of lines that shows only on a terminal, and not while results are printed on it."""
+    quiet = sys.stdout.isatty() or not sys.stderr.isatty()
+    return tqdm(unit=" lines", disable=quiet, leave=False, delay=1)

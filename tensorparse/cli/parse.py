@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tensorparse.cli import options
-from tensorparse.cli.messages import note
+from tensorparse.cli.messages import line_counter, note
 from tensorparse.errors import InputError
 
 # Lines are read this many at a time, and parsed in batches of like length.
@@ -77,8 +77,6 @@ def command(
         raise InputError("standard input (-) can stand for only one of the files")
     options.require_readable(inputs)
 
-    from tqdm import tqdm
-
     from tensorparse.cli.parse_results import Query, make_parser
     from tensorparse.cli.sources import in_windows, read_sources
     from tensorparse.grammar.grammar import Grammar
@@ -95,9 +93,7 @@ def command(
     parser = make_parser(grammar, semiring, search, beam, timeout, needs_all=bool(kbest))
     query = Query(grammar, parser, None if kbest else semiring, kbest)
     lines = unparsed = pruned = 0
-    # The bar shows only on a terminal, and not while results or typed lines are on it.
-    quiet = sys.stdout.isatty() or not sys.stderr.isatty()
-    with tqdm(unit=" lines", disable=quiet, leave=False, delay=1) as progress:
+    with line_counter() as progress:
         for window in in_windows(
             read_sources(inputs, grammar.components, encoding), inputs, _WINDOW
         ):

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tensorparse.cli import options
-from tensorparse.cli.messages import note
+from tensorparse.cli.messages import line_counter, note
 from tensorparse.errors import InputError
 
 # Lines are read this many at a time, and translated in batches of like length.
@@ -85,8 +85,6 @@ def command(
             f"the directory {model} holds its own"
         )
 
-    from tqdm import tqdm
-
     from tensorparse.cli.sources import in_windows, read_sources
     from tensorparse.cli.translate_results import GrammarSystem, ModelSystem, Request, System
     from tensorparse.grammar.grammar import Grammar
@@ -113,9 +111,7 @@ def command(
 
     lines = failed = 0
     sources = read_sources(files, system.components, encoding, most=len(system.inputs))
-    # The bar shows only on a terminal, and not while results or typed lines are on it.
-    quiet = sys.stdout.isatty() or not sys.stderr.isatty()
-    with tqdm(unit=" lines", disable=quiet, leave=False, delay=1) as progress:
+    with line_counter() as progress:
         for window in in_windows(sources, files, _WINDOW):
             for source, result in zip(window, system.results(window), strict=True):
                 if result.remark:

@@ -1,11 +1,7 @@
 """Between multitrees and the flat lists of labelled d-spans that charts deal in."""
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
-
-from jaxtyping import Float, Int
-from torch import Tensor
 
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Link, Terminal
@@ -68,24 +64,6 @@ def constituents_of(tree: Multitree) -> list[Constituent]:
         Constituent(node.label, tuple(span.boundaries for span in spans))
         for node, spans in tree.spans()
         if isinstance(node, Multitree)
-    ]
-
-
-def span_trees(
-    starts: Int[Tensor, "trees nodes"],
-    ends: Int[Tensor, "trees nodes"],
-    labels: Int[Tensor, "trees nodes"],
-    scores: Float[Tensor, " trees"],
-) -> list[Multitree | None]:
-    """Trees of one component. A label of -1 is an unused slot, and a score of -inf is no tree."""
-    rows = zip(starts.tolist(), ends.tolist(), labels.tolist(), strict=True)
-    return [
-        None
-        if score == -math.inf
-        else nest(
-            (Constituent((x,), ((i, j),)) for i, j, x in zip(*row, strict=True) if x >= 0), score
-        )
-        for row, score in zip(rows, scores.tolist(), strict=True)
     ]
 
 

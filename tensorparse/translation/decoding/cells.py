@@ -14,7 +14,7 @@ from jaxtyping import Float64, Int64
 from torch import Tensor
 
 from tensorparse.memory import require_memory
-from tensorparse.parsing.logics import LogicCT
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.proofs import best
 from tensorparse.structures.ragged import offsets_of, ranges, where_true

@@ -19,7 +19,8 @@ from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.formats.hiero import LATTICE_COST
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parsing.inputs import Inputs, Multitext
-from tensorparse.parsing.logics import Logic, LogicCT
+from tensorparse.parsing.logics.base import Logic
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Item
 from tensorparse.sparse.proofs import Build, best

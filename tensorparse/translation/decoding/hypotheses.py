@@ -14,7 +14,7 @@ from tensorparse.formats.features import Features
 from tensorparse.formats.hiero import LATTICE_COST
 from tensorparse.formats.plf import FeatureLattice
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.logics import LogicCT
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.sparse.items import Item
 from tensorparse.structures.production import COPY
 from tensorparse.structures.ragged import Groups, number_rows

@@ -24,9 +24,10 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.parsing.algorithm import deduce
 from tensorparse.parsing.inputs import Inputs
-from tensorparse.parsing.logics import Inferences, Items, Layout, Logic, LogicCT
+from tensorparse.parsing.logics.base import Logic
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.sparse.chart import Chart
-from tensorparse.sparse.items import UNIT, Item, cat
+from tensorparse.sparse.items import UNIT, Inferences, Item, Items, Layout, cat
 from tensorparse.sparse.proofs import Build
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.ragged import Groups, where_true

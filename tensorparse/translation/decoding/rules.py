@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float64, Int64
 from torch import Tensor
 
-from tensorparse.parsing.logics import LogicCT
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import take
 from tensorparse.structures.production import COPY, Name
