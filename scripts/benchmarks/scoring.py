@@ -1,7 +1,7 @@
 """Agreement of the scores with the raters of ted-mqm, and their speed.
 
-No grammar sees a rating. A trained one learns from the translations of the other talks, or from
-Multi30k's independent descriptions of its pictures.
+A trained grammar learns from the translations of the other talks, or from Multi30k's independent
+descriptions of its pictures. Training sees no rating.
 """
 
 import csv

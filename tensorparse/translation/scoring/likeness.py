@@ -16,7 +16,7 @@ _NATS_PER_LETTER, _MOST_LETTERS = 1.2, 12
 #: The log weights of a link between words that are not alike, and of an inverted node.
 _UNRELATED, _INVERTED = -2.0, -3.0
 #: Words are alike from this share of common letters on, and never as alike as equal words.
-_CHANCE_SHARE, _MOST_LIKENESS = 0.4, 0.9
+_CHANCE_SHARE, MOST_LIKENESS = 0.4, 0.9
 
 
 class LikenessGrammar(BracketingGrammar):
@@ -26,17 +26,28 @@ class LikenessGrammar(BracketingGrammar):
         super().__init__(0.0, _INVERTED, device)
 
     def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
-        words, firsts, seconds = numbered(pairs, self.device)
-        keys, cells = (firsts * len(words) + seconds).unique(return_inverse=True)
-        word_pairs = torch.stack([keys // len(words), keys % len(words)], 1)
-        # Only so much of a word is compared, and counts towards its length.
-        spellings = [romanize(word)[: 2 * _MOST_LETTERS] for word in words]
-        letters = torch.tensor(list(map(len, spellings)), device=self.device)[word_pairs]
-        share = 2 * common_letters(spellings, spellings, word_pairs) / letters.sum(1)
-        likeness = _MOST_LIKENESS * ((share - _CHANCE_SHARE) / (1 - _CHANCE_SHARE)).clamp(min=0)
-        likeness = likeness.masked_fill(word_pairs[:, 0] == word_pairs[:, 1], 1)
-        information = _NATS_PER_LETTER * (letters.clamp(max=_MOST_LETTERS).sum(1) / 2 + 1)
-        return (_UNRELATED + likeness * (information - _UNRELATED))[cells]
+        return link_gains(*spelling_likeness(pairs, self.device))
+
+
+def link_gains(likeness: Tensor, information: Tensor) -> Tensor:
+    return _UNRELATED + likeness * (information - _UNRELATED)
+
+
+def spelling_likeness(
+    pairs: Sequence[Pair], device: torch.device
+) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "B N M"]]:
+    """For each two words, their likeness from 0 to 1, and their mean information."""
+    words, firsts, seconds = numbered(pairs, device)
+    keys, cells = (firsts * len(words) + seconds).unique(return_inverse=True)
+    word_pairs = torch.stack([keys // len(words), keys % len(words)], 1)
+    # Only so much of a word is compared, and counts towards its length.
+    spellings = [romanize(word)[: 2 * _MOST_LETTERS] for word in words]
+    letters = torch.tensor(list(map(len, spellings)), device=device)[word_pairs]
+    share = 2 * common_letters(spellings, spellings, word_pairs) / letters.sum(1)
+    likeness = MOST_LIKENESS * ((share - _CHANCE_SHARE) / (1 - _CHANCE_SHARE)).clamp(min=0)
+    likeness = likeness.masked_fill(word_pairs[:, 0] == word_pairs[:, 1], 1)
+    information = _NATS_PER_LETTER * (letters.clamp(max=_MOST_LETTERS).sum(1) / 2 + 1)
+    return likeness[cells], information[cells]
 
 
 def numbered(

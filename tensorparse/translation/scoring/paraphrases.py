@@ -17,7 +17,12 @@ from tensorparse.formats.text import FilePath, write_directory_atomically
 from tensorparse.translation.alignment.aligner import Aligner, chunks
 from tensorparse.translation.alignment.pivot import PivotAligner
 from tensorparse.translation.scoring.bracketing import BracketingGrammar, is_parsed_whole
-from tensorparse.translation.scoring.likeness import numbered
+from tensorparse.translation.scoring.likeness import (
+    MOST_LIKENESS,
+    link_gains,
+    numbered,
+    spelling_likeness,
+)
 from tensorparse.translation.scoring.words import Pair, plain_words
 
 _FILE = "aligner.safetensors"
@@ -99,9 +104,11 @@ class ParaphraseGrammar(BracketingGrammar):
             self.aligner.save(folder / _FILE)
 
     def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
-        # Without the prior's bonus for any link at all, which unrelated sentences would earn too.
-        copies, translations, _ = self._ratios(pairs)
-        return _mixed(copies, translations)
+        """The default grammar's, with words also alike as far as one tells of the other."""
+        spelled, information = spelling_likeness(pairs, self.device)
+        _, ratios, frequencies = self._ratios(pairs)
+        told = (ratios / (-frequencies).clamp(1, 100)[:, None, :]).clamp(0, 1)
+        return link_gains(spelled.maximum(MOST_LIKENESS * told), information)
 
     @torch.no_grad()
     def likelihood(self, translations: Iterable[Sequence[str]]) -> HeldOutLikelihood:
