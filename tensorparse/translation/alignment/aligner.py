@@ -126,7 +126,7 @@ class Aligner:
     ) -> list[list[WordLink]]:
         links: list[list[WordLink]] = [[] for _ in range(len(text))]
         for batch, directions in self._directions(text, title):
-            found = at_least_one(choose(directions, batch), directions.mean).nonzero()
+            found = at_least_one(choose(directions, batch), directions.plausible).nonzero()
             found[:, 1:] += batch.starts[found[:, 0]]
             found[:, 0] = batch.pairs[found[:, 0]]
             for number, i, j in found.tolist():

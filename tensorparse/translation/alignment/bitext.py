@@ -31,11 +31,16 @@ def words_of(row: Pair, components: int, number: int) -> list[list[str]]:
     if isinstance(row, str) or not hasattr(row, "__len__") or len(row) != components:
         raise InputError(f"input {number + 1} must be {components} sentences, not {row!r:.80}")
     try:
-        return [tokenize(s) if isinstance(s, str) else [normalize(w) for w in s] for s in row]
+        return [tokenize(s) if isinstance(s, str) else _normalized(s) for s in row]
     except TypeError:
         raise InputError(
             f"input {number + 1}: a sentence must be a string or a list of strings"
         ) from None
+
+
+def _normalized(words: Sequence[str]) -> list[str]:
+    text = " ".join(words)
+    return list(words) if normalize(text) == text else [normalize(word) for word in words]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ component, with its one dummy label λ:
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import accumulate, product
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ from tensorparse.structures.precedence import (
     child_fan_outs,
     fan_outs,
 )
-from tensorparse.structures.production import Label, Name, Terminal
+from tensorparse.structures.production import Label, Link, Name, Terminal
 from tensorparse.structures.ragged import where_true
 from tensorparse.structures.table import Pattern, ProductionTable
 from tensorparse.translation.alignment.arrays import binary_arrays
@@ -94,7 +95,7 @@ class Imitation:
         owners = torch.repeat_interleave(sizes)
         self._roles = sizes.new_tensor([block.role for block in blocks])[owners]
         table, self._label_nodes = self._table(blocks, owners)
-        start = (self._start, *[DUMMY] * len(evidence))
+        start: Link = (self._start, *[DUMMY] * len(evidence))
         listed = Grammar(table, torch.cat([block.log_weights for block in blocks]), start)
         heads = sizes.new_tensor([_heads(block) for block in blocks])[owners]
         self.grammar = BilexicalGrammar(listed, heads, lambda _: self._score)
@@ -222,8 +223,8 @@ class Imitation:
                 for table in possible
             ]
             for option in product(*options):
-                arrays, fits = zip(*option, strict=True)
-                kept = where_true(torch.stack(fits).all(0))
+                arrays, masks = zip(*option, strict=True)
+                kept = where_true(torch.stack(masks).all(0))
                 cost = sum(array in orders for array in arrays) * math.log(len(orders))
                 weights = edges.log_weight[chosen[kept]] - cost
                 yield self._block((source, *arrays), [column[kept] for column in nodes], weights)
@@ -241,7 +242,7 @@ class Imitation:
         lhs = torch.cat([block.lhs for block in blocks])
         used = [block.children.flatten() for block in blocks if not block.pattern.terminals[0]]
         keys = torch.cat([lhs, *used]).unique()
-        number: Callable[[Tensor], Tensor] = lambda labels: torch.searchsorted(keys, labels)  # noqa: E731
+        number = partial(torch.searchsorted, keys)
         symbols = [b.children if b.pattern.terminals[0] else number(b.children) for b in blocks]
 
         nodes, pieces = keys // len(self._states), [*self.forest.fan_outs.tolist(), 1, 0]

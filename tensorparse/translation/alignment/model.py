@@ -24,6 +24,8 @@ from tensorparse.translation.alignment.pieces import cut_into_pieces
 FIRST_LIKENESS = (1.0, 1, 1, 1, 1, 2, 5, 20, 50, 100, 5, 100)
 #: A link's score is kept within this many nats of no link, which float32 charts can hold.
 _SCORE_RANGE = 20.0
+#: The cells of a piece that is left whole, and the expected links that a cut may lose.
+CUTTING = 144, 0.3
 
 
 class Directions(NamedTuple):
@@ -38,14 +40,15 @@ class Directions(NamedTuple):
         return self.forward.links * self.backward.links.mT
 
     @property
-    def mean(self) -> Float[Tensor, "B N M"]:
-        return (self.forward.links + self.backward.links.mT) / 2
+    def agreed_freely(self) -> Float[Tensor, "B N M"]:
+        """The same by the words alone, wherever they stand."""
+        forward, backward = (c.free_odds / (1 + c.free_odds.sum(1, keepdim=True)) for c in self)
+        return forward * backward.mT
 
     @property
     def plausible(self) -> Float[Tensor, "B N M"]:
         """Links that are likely by their neighbours, or by their words alone."""
-        forward, backward = (c.free_odds / (1 + c.free_odds.sum(1, keepdim=True)) for c in self)
-        return self.mean.maximum(forward * backward.mT)
+        return ((self.forward.links + self.backward.links.mT) / 2).maximum(self.agreed_freely)
 
     @property
     def log_odds(self) -> Float[Tensor, "B N M"]:
@@ -110,7 +113,7 @@ class AlignmentModel:
         parsed = batch.lengths.amax(1) <= max_length
         parsed_links = torch.zeros_like(links[parsed])
         scores = scores[parsed]
-        pieces = cut_into_pieces(directions.plausible[parsed], batch.lengths[parsed])
+        pieces = cut_into_pieces(directions.plausible[parsed], batch.lengths[parsed], *CUTTING)
         nodes = pieces.cuts.double()
         for lengths, cells, real in pieces.batches(*links.shape[1:]):
             marginals, _, _, straight, inverted = self.itg(scores.take(cells), lengths).marginals()
@@ -127,7 +130,7 @@ class AlignmentModel:
 
         scores = directions.log_odds
         links = torch.zeros_like(batch.mask)
-        pieces = cut_into_pieces(directions.plausible, batch.lengths)
+        pieces = cut_into_pieces(directions.plausible, batch.lengths, *CUTTING)
         for lengths, cells, _ in pieces.batches(*links.shape[1:]):
             (used,) = gradients(partial(best_score, lengths), (scores.take(cells),))
             links.view(-1)[cells[used > 0]] = True

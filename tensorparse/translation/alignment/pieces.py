@@ -14,10 +14,8 @@ from torch.nn.functional import pad
 
 from tensorparse.translation.alignment.bitext import BATCH_CELLS, cell_mask, length_buckets
 
-#: A piece of no more cells than this is never cut, and one of more than `LARGE` always is.
-SMALL, LARGE = 12 * 12, 28 * 28
-#: Between the two, a cut may lose this many expected links.
-TOLERANCE = 0.1
+#: A piece of more cells than this is cut whatever that loses.
+LARGE = 28 * 28
 
 
 @dataclass(frozen=True)
@@ -42,19 +40,27 @@ class Pieces:
             yield lengths, (pair * rows + i) * columns + j, cell_mask(lengths, n, m)
 
 
-def cut_into_pieces(links: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Pieces:
-    """Cut pairs again and again, going by the link posteriors of a cheaper model."""
+def cut_into_pieces(
+    links: Float[Tensor, "B N M"],
+    lengths: Int[Tensor, "B 2"],
+    small: int = 144,
+    tolerance: float = 0.1,
+) -> Pieces:
+    """Cut pairs again and again, going by the link posteriors of a cheaper model.
+
+    A piece of at most `small` cells is never cut, and a cut may lose `tolerance` expected links.
+    """
     sums = pad(links.cumsum(1).cumsum(2), (1, 0, 1, 0))
     pairs = torch.arange(len(links), device=links.device)
     boxes = torch.cat([pairs[:, None], torch.zeros_like(lengths), lengths], dim=1)
     pieces, cuts = [], lengths.new_zeros(2)
     while True:
         sizes = boxes[:, 3:] - boxes[:, 1:3]
-        large = (sizes.prod(1) > SMALL) & (sizes.amin(1) > 1)
+        large = (sizes.prod(1) > small) & (sizes.amin(1) > 1)
         pieces.append(boxes[~large])
         if not len(boxes := boxes[large]):
             return Pieces(torch.cat(pieces), cuts)
-        i, j, inverted, worthwhile = _best_cuts(sums, boxes)
+        i, j, inverted, worthwhile = _best_cuts(sums, boxes, tolerance)
         pieces.append(boxes[~worthwhile])
         cuts += torch.bincount(inverted[worthwhile].long(), minlength=2)
         pair, top, left, bottom, right = boxes.unbind(1)
@@ -64,7 +70,7 @@ def cut_into_pieces(links: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) 
 
 
 def _best_cuts(
-    sums: Float[Tensor, "B N+1 M+1"], boxes: Int[Tensor, "boxes 5"]
+    sums: Float[Tensor, "B N+1 M+1"], boxes: Int[Tensor, "boxes 5"], tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Each box's cut that loses the fewest links for the work it saves, and if it is worthwhile."""
     sizes = boxes[:, 3:] - boxes[:, 1:3]
@@ -82,8 +88,8 @@ def _best_cuts(
     saved = 1 - (x * y) ** 3 - ((1 - x) * (1 - y)) ** 3
     # Each part gets a tenth of the words at least, so there are few rounds.
     allowed = (x > 0) & (x < 1) & (y > 0) & (y < 1) & ((x + y - 1).abs() <= 0.8)
-    affordable = (lost <= TOLERANCE) | (sizes.prod(1) > LARGE)[:, None, None, None]
-    costs = ((lost + TOLERANCE) / saved).where(allowed & affordable, torch.inf)
+    affordable = (lost <= tolerance) | (sizes.prod(1) > LARGE)[:, None, None, None]
+    costs = ((lost + tolerance) / saved).where(allowed & affordable, torch.inf)
     cost, best = costs.flatten(1).min(1)
     i, j = best // columns % rows, best % columns
     return boxes[:, 1] + i, boxes[:, 2] + j, best >= rows * columns, cost.isfinite()

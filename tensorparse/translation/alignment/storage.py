@@ -33,7 +33,7 @@ class Stored(NamedTuple):
 
 
 def write_models(path: FilePath, stored: Stored) -> None:
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for number, model in enumerate(stored.models):
         parts = {name: getattr(model.lexicon, name) for name in _OF_THE_LEXICON}
         parts |= {name: getattr(model, name) for name in _OF_THE_MODEL}

@@ -62,6 +62,9 @@ def reestimate(
         if stage == "ITG":
             links, expected_nodes = model.inside_outside(directions, batch, max_length)
             nodes += expected_nodes
+        elif stage == "HMM":
+            # On its own, the HMM would forget the pairs of words that always stand far apart.
+            links = (directions.agreed + directions.agreed_freely) / 2
         else:
             links = directions.agreed
         posteriors = links.flatten().double()
