@@ -1,6 +1,7 @@
 """`tensorparse train`: the whole recipe, from parallel text to a model directory."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -77,7 +78,7 @@ def command(
         return
     if inputs and not dev:
         raise InputError("--inputs names a direction to tune, which takes --dev")
-    directions = inputs and [_components(direction) for direction in inputs]
+    directions = [_components(direction) for direction in inputs or ()]
     model = Path(os.path.realpath(output))
     folder = Path(os.path.realpath(checkpoints or f"{model}.checkpoints"))
     if folder.is_relative_to(model):
@@ -102,7 +103,7 @@ def command(
         passes=passes,
         checkpoints=folder,
         device=options.resolve_device(device),
-        progress=True,
+        progress=sys.stderr.isatty(),
         report=note,
     )
     translator.save(output, overwrite=overwrite)

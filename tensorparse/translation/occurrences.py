@@ -18,7 +18,7 @@ from tensorparse.translation.sides import SideKeys, mix
 FIRST_CHILD, SECOND_CHILD = -1, -2
 _ROWS_AT_ONCE = 2**16
 # What numbering and counting the fragments takes, beyond the occurrences themselves.
-_BYTES_PER_OCCURRENCE = 80
+_BYTES_PER_OCCURRENCE = 150
 
 
 class Block(NamedTuple):

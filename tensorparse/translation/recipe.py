@@ -55,7 +55,7 @@ class Recipe:
         """A model with its initial weights, and a name for what it was made of."""
         limits, text = Limits(), fingerprint(corpus)
         counted = fingerprint([text, limits, iterations, *(treebank or ())])
-        began = time.monotonic()
+        began: float | None = time.monotonic()
         training = self._checkpoint("aligner", text).path
         aligner = PivotAligner.train(
             corpus, device=self.device, progress=self.progress, checkpoint=training

@@ -43,6 +43,7 @@ class Translator:
         self._model = model
 
     @classmethod
+    @torch.inference_mode(False)
     def train(
         cls,
         corpus: Iterable[Sequence[Sentence]],

@@ -64,9 +64,8 @@ class Candidates:
         for number, (candidates, references) in enumerate(zip(lists, self.references, strict=True)):
             if not candidates:
                 continue
-            rows = torch.tensor(
-                [[*_counts(outputs, references), *features] for outputs, features in candidates]
-            )
+            listed = [[*_counts(words, references), *features] for words, features in candidates]
+            rows = torch.tensor(listed, dtype=torch.float32, device="cpu")
             firsts.append(self._split(rows[0])[0])
             known = self.rows[number]
             rows = rows if known is None else torch.cat([known, rows])
@@ -82,7 +81,7 @@ class Candidates:
         if not lists:
             return start
         counts, features = self._split(pad_sequence(lists, batch_first=True))
-        absent = torch.arange(counts.shape[1]) >= torch.tensor([len(r) for r in lists])[:, None]
+        absent = counts[:, :, 0, -1] == 0  # Only padding has a reference of no words.
         # Steps and the penalty are measured in units of each feature's spread within a list.
         variances = [self._split(rows)[1].var(0, correction=0) for rows in lists]
         spread = torch.stack(variances).mean(0).sqrt().clamp(min=0.5)

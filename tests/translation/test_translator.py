@@ -3,6 +3,7 @@ import random
 import shutil
 
 import pytest
+import torch
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.structures.lattice import Lattice
@@ -88,6 +89,11 @@ def test_a_stopped_run_resumes_to_the_same_model(tmp_path, corpus):
     assert resumed == ["T4, T5", "tuning from component 1, pass 1 of 2"]
     for name in ("weights.0.txt", "fragments.safetensors"):
         assert len({(tmp_path / run / name).read_bytes() for run in ("resumed", "whole")}) == 1
+
+
+def test_training_heeds_neither_the_default_device_nor_inference_mode():
+    with torch.inference_mode(), torch.device("meta"):
+        assert Translator.train(TINY, TINY, passes=1).translate(["the house"]) == ["das Haus"]
 
 
 def test_other_text_does_not_take_up_old_checkpoints(tmp_path):
