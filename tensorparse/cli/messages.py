@@ -1,6 +1,10 @@
 """What a command says on standard error."""
 
 import sys
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def note(message: str) -> None:
@@ -10,7 +14,9 @@ def note(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
 
 
-def line_counter() -> tqdm:
+def line_counter() -> "tqdm":
     """A count of lines that shows only on a terminal, and not while results are printed on it."""
+    from tqdm import tqdm
+
     quiet = sys.stdout.isatty() or not sys.stderr.isatty()
     return tqdm(unit=" lines", disable=quiet, leave=False, delay=1)
