@@ -122,6 +122,18 @@ def test_extreme_orientations(orientations):
     assert_close(itg(exact).max(), itg(exact).value(Viterbi()))
 
 
+@pytest.mark.parametrize("masked", [[3], [4], [3, 4]])
+def test_an_orientation_masked_by_a_huge_score_is_as_if_forbidden(masked):
+    scores = random_scores(3, 4, 4, seeded())
+    huge, infinite = (
+        itg([torch.full_like(s, mask) if i in masked else s for i, s in enumerate(scores)])
+        for mask in (-1e30, -INF)
+    )
+    assert_close(huge.log_partition(), infinite.log_partition())
+    assert_close(huge.entropy(), infinite.entropy())
+    assert huge.argmax() == infinite.argmax()
+
+
 @pytest.mark.parametrize("needed", [False, True])
 def test_what_the_kernel_certifies_is_exact(needed):
     """From well inside the range of float32 to well outside it, against float64."""

@@ -105,7 +105,9 @@ class Chart:
         products = ring.not_straight.mul_(ring.any_t), ring.not_inverted_t.mul_(ring.any)
         sums = torch.stack([product.flatten(3).sum(3) for product in products], 3).to(self.wide)
         signs = 2 * self._by_slot(torch.ones_like(self.source_runs)) - 1
-        return (sums * signs[..., None]).sum((0, 2)) / self.one * self.share[:, None]
+        counts = (sums * signs[..., None]).sum((0, 2)) / self.one * self.share[:, None]
+        # The difference leaves a residue, which a score such as -1e30 would blow up in an entropy.
+        return counts.where(self.orientations[:, :, 0, 1].T > 0, 0)
 
     def _inside(self) -> None:
         straight, inverted = self.orientations

@@ -12,6 +12,8 @@ from torch.special import entr
 from tensorparse.dense.kernel import Scores
 
 _BALANCING_ROUNDS = 6
+# Less would be added to the links only to be taken off at the root, and round their scores away.
+_LEAST_PER_NODE = -50.0
 # A little under what uniform scores lose, at any length. It bears on speed alone.
 _LOSS_PER_NAT = 0.4
 
@@ -62,7 +64,7 @@ class Factors(NamedTuple):
         and no target null above 1; the weights of the good derivations are then not far below 1.
         """
         # k links have k - 1 nodes above them.
-        per_node = _finite(self.orientations.detach().amax(1))
+        per_node = _finite(self.orientations.detach().amax(1)).clamp(min=_LEAST_PER_NODE)
         links = self.links + per_node[:, None, None]
         with torch.no_grad():
             rows = _finite(_total(links, self.source_nulls, 2))
