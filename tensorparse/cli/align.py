@@ -34,6 +34,9 @@ def command(
         int | None,
         _number("--gold-base", "The first word's number in link files, 0 or 1.", most=1),
     ] = None,
+    generous: Annotated[
+        bool, typer.Option("--generous", help="Add doubtful links: more recall, less precision.")
+    ] = False,
     trees: Annotated[str | None, _file("--trees", "Write a multitree for each line.")] = None,
     treebank: Annotated[
         str | None,
@@ -80,6 +83,7 @@ def command(
     refusals = {
         "--given-links and --fan-out need --treebank or --given-trees": not hierarchical
         and (given_links is not None or fan_out is not None),
+        "--generous does not apply to the links of multitrees": hierarchical and generous,
         "give --treebank or --given-trees, not both": treebank and given_trees,
         "--treebank and --given-trees need the first component as the pivot": hierarchical
         and pivot,
@@ -141,7 +145,9 @@ def command(
             structurer = HierarchicalAligner(aligner, grammar, fan_out=fan_out or 1)
 
         guesses, parsed = [], 0
-        lines = align_corpus(rows, aligner, structurer, structures, links, with_trees=bool(trees))
+        lines = align_corpus(
+            rows, aligner, structurer, structures, links, with_trees=bool(trees), generous=generous
+        )
         for number, (found, tree) in enumerate(lines):
             if first:
                 print(" ||| ".join(map(format_links, found)))

@@ -15,7 +15,11 @@ from tensorparse.formats.links import WordLink
 from tensorparse.formats.text import FilePath
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.alignment.bitext import Batch, Bitext, Pair, words_of
-from tensorparse.translation.alignment.decoding import at_least_one, choose_links
+from tensorparse.translation.alignment.decoding import (
+    add_doubtful_links,
+    at_least_one,
+    choose_links,
+)
 from tensorparse.translation.alignment.lexicon import Lexicon
 from tensorparse.translation.alignment.model import AlignmentModel, Directions
 from tensorparse.translation.alignment.storage import Stored, read_models, write_models
@@ -82,12 +86,18 @@ class Aligner:
     def lexicon(self) -> Lexicon:
         return self.model.lexicon
 
-    def align(self, pairs: Iterable[Pair], *, progress: bool = False) -> list[list[WordLink]]:
-        """For each pair, its sorted links as 0-based (source, target) positions."""
+    def align(
+        self, pairs: Iterable[Pair], *, generous: bool = False, progress: bool = False
+    ) -> list[list[WordLink]]:
+        """For each pair, its sorted links as 0-based (source, target) positions.
+
+        `generous` adds doubtful links, for uses in which an unlinked word does more harm.
+        """
 
         def choose(directions: Directions, batch: Batch) -> Tensor:
             posteriors, _ = self.model.inside_outside(directions, batch, self.max_length)
-            return choose_links(posteriors, directions)
+            links = choose_links(posteriors, directions)
+            return add_doubtful_links(links, directions) if generous else links
 
         links = []
         for text in self._texts(pairs):

@@ -28,6 +28,7 @@ def align_corpus(
     given_links: Sequence[list[WordLink]] | None = None,
     *,
     with_trees: bool = False,
+    generous: bool = False,
 ) -> Iterator[Alignment]:
     """The alignment of each row, in order. Every process must call this, and gets them all.
 
@@ -54,7 +55,7 @@ def align_corpus(
             trees = aligner.multitrees(block, progress=progress)
         settled = [tree if hierarchical else None for tree in trees]
         unsettled = (row for row, tree in zip(block, settled, strict=True) if tree is None)
-        flat = iter(words.align(unsettled, progress=progress))
+        flat = iter(words.align(unsettled, generous=generous, progress=progress))
         lines = [{key: t.links(*key) for key in keys} if t else next(flat) for t in settled]
         shares = gather(
             [Alignment([line[k] for k in keys], t) for line, t in zip(lines, trees, strict=True)]

@@ -2,12 +2,14 @@
 
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool2d, pad
 
 from tensorparse.translation.alignment.model import Directions
 
 #: A word may gain this many further links on each side of its first.
 _GROWTH = 3
+#: The least posterior, in one direction, of a doubtful link.
+_DOUBTFUL = 0.2
 
 
 def choose_links(
@@ -21,6 +23,25 @@ def choose_links(
     forward, backward = (choices.links > 0.5 for choices in directions)
     for _ in range(_GROWTH):
         links = links | _joiners(links, forward) | _joiners(links.mT, backward).mT
+    return links
+
+
+def add_doubtful_links(
+    links: Bool[Tensor, "B N M"], directions: Directions
+) -> Bool[Tensor, "B N M"]:
+    """More recall at less precision, in the manner of grow-diag-final-and.
+
+    An unlinked word takes its likeliest partner, unless having none is far likelier, if that link
+    touches another or the partner is unlinked too.
+    """
+    forward, backward = (
+        (c.links == c.links.amax(1, keepdim=True)) & (c.links > _DOUBTFUL) for c in directions
+    )
+    for _ in range(_GROWTH):
+        touching = max_pool2d(links.float(), 3, stride=1, padding=1) > 0
+        lone_sources, lone_targets = ~links.any(2, keepdim=True), ~links.any(1, keepdim=True)
+        picked = (forward & lone_targets) | (backward.mT & lone_sources)
+        links = links | (picked & (touching | (lone_sources & lone_targets)))
     return links
 
 

@@ -76,7 +76,7 @@ class PivotAligner:
         return to_pivot if target == self.pivot else to_pivot.then(self.aligners[target].lexicon)
 
     def align(
-        self, tuples: Iterable[Pair], *, progress: bool = False
+        self, tuples: Iterable[Pair], *, generous: bool = False, progress: bool = False
     ) -> list[dict[tuple[int, int], list[WordLink]]]:
         """For each tuple, the links of all components `(c, d)` with c < d.
 
@@ -84,7 +84,9 @@ class PivotAligner:
         """
         rows = [words_of(row, self.components, number) for number, row in enumerate(tuples)]
         columns = {
-            other: aligner.align(((r[self.pivot], r[other]) for r in rows), progress=progress)
+            other: aligner.align(
+                ((r[self.pivot], r[other]) for r in rows), generous=generous, progress=progress
+            )
             for other, aligner in self.aligners.items()
         }
         columns[self.pivot] = [[(i, i) for i in range(len(row[self.pivot]))] for row in rows]

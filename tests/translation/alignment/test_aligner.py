@@ -100,6 +100,19 @@ def test_a_compound_gets_a_link_to_each_of_its_parts():
     assert links[0][:2] == [(0, 0), (1, 0)]
 
 
+def test_generous_links_only_add_and_give_unlinked_words_a_partner(aligner):
+    (source, target), _ = joined(1, 6)
+    pairs = [*PAIRS[:20], ([*source[:2], "new", *source[2:]], [*target, "neu", "auch"])]
+    pairs += [(source, [target[0], *target]) for source, target in PAIRS[:20]]
+    added = 0
+    for plain, more in zip(aligner.align(pairs), aligner.align(pairs, generous=True), strict=True):
+        assert set(plain) <= set(more)
+        for i, j in set(more) - set(plain):
+            assert i not in dict(plain) or j not in dict(plain).values()
+            added += 1
+    assert added
+
+
 def test_a_pair_does_not_depend_on_its_batch(aligner):
     pairs = [PAIRS[0], ("", ""), joined(4, 3)[0], ("a", []), ("unseen words", "[x] <s>"), PAIRS[1]]
     together = aligner.posteriors(pairs)
