@@ -18,7 +18,8 @@ from tensorparse.translation.alignment.bitext import Batch, Bitext, Pair, words_
 from tensorparse.translation.alignment.decoding import (
     add_doubtful_links,
     at_least_one,
-    choose_links,
+    grow_links,
+    mutual_choices,
 )
 from tensorparse.translation.alignment.lexicon import Lexicon
 from tensorparse.translation.alignment.model import AlignmentModel, Directions
@@ -96,7 +97,10 @@ class Aligner:
 
         def choose(directions: Directions, batch: Batch) -> Tensor:
             posteriors, _ = self.model.inside_outside(directions, batch, self.max_length)
-            links = choose_links(posteriors, directions)
+            links, long = posteriors > 0.5, batch.lengths.amax(1) > self.max_length
+            if long.any():
+                links[long] = mutual_choices(directions, batch.lengths)[long]
+            links = grow_links(links, directions)
             return add_doubtful_links(links, directions) if generous else links
 
         links = []

@@ -1,9 +1,10 @@
 """From posteriors to links."""
 
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
+from tensorparse.translation.alignment.directional import diagonal_prior
 from tensorparse.translation.alignment.model import Directions
 
 #: A word may gain this many further links on each side of its first.
@@ -12,18 +13,27 @@ _GROWTH = 3
 _DOUBTFUL = 0.2
 
 
-def choose_links(
-    posteriors: Float[Tensor, "B N M"], directions: Directions
-) -> Bool[Tensor, "B N M"]:
-    """The one-to-one links that are likelier than not, grown into one-to-many ones.
+def grow_links(links: Bool[Tensor, "B N M"], directions: Directions) -> Bool[Tensor, "B N M"]:
+    """One-to-one links, grown into one-to-many ones.
 
     An unlinked word joins a neighbour's link if, in its own direction, it likely picks that word.
     """
-    links = posteriors > 0.5
     forward, backward = (choices.links > 0.5 for choices in directions)
     for _ in range(_GROWTH):
         links = links | _joiners(links, forward) | _joiners(links.mT, backward).mT
     return links
+
+
+def mutual_choices(directions: Directions, lengths: Int[Tensor, "B 2"]) -> Bool[Tensor, "B N M"]:
+    """Words that likely have links and are each other's best partners, going by the diagonal too.
+
+    In a long pair that repeats itself, the posteriors are spread too thin to pass a threshold.
+    """
+    forward, backward = (choices.nulls < 0.5 for choices in directions)
+    merits = directions.agreed
+    merits *= diagonal_prior(lengths, *merits.shape[1:])
+    best = (merits == merits.amax(1, keepdim=True)) & (merits == merits.amax(2, keepdim=True))
+    return best & (merits > 0) & forward[:, None, :] & backward[:, :, None]
 
 
 def add_doubtful_links(

@@ -35,15 +35,19 @@ def first_jumps(device: torch.device) -> Float[Tensor, " jumps"]:
     return (-(sizes - 1).abs() / 2).softmax(0)
 
 
-def diagonal_choices(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Choices:
-    """IBM Model 1, with the position prior of Dyer, Chahuneau and Smith."""
+def diagonal_prior(lengths: Int[Tensor, "B 2"], rows: int, columns: int) -> Float[Tensor, "B N M"]:
+    """For each target position, a distribution over the source positions."""
     source, target = (
-        (torch.arange(size, device=ratios.device) + 0.5) / lengths[:, side, None]
-        for side, size in enumerate(ratios.shape[1:])
+        (torch.arange(size, device=lengths.device) + 0.5) / lengths[:, side, None]
+        for side, size in enumerate((rows, columns))
     )
     distances = (source[:, :, None] - target[:, None, :].clamp(max=1)).abs()
-    prior = (-TENSION * distances).masked_fill(source[:, :, None] > 1, -torch.inf).softmax(1)
-    links = ratios * prior * (1 - NULL_RATE)
+    return (-TENSION * distances).masked_fill(source[:, :, None] > 1, -torch.inf).softmax(1)
+
+
+def diagonal_choices(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Choices:
+    """IBM Model 1, with the position prior of Dyer, Chahuneau and Smith."""
+    links = ratios * diagonal_prior(lengths, *ratios.shape[1:]) * (1 - NULL_RATE)
     totals = links.sum(1) + NULL_RATE
     no_jumps = ratios.new_zeros(2 * LONGEST_JUMP + 1)
     return Choices(

@@ -142,6 +142,12 @@ def test_a_pair_over_the_limit_gets_links_and_a_warning(aligner, segment, monkey
     assert agreement([tree.links()], [links]) > 0.9
 
 
+def test_a_long_pair_that_repeats_itself_is_linked_along_the_diagonal(aligner):
+    source, target = (vocabulary(language, 6) * 40 for language in (0, 1))
+    with pytest.warns(TensorParseWarning, match="up to 240"):
+        assert aligner.align([(source, target)]) == [[(i, i) for i in range(240)]]
+
+
 def test_multitrees_hold_the_words_and_the_links(aligner):
     pairs = [*PAIRS[:20], (["Unseen", "("], ["qq"]), ([], ["x"])]
     *trees, none = aligner.multitrees(pairs)
