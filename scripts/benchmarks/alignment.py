@@ -7,11 +7,13 @@ import sys
 import tempfile
 import time
 from itertools import product
+from unittest import mock
 
 import torch
 from measure import arguments, report
 
 import tensorparse as tp
+from tensorparse.dense.itg import kernel
 from tensorparse.formats.links import parse_links, read_gold, read_links
 from tensorparse.formats.parallel import read_parallel
 from tensorparse.translation.alignment import model
@@ -99,13 +101,16 @@ def one_pass(options):
     if options.uncut:
         model.CUTTING = sys.maxsize, 0
     _ = text.likeness
-    _, seconds = timed(lambda: reestimate(start, text, "ITG", 100).orientations.tolist())
+    with mock.patch.object(kernel, "require_memory", wraps=kernel.require_memory) as guard:
+        _, seconds = timed(lambda: reestimate(start, text, "ITG", 100).orientations.tolist())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     if options.device.type == "cuda":
         peak = torch.cuda.max_memory_allocated(options.device)
     work = f"one ITG pass over {len(text):,} pairs{', none cut' if options.uncut else ''}"
     report(work, f"{seconds:.1f} s, peak {peak / 1e9:.2f} GB", "60 s for 29,000, 3 GB")
+    chart = max(call.args[0] for call in guard.call_args_list)
+    report("its largest chart", f"{chart / 1e6:.1f} MB", "unchanged on ten times the text")
 
 
 def main():

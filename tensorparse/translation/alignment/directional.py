@@ -38,7 +38,7 @@ def first_jumps(device: torch.device) -> Float[Tensor, " jumps"]:
 def diagonal_prior(lengths: Int[Tensor, "B 2"], rows: int, columns: int) -> Float[Tensor, "B N M"]:
     """For each target position, a distribution over the source positions."""
     source, target = (
-        (torch.arange(size, device=lengths.device) + 0.5) / lengths[:, side, None]
+        (torch.arange(size, device=lengths.device).float() + 0.5) / lengths[:, side, None]
         for side, size in enumerate((rows, columns))
     )
     distances = (source[:, :, None] - target[:, None, :].clamp(max=1)).abs()
@@ -102,7 +102,7 @@ def markov_choices(
 
 
 def _free_odds(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Tensor:
-    return ratios * ((1 - NULL_RATE) / NULL_RATE / lengths[:, 0, None, None])
+    return ratios / lengths[:, 0, None, None] * ((1 - NULL_RATE) / NULL_RATE)
 
 
 def _jump_weights(jumps: Float[Tensor, " jumps"], distances: Tensor) -> Tensor:

@@ -90,10 +90,11 @@ class AlignmentModel:
 
     def markov(self, ratios: Float[Tensor, "2 B N M"], batch: Batch) -> Directions:
         forward, backward = ratios * batch.mask
-        return Directions(
-            markov_choices(forward, batch.lengths, self.jumps[0]),
-            markov_choices(backward.mT, batch.lengths.flip(1), self.jumps[1]),
-        )
+        with torch.autocast(ratios.device.type, enabled=False):
+            return Directions(
+                markov_choices(forward, batch.lengths, self.jumps[0]),
+                markov_choices(backward.mT, batch.lengths.flip(1), self.jumps[1]),
+            )
 
     def itg(self, scores: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> ITG:
         """The bracketing grammar over links, which are scored against leaving words unlinked."""

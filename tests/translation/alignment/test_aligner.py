@@ -217,6 +217,18 @@ def test_the_stored_form(aligner, tmp_path):
             Aligner.load(path)
 
 
+def test_the_callers_modes_change_nothing(aligner):
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
+            other = Aligner.train(PAIRS)
+            trees = other.multitrees(PAIRS[:2])
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(other.lexicon.counts, aligner.lexicon.counts, atol=1e-3, rtol=1e-4)
+    assert trees == aligner.multitrees(PAIRS[:2])
+
+
 def test_no_tensor_is_made_on_the_default_device(aligner):
     with torch.device("meta"):
         other = Aligner.train(PAIRS[:20], device="cpu")
