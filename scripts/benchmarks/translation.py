@@ -66,12 +66,12 @@ def whole(corpus, languages, target):
 
 
 def three():
-    for languages in (["en", "de"], ["en", "fr"], ["fr", "de"]):
-        score("two languages", train("multi30k", languages, ARGS.lines)[0], "multi30k", languages)
     languages = ["en", "fr", "de"]
     translator, _ = train("multi30k", languages, ARGS.lines)
     for inputs in ((0,), (0, 1)):
         score("three languages", translator, "multi30k", languages, inputs)
+    for languages in (["en", "de"], ["en", "fr"], ["fr", "de"]):
+        score("two languages", train("multi30k", languages, ARGS.lines)[0], "multi30k", languages)
 
 
 def ablations():

@@ -13,6 +13,7 @@ from tensorparse.translation.occurrences import FIRST_CHILD, SECOND_CHILD
 #: By the part of a feature's name before its component numbers. Other features start at 0.
 INITIAL_WEIGHTS = {
     "Forward": 0.42,
+    "JointForward": 0.1,
     "Backward": 0.27,
     "LexicalForward": 0.04,
     "LexicalBackward": 0.18,
@@ -24,18 +25,21 @@ INITIAL_WEIGHTS = {
     "Reordered": 0.3,
     "Glue": -0.3,
     "PassThrough": -2.0,
-    "Skip": -0.5,
+    "Skip": -1.5,
     "LanguageModel": 1.0,
     "WordPenalty": -1.0,
 }
+# The rewards for output words offset the language model, and without one would only pad the text.
+_WITHOUT_LANGUAGE_MODEL = INITIAL_WEIGHTS | {"WordPenalty": 0.0, "UnlinkedOutput": -0.25}
 
 
-def initial_weight(name: str) -> float:
+def initial_weight(name: str, language_model: bool = True) -> float:
     """
     >>> initial_weight("LanguageModel_2"), initial_weight("LanguageModel_OOV_2")
     (1.0, 0.0)
     """
-    return INITIAL_WEIGHTS.get(name.rstrip("_0123456789"), 0.0)
+    weights = INITIAL_WEIGHTS if language_model else _WITHOUT_LANGUAGE_MODEL
+    return weights.get(name.rstrip("_0123456789"), 0.0)
 
 
 def probabilities(
@@ -47,14 +51,17 @@ def probabilities(
         return fragments.group(rows, components)[1].log()
 
     features = {}
-    if len(inputs) > 1:
-        features["Forward"] = log_count(*inputs, *outputs) - log_count(*inputs)
     for i in inputs:
         features[f"Forward_{i}"] = (joint := log_count(i, *outputs)) - log_count(i)
         features[f"Backward_{i}"] = joint - log_count(*outputs)
     for i, o in product(inputs, outputs):
         features[f"LexicalForward_{i}_{o}"] = fragments.columns[f"lexical_{o}_{i}"][rows].float()
         features[f"LexicalBackward_{i}_{o}"] = fragments.columns[f"lexical_{i}_{o}"][rows].float()
+    # Averaged over the inputs, a fragment that reads several is on a par with one that reads one.
+    features = {name: values / len(inputs) for name, values in features.items()}
+    if len(inputs) > 1:
+        features["JointForward"] = log_count(*inputs, *outputs) - log_count(*inputs)
+        features["JointRule"] = torch.ones_like(features["JointForward"])
     return features
 
 

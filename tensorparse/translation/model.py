@@ -40,7 +40,8 @@ class Model:
         grammar = grammar_for(self.fragments, sources, self.limits.symbols)
         assert grammar.features is not None
         names = [*grammar.features.names, *self._decoder_features(direction)]
-        weights = {name: initial_weight(name) for name in names} | self.weights.get(direction, {})
+        weights = {name: initial_weight(name, bool(self.language_models)) for name in names}
+        weights |= self.weights.get(direction, {})
         grammar.feature_weights = weights
         with torch.no_grad():
             grammar.log_weights.copy_(grammar.features.dot(weights))
