@@ -14,7 +14,7 @@ from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.estimation.lexicalized import LexicalizedPCFG
 from tensorparse.formats.links import WordLink
 from tensorparse.parsing.constraints import Posterior
-from tensorparse.parsing.logics import LogicC
+from tensorparse.parsing.logics.logic_c import LogicC
 from tensorparse.parsing.pruning import Threshold
 from tensorparse.semirings import Viterbi
 from tensorparse.structures.multitree import Multitree

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from tensorparse.distributions.parses import Parses
 from tensorparse.estimation.markovization import Phrase, find_heads
 from tensorparse.formats.constituents import Intervals, arrange
-from tensorparse.parsing.logics import LogicCT
+from tensorparse.parsing.logics.logic_c import LogicCT
 from tensorparse.sparse.evaluation import edge_counts
 from tensorparse.sparse.proofs import best, follow
 from tensorparse.structures.multitree import Multitree
