@@ -89,6 +89,11 @@ def hiero(options):
         figure = f"{took * 1e3:.0f} ms, {launched:,} operations"
         report(f"hiero-zh-en, {name}, inside value and gradient", figure, f"{target_time} ms")
 
+    for copies in 3, 30, 300:
+        long = [(source.split() * copies, None)]
+        took = seconds(lambda long=long: tp.parse(grammar, long).log_partition(), options.device, 1)
+        report(f"  inside value of {len(long[0][0]):,} words", f"{took:.2f} s")
+
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
