@@ -37,7 +37,7 @@ from .translation.alignment.aligner import Aligner as Aligner
 from .translation.alignment.hierarchical import HierarchicalAligner as HierarchicalAligner
 from .translation.alignment.pivot import PivotAligner as PivotAligner
 from .translation.decoding.decoder import Decoder as Decoder
-from .translation.language_model import LanguageModel as LanguageModel
+from .translation.ngrams.language_model import LanguageModel as LanguageModel
 from .translation.scoring.paraphrases import ParaphraseGrammar as ParaphraseGrammar
 from .translation.scoring.score import score as score
 from .translation.synthetic import synthetic_corpus as synthetic_corpus

@@ -15,7 +15,7 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.translation.decoding.decoder import Decoder
 from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM
 from tensorparse.translation.decoding.translation import Translation
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.ngrams.language_model import LanguageModel
 
 Row = tuple[Component, ...]
 

@@ -9,12 +9,12 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
 from tensorparse.translation.alignment.pivot import PivotAligner
 from tensorparse.translation.decoding.decoder import Decoder
-from tensorparse.translation.features import initial_weight
-from tensorparse.translation.fragments import Fragments
-from tensorparse.translation.language_model import LanguageModel
-from tensorparse.translation.multiforest import Limits
+from tensorparse.translation.extraction.features import initial_weight
+from tensorparse.translation.extraction.fragments import Fragments
+from tensorparse.translation.extraction.multiforest import Limits
+from tensorparse.translation.extraction.rules import grammar_for
+from tensorparse.translation.ngrams.language_model import LanguageModel
 from tensorparse.translation.preprocessing import Preprocessing
-from tensorparse.translation.rules import grammar_for
 
 #: The components that are inputs, in rising order. All the others are outputs.
 Direction = tuple[int, ...]

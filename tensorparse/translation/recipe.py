@@ -16,12 +16,12 @@ from tensorparse.estimation.lexicalized import LexicalizedPCFG
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.alignment.hierarchical import HierarchicalAligner
 from tensorparse.translation.alignment.pivot import PivotAligner
-from tensorparse.translation.companions import link_companions
-from tensorparse.translation.fragments import Brackets, Fragments, brackets_of
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.extraction.companions import link_companions
+from tensorparse.translation.extraction.fragments import Brackets, Fragments, brackets_of
+from tensorparse.translation.extraction.multiforest import Limits
+from tensorparse.translation.extraction.multitext import Multitext
 from tensorparse.translation.model import Direction, Model
-from tensorparse.translation.multiforest import Limits
-from tensorparse.translation.multitext import Multitext
+from tensorparse.translation.ngrams.language_model import LanguageModel
 from tensorparse.translation.preprocessing import Preprocessing
 from tensorparse.translation.tuning import Candidates
 

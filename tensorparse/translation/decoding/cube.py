@@ -17,8 +17,8 @@ from torch import Tensor
 from tensorparse.formats.arpa import END
 from tensorparse.sparse.items import take
 from tensorparse.structures.ragged import ranges, where_true
-from tensorparse.translation.boundary_words import EMPTY
 from tensorparse.translation.decoding.beams import UNLIMITED, Beams, recombine
+from tensorparse.translation.decoding.boundary_words import EMPTY
 from tensorparse.translation.decoding.cells import Cells, Stage
 from tensorparse.translation.decoding.rules import Rules, WeightedModel
 from tensorparse.translation.decoding.survivors import NO_ITEM, Found, Survivors

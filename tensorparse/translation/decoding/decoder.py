@@ -34,7 +34,7 @@ from tensorparse.translation.decoding.logic_ctm import (
     weigh_models,
 )
 from tensorparse.translation.decoding.translation import Text, Translation, concatenate, cut
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.ngrams.language_model import LanguageModel
 
 _BATCH_WORDS = 1500
 # Glue lets any line be translated in parts. So a grammar with glue gets this span limit if it has

@@ -20,7 +20,7 @@ from tensorparse.structures.production import COPY
 from tensorparse.structures.ragged import Groups, number_rows
 from tensorparse.translation.decoding.logic_ctm import feature_name
 from tensorparse.translation.decoding.output_sides import gathered
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.ngrams.language_model import LanguageModel
 
 Words = tuple[str, ...]
 #: For each piece of the outputs: its words, and a (child, piece) for each part of a child.

@@ -37,7 +37,7 @@ from tensorparse.translation.decoding.cube import Cube
 from tensorparse.translation.decoding.distinct import DistinctOutputs
 from tensorparse.translation.decoding.rules import Rules, WeightedModel
 from tensorparse.translation.decoding.survivors import NO_ITEM, Found, Survivors
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.ngrams.language_model import LanguageModel
 
 DEFAULT_BEAM = 500
 _MOST = 10**12

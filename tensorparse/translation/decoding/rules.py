@@ -15,8 +15,8 @@ from tensorparse.sparse.items import take
 from tensorparse.structures.production import COPY, Name
 from tensorparse.structures.ragged import number_rows, offsets_of, ranges, where_true
 from tensorparse.structures.table import ProductionTable
-from tensorparse.translation.boundary_words import EMPTY
 from tensorparse.translation.decoding.beams import rank
+from tensorparse.translation.decoding.boundary_words import EMPTY
 from tensorparse.translation.decoding.cells import Cells
 from tensorparse.translation.decoding.output_sides import (
     Algebra,
@@ -24,7 +24,7 @@ from tensorparse.translation.decoding.output_sides import (
     gathered,
     output_sides,
 )
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.ngrams.language_model import LanguageModel
 
 
 class WeightedModel(NamedTuple):

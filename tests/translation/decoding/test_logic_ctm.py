@@ -12,7 +12,7 @@ from tensorparse.errors import InputError
 from tensorparse.translation.decoding import cells
 from tensorparse.translation.decoding.decoder import Decoder
 from tensorparse.translation.decoding.logic_ctm import LogicCTM, feature_name
-from tests.translation.plain_language_model import PlainModel
+from tests.translation.ngrams.plain_language_model import PlainModel
 
 LONGEST = 4
 

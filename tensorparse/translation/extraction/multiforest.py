@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorparse.structures.ragged import Groups
-from tensorparse.translation.multitext import Multitext, prefix_sums
+from tensorparse.translation.extraction.multitext import Multitext, prefix_sums
 
 NO_CHILD = -1
 _WORDS_AT_ONCE = 2**12

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.formats.arpa import BEGIN
-from tensorparse.translation.ngram_trie import NGramTrie
+from tensorparse.translation.ngrams.ngram_trie import NGramTrie
 
 # For a corpus too small or too regular to give discounts of its own.
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)

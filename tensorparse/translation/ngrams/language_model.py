@@ -15,9 +15,9 @@ from torch import Tensor
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
 from tensorparse.formats.text import FilePath, normalize, replace_atomically, tokenize
-from tensorparse.translation.boundary_words import BoundaryWords
-from tensorparse.translation.kneser_ney import smooth
-from tensorparse.translation.ngram_trie import NGramTrie, index_ngrams
+from tensorparse.translation.decoding.boundary_words import BoundaryWords
+from tensorparse.translation.ngrams.kneser_ney import smooth
+from tensorparse.translation.ngrams.ngram_trie import NGramTrie, index_ngrams
 
 Sentence = str | Sequence[str]
 

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorparse.translation.fragments import PADDING, Fragments
-from tensorparse.translation.occurrences import FIRST_CHILD, SECOND_CHILD
+from tensorparse.translation.extraction.fragments import PADDING, Fragments
+from tensorparse.translation.extraction.occurrences import FIRST_CHILD, SECOND_CHILD
 
 #: By the part of a feature's name before its component numbers. Other features start at 0.
 INITIAL_WEIGHTS = {

@@ -1,6 +1,6 @@
 """A back-off model over a dictionary, as ARPA defines it."""
 
-from tensorparse.translation.language_model import LanguageModel
+from tensorparse.translation.ngrams.language_model import LanguageModel
 
 
 def random_sentences(rng, words, count):

@@ -25,9 +25,9 @@ from torch import Tensor
 from tensorparse.errors import InputError
 from tensorparse.formats.arpa import BEGIN, END, UNKNOWN
 from tensorparse.structures.ragged import where_true
-from tensorparse.translation.ngram_trie import NGramTrie
-from tensorparse.translation.perfect_hash import PerfectHash
-from tensorparse.translation.seam_estimates import seam_estimates
+from tensorparse.translation.decoding.seam_estimates import seam_estimates
+from tensorparse.translation.ngrams.ngram_trie import NGramTrie
+from tensorparse.translation.ngrams.perfect_hash import PerfectHash
 
 EMPTY = 1
 """The state of a piece with no words."""

@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.ragged import ranges, where_true
-from tensorparse.translation.multiforest import NO_CHILD, Limits, Multiforest
-from tensorparse.translation.multitext import Multitext, Sentence, Text, prefix_sums
-from tensorparse.translation.occurrences import Occurrences, number_keys
-from tensorparse.translation.reestimation import expected_counts
-from tensorparse.translation.sides import SideKeys, mix
+from tensorparse.translation.extraction.multiforest import NO_CHILD, Limits, Multiforest
+from tensorparse.translation.extraction.multitext import Multitext, Sentence, Text, prefix_sums
+from tensorparse.translation.extraction.occurrences import Occurrences, number_keys
+from tensorparse.translation.extraction.reestimation import expected_counts
+from tensorparse.translation.extraction.sides import SideKeys, mix
 
 PADDING = -3
 

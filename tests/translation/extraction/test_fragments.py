@@ -10,13 +10,13 @@ import torch
 
 from tensorparse.errors import InputError
 from tensorparse.structures.production import COPY, Production, Terminal
-from tensorparse.translation import multiforest, reestimation
-from tensorparse.translation.companions import link_companions
-from tensorparse.translation.fragments import PADDING, Fragments
-from tensorparse.translation.multiforest import Limits, Multiforest
-from tensorparse.translation.multitext import Multitext
-from tensorparse.translation.occurrences import Occurrences
-from tensorparse.translation.rules import grammar_for
+from tensorparse.translation.extraction import multiforest, reestimation
+from tensorparse.translation.extraction.companions import link_companions
+from tensorparse.translation.extraction.fragments import PADDING, Fragments
+from tensorparse.translation.extraction.multiforest import Limits, Multiforest
+from tensorparse.translation.extraction.multitext import Multitext
+from tensorparse.translation.extraction.occurrences import Occurrences
+from tensorparse.translation.extraction.rules import grammar_for
 
 CPU = torch.device("cpu")
 LIMITS = Limits(span=5, symbols=4, other_symbols=5, slack=2)

@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 
 from tensorparse.memory import require_memory
 from tensorparse.structures.ragged import ranges, where_true
-from tensorparse.translation.multiforest import Multiforest
-from tensorparse.translation.multitext import Text
-from tensorparse.translation.sides import SideKeys, mix
+from tensorparse.translation.extraction.multiforest import Multiforest
+from tensorparse.translation.extraction.multitext import Text
+from tensorparse.translation.extraction.sides import SideKeys, mix
 
 FIRST_CHILD, SECOND_CHILD = -1, -2
 _ROWS_AT_ONCE = 2**16

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from torch import Tensor
 
 from tensorparse.structures.ragged import number_rows, ranges, ranks_within, where_true
-from tensorparse.translation.multitext import Multitext, Text
+from tensorparse.translation.extraction.multitext import Multitext, Text
 
 LEAST_CORRELATION = 0.3
 LEAST_LINES = 3

@@ -10,10 +10,10 @@ import torch
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.arpa import BEGIN, END
 from tensorparse.formats.text import read_lines
-from tensorparse.translation.boundary_words import EMPTY
-from tensorparse.translation.language_model import LanguageModel
-from tensorparse.translation.perfect_hash import PerfectHash
-from tests.translation.plain_language_model import PlainModel, random_sentences
+from tensorparse.translation.decoding.boundary_words import EMPTY
+from tensorparse.translation.ngrams.language_model import LanguageModel
+from tensorparse.translation.ngrams.perfect_hash import PerfectHash
+from tests.translation.ngrams.plain_language_model import PlainModel, random_sentences
 
 
 @pytest.mark.parametrize("size", [0, 1, 17, 20_000])

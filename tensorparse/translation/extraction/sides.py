@@ -11,8 +11,8 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorparse.translation.multiforest import cuts
-from tensorparse.translation.multitext import Text, prefix_sums
+from tensorparse.translation.extraction.multiforest import cuts
+from tensorparse.translation.extraction.multitext import Text, prefix_sums
 
 _BASE = 0x2545F4914F6CDD1D
 _INVERSE = (pow(_BASE, -1, 2**64) + 2**63) % 2**64 - 2**63

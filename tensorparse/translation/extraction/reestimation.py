@@ -16,8 +16,8 @@ from tensorparse.sparse.evaluation import edge_counts
 from tensorparse.sparse.forest import Forest, Stratum
 from tensorparse.sparse.items import UNIT, Layout, cat
 from tensorparse.structures.ragged import offsets_of
-from tensorparse.translation.multiforest import NO_CHILD
-from tensorparse.translation.occurrences import Block, Occurrences
+from tensorparse.translation.extraction.multiforest import NO_CHILD
+from tensorparse.translation.extraction.occurrences import Block, Occurrences
 
 _LOG_SHARE_PER_WORD = -2.0
 # What a derivation pays for a word of the pivot that none of its fragments covers.

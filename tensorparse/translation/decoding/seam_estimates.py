@@ -8,7 +8,7 @@ from jaxtyping import Float64
 from torch import Tensor
 
 from tensorparse.formats.arpa import BEGIN, END
-from tensorparse.translation.ngram_trie import NGramTrie
+from tensorparse.translation.ngrams.ngram_trie import NGramTrie
 
 # A candidate's neighbours fit it less well than they would in the model's own text.
 _FIT = 0.5
