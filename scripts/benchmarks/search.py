@@ -11,6 +11,7 @@ from tensorparse.formats.treebank import read_treebank
 
 SETTINGS = {
     "CKY": {},
+    "CKY, keeping the whole forest": {"semiring": tp.semirings.Log()},
     "uniform cost": {"search": tp.search.UniformCost()},
     "A*": {"search": tp.search.AStar()},
     "CKY, Beam(5, outside=True)": {"pruning": tp.pruning.Beam(5, outside=True)},
@@ -30,7 +31,7 @@ if __name__ == "__main__":
 
     exhaustive = None
     for name, settings in SETTINGS.items():
-        parser = tp.Parser(grammar, semiring=tp.semirings.Viterbi(), **settings)
+        parser = tp.Parser(grammar, **{"semiring": tp.semirings.Viterbi()} | settings)
         scores, inferences, start = [], 0, time.perf_counter()
         for first in range(0, len(sample), 32):
             parses = parser(sample[first : first + 32])

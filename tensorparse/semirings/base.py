@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -87,6 +88,10 @@ class Semiring(ABC):
         if not a.is_floating_point():
             return torch.equal(a, b)
         return torch.allclose(a, b, rtol=64 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
+
+    #: Where ⊗ is addition, a function of products and their sums that gives ∂sum/∂product. It
+    #: spares the sparse chart's reverse pass a call to autograd in every stratum.
+    _shares: Callable[[Tensor, Tensor], Tensor] | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -77,6 +77,10 @@ class Log(Semiring):
         rounding = 64 * torch.finfo(a.dtype).eps
         return torch.allclose(a, b, rtol=rounding, atol=rounding)
 
+    @staticmethod
+    def _shares(products: Tensor, sums: Tensor) -> Tensor:
+        return _ratios(products, sums).where((products > -math.inf) & (sums < math.inf), 0)
+
 
 def segment_max(values: Tensor, segments: Tensor, count: int) -> Tensor:
     """The largest value in each segment, and -inf in an empty one."""

@@ -60,6 +60,15 @@ def _outside(
     Here it sees one stratum at a time.
     """
     for stratum in reversed(forest.strata):
+        if semiring._shares and not stratum.cycles:
+            left, right, terms = (values.index_select(0, tails) for tails in stratum.tails)
+            heads = forest.heads[stratum.edges]
+            shares = semiring._shares(left.add_(right).add_(terms), values.index_select(0, heads))
+            shares.mul_(gradient.index_select(0, heads))
+            for tails in stratum.tails:
+                gradient.index_add_(0, tails, shares)
+            yield stratum, shares
+            continue
         with torch.enable_grad():
             antecedents = [values.index_select(0, t).requires_grad_() for t in stratum.tails]
             # Passing the gradient as `grad_outputs` would make torch import sympy.
