@@ -149,13 +149,7 @@ def _pairs(first: _Run, second: _Run) -> Iterator[tuple[Columns, Columns]]:
     turned = first.rows > second.rows
     shorter, longer = (second, first) if turned else (first, second)
     starts = search_keys(longer.keys, shorter.keys)
-    if shorter.rows > _SHORT:  # most keys have no match, and need no second search
-        found = longer.keys.index_select(0, starts.clamp(max=longer.rows - 1))
-        starts, keys, *columns = take(
-            (starts, shorter.keys, *shorter.columns), where_true(found == shorter.keys)
-        )
-        shorter = _Run(keys, tuple(columns))
     sizes = search_keys(longer.keys, shorter.keys, right=True).sub_(starts)
     for rows, matches in ranges_in_chunks(starts, sizes, CHUNK):
-        pair = take(shorter.columns, rows), take(longer.columns, matches)
-        yield (pair[1], pair[0]) if turned else pair
+        rows, matches = (matches, rows) if turned else (rows, matches)
+        yield take(first.columns, rows), take(second.columns, matches)
