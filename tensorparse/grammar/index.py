@@ -113,14 +113,14 @@ class RuleIndex:
         numbers: dict[Side, int] = {}
         side_numbers, sizes, places = [], [], []
         sources: list[int] = []
-        for pattern in table.patterns:
+        for number, pattern in enumerate(table.patterns):
             side, children = input_side(pattern, self.inputs)
             if len(children) > MOST_SLOTS or sum(map(len, side.arrays)) > MOST_PIECES:
-                (production,) = table.productions(where_true(table.pattern == len(sizes))[:1])
-                raise InputError(
-                    f"the parser takes a production of at most {MOST_SLOTS:,} symbols and a "
-                    f"fan-out of {MOST_PIECES} in its inputs: {str(production):.100}"
-                )
+                for production in table.productions(where_true(table.pattern == number)[:1]):
+                    raise InputError(
+                        f"the parser takes a production of at most {MOST_SLOTS:,} symbols and a "
+                        f"fan-out of {MOST_PIECES} in its inputs: {str(production):.100}"
+                    )
             side_numbers.append(numbers.setdefault(side, len(numbers)))
             sizes.append(len(children))
             sources += children

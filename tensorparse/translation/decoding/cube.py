@@ -187,7 +187,8 @@ class Cube:
         heads, rows = take((classes, order), winners) if self.best_only else (classes, order)
         self.found.append(Found(heads + self.count, *take(candidates[:-1], rows)))
         scores = candidates.score.index_select(0, order.index_select(0, winners))
-        self._store(stage, *take((cells, states), winners), scores)
+        cells, states = take((cells, states), winners)
+        self._store(stage, cells, states, scores)
 
     def _store(self, stage: Stage, cells: Tensor, states: Tensor, scores: Tensor) -> None:
         """Let the cells of a stage hold these items. Those of an earlier round stay as children."""

@@ -82,7 +82,7 @@ class DistinctOutputs:
         offsets = offsets_of(owners, self.count)
         open_inputs, admitted = offsets.diff() > 0, _INFERENCES_PER_OUTPUT * self.k
         limits = ordered.new_zeros(self.count)
-        goals = [(self.old.goals[:0], self.old.endings[:0])]
+        goals: list[tuple[Tensor, ...]] = [(self.old.goals[:0], self.old.endings[:0])]
         while bool(open_inputs.any()):
             last = offsets[:-1] + admitted
             counted = ordered[torch.minimum(last, offsets[1:] - 1)]

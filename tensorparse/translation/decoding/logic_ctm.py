@@ -113,7 +113,7 @@ class LogicCTM(Logic):
         self.translator = LogicCT(grammar, inputs)
         # An item's number stands for its label, its d-spans and its boundary words.
         self.layout = Layout(number=2**36, is_goal=2, sentence=len(inputs), size=2**24)
-        self.pruned = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
+        self.pruned: Tensor = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
         none = inputs.lengths.new_zeros(0)
         self.uses = Uses(none, none.view(0, 1), none.double())
         self._is_constituent = none.bool()
