@@ -55,7 +55,7 @@ def test_weights_that_are_no_probabilities_are_used_as_written():
         (step,) = estimate(grammar, ["a", "b"], iterations=1)
     assert probabilities(grammar) == pytest.approx(expected)
     reached = em_step(grammar, ["a", "b"], 1)[1]
-    assert reached - 0.1 < step.log_likelihood <= reached
+    assert reached - 0.1 < step.log_likelihood <= reached + 1e-12  # the bound is tight here
 
 
 def test_a_cycle_is_counted_by_its_closed_form_and_normalized_first_if_it_diverges():
