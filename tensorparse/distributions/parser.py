@@ -89,6 +89,11 @@ class Parser:
         return self.pruning if isinstance(self.pruning, list | tuple) else [self.pruning]
 
 
+# The compiler cannot trace the constructor that `dataclass` writes.
+Parser.__init__ = eager(Parser.__init__)  # type: ignore[method-assign]
+
+
+@eager
 def parse(
     grammar: Grammar | BilexicalGrammar,
     inputs: Iterable[Multitext],

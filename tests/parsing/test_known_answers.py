@@ -148,6 +148,22 @@ def test_results_pickle_and_half_precision_is_computed_in_float32():
     assert parses.reweight(grammar.log_weights.bfloat16()).log_partition().dtype == torch.float32
 
 
+def test_parsing_inside_a_compiled_function_and_under_autocast():
+    grammar, layer = tp.Grammar.from_string("S -> S S | 'a'"), torch.nn.Linear(3, 2)
+
+    def model(x):
+        total = tp.parse(grammar, ["a a a", "a"], log_weights=layer(x)).log_partition()
+        best = tp.Parser(grammar, semiring=tp.semirings.Viterbi())(["a a", "a"], layer(x))
+        return total + best.value() + best.entropy()
+
+    x = torch.ones(2, 3)
+    compiled = torch.compile(model, backend="aot_eager")(x)
+    torch.testing.assert_close(compiled, model(x))
+    assert torch.autograd.grad(compiled.sum(), layer.bias)[0].tolist() == approx([3, 7], abs=1e-5)
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(model(x), compiled, atol=0.2, rtol=0)
+
+
 def test_no_tensor_is_made_on_the_default_device():
     grammar = tp.Grammar.from_string(PAPER + "S / S -> S^1 / S^1 [0.5]")
     parser = tp.Parser(
