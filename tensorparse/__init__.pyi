@@ -11,8 +11,12 @@ from .distributions.itg import ITG as ITG
 from .distributions.low_rank_pcfg import LowRankPCFG as LowRankPCFG
 from .distributions.parser import Parser as Parser
 from .distributions.parser import parse as parse
+from .distributions.parses import Parses as Parses
 from .distributions.pcfg import PCFG as PCFG
 from .distributions.span_crf import SpanCRF as SpanCRF
+from .errors import ChartTooLarge as ChartTooLarge
+from .errors import FormatError as FormatError
+from .errors import InputError as InputError
 from .errors import TensorParseError as TensorParseError
 from .errors import TensorParseWarning as TensorParseWarning
 from .estimation.em import estimate as estimate
@@ -37,6 +41,7 @@ from .translation.alignment.aligner import Aligner as Aligner
 from .translation.alignment.hierarchical import HierarchicalAligner as HierarchicalAligner
 from .translation.alignment.pivot import PivotAligner as PivotAligner
 from .translation.decoding.decoder import Decoder as Decoder
+from .translation.decoding.translation import Translation as Translation
 from .translation.ngrams.language_model import LanguageModel as LanguageModel
 from .translation.scoring.paraphrases import ParaphraseGrammar as ParaphraseGrammar
 from .translation.scoring.score import score as score
