@@ -6,5 +6,9 @@ The public names are listed in `__init__.pyi`. They load when they are first use
 
 import lazy_loader
 
+from tensorparse.structures import multitree as _multitree
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+_multitree.Multitree._draw = lambda tree: __getattr__("views").draw(tree).svg

@@ -1,11 +1,11 @@
 """The logics of `Parser`, and what a new one is written with."""
 
-from tensorparse.parsing.logics.base import Logic
-from tensorparse.parsing.logics.logic_a import LogicA
-from tensorparse.parsing.logics.logic_c import LogicC, LogicCT, LogicD1C
-from tensorparse.parsing.logics.logic_cr import LogicCR
+from tensorparse.decoding.logic_ctm import LogicCTM
+from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.logics.logic_a import LogicA
+from tensorparse.deduction.logics.logic_c import LogicC, LogicCT, LogicD1C
+from tensorparse.deduction.logics.logic_cr import LogicCR
 from tensorparse.sparse.items import Inferences, Layout
-from tensorparse.translation.decoding.logic_ctm import LogicCTM
 
 __all__ = [
     "Inferences",

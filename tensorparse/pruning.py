@@ -1,7 +1,7 @@
 """The side conditions that `parse` and `Parser` take as `pruning`."""
 
-from tensorparse.parsing.constraints import AllowedLinks, AllowedSpans, Posterior, RequiredLinks
-from tensorparse.parsing.pruning import Beam, Predicate, SideCondition, Threshold
+from tensorparse.deduction.constraints import AllowedLinks, AllowedSpans, Posterior, RequiredLinks
+from tensorparse.deduction.pruning import Beam, Predicate, SideCondition, Threshold
 
 __all__ = [
     "AllowedLinks",

@@ -1,5 +1,5 @@
 """The search strategies of `Parser`."""
 
-from tensorparse.parsing.search import CKY, AStar, Search, UniformCost
+from tensorparse.deduction.search import CKY, AStar, Search, UniformCost
 
 __all__ = ["CKY", "AStar", "Search", "UniformCost"]

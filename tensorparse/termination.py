@@ -1,6 +1,6 @@
 """The termination conditions of `Parser`, which combine with `&` and `|`."""
 
-from tensorparse.parsing.termination import (
+from tensorparse.deduction.termination import (
     Goal,
     InferenceLimit,
     MemoryLimit,

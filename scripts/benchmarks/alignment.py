@@ -13,13 +13,13 @@ import torch
 from measure import arguments, report
 
 import tensorparse as tp
+from tensorparse.alignment.accuracy import accuracy
+from tensorparse.alignment.words import model
+from tensorparse.alignment.words.bitext import Bitext
+from tensorparse.alignment.words.training import reestimate
 from tensorparse.dense.itg import kernel
 from tensorparse.formats.links import parse_links, read_gold, read_links
 from tensorparse.formats.parallel import read_parallel
-from tensorparse.translation.alignment import model
-from tensorparse.translation.alignment.accuracy import accuracy
-from tensorparse.translation.alignment.bitext import Bitext
-from tensorparse.translation.alignment.training import reestimate
 
 LANGUAGES = ["es", "et", "hu", "nl", "ru"]
 

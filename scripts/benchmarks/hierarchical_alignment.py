@@ -7,15 +7,15 @@ from itertools import islice, product
 from measure import arguments, report
 
 import tensorparse as tp
-from tensorparse.estimation.lexicalized import LexicalizedPCFG
+from tensorparse.alignment.accuracy import accuracy
+from tensorparse.alignment.hierarchical.arrays import binary_arrays
 from tensorparse.formats.constituents import arrange
 from tensorparse.formats.links import read_gold, read_links
 from tensorparse.formats.parallel import read_parallel
 from tensorparse.formats.treebank import read_treebank
 from tensorparse.structures.precedence import child_fan_outs, fan_outs
 from tensorparse.structures.production import Production, Terminal
-from tensorparse.translation.alignment.accuracy import accuracy
-from tensorparse.translation.alignment.arrays import binary_arrays
+from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 LANGUAGES = ["es", "et", "hu", "nl", "ru"]
 LINK = ("X", "X")

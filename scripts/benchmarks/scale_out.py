@@ -12,9 +12,9 @@ from measure import arguments, report
 
 import tensorparse as tp
 from tensorparse.estimation.em import estimate
-from tensorparse.estimation.processes import gather, is_first_process, process_group
-from tensorparse.estimation.treebank import relative_frequency
 from tensorparse.formats.treebank import read_treebank
+from tensorparse.runtime.processes import gather, is_first_process, process_group
+from tensorparse.treebanks.relative_frequency import relative_frequency
 
 
 def work(folder, device):

@@ -14,8 +14,8 @@ import sacrebleu
 from measure import arguments, report
 
 from tensorparse.formats.text import read_lines
-from tensorparse.translation.scoring.paraphrases import ParaphraseGrammar
-from tensorparse.translation.scoring.score import score
+from tensorparse.scoring.paraphrases import ParaphraseGrammar
+from tensorparse.scoring.score import score
 
 RESAMPLES = 5000
 

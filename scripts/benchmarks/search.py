@@ -6,8 +6,8 @@ import time
 from measure import arguments, report
 
 import tensorparse as tp
-from tensorparse.estimation.treebank import relative_frequency
 from tensorparse.formats.treebank import read_treebank
+from tensorparse.treebanks.relative_frequency import relative_frequency
 
 SETTINGS = {
     "CKY": {},

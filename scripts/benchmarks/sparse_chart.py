@@ -8,8 +8,8 @@ import nltk
 from measure import arguments, operations_launched, report, seconds
 
 import tensorparse as tp
-from tensorparse.estimation.treebank import relative_frequency
 from tensorparse.formats.treebank import read_treebank
+from tensorparse.treebanks.relative_frequency import relative_frequency
 
 
 def atis(options):

@@ -7,10 +7,10 @@ from functools import partial
 from measure import arguments, report
 
 import tensorparse as tp
-from tensorparse.estimation.lexicalized import LexicalizedPCFG
-from tensorparse.estimation.markovization import treebank_tree
-from tensorparse.estimation.pcfg import treebank_pcfg
 from tensorparse.formats.treebank import read_treebank
+from tensorparse.treebanks.lexicalized import LexicalizedPCFG
+from tensorparse.treebanks.markovization import treebank_tree
+from tensorparse.treebanks.pcfg import treebank_pcfg
 
 PUNCTUATION = {",", ":", ".", "``", "''"}
 # A batch holds sentences whose lengths, cubed, sum to about this.

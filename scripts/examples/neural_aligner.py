@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 
 import tensorparse as tp
+from tensorparse.alignment.accuracy import accuracy
 from tensorparse.formats.links import format_links, read_gold
 from tensorparse.formats.parallel import read_parallel
-from tensorparse.translation.alignment.accuracy import accuracy
 
 UNKNOWN = 0
 

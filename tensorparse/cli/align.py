@@ -71,13 +71,13 @@ def command(
     With three or more components, a line holds the pivot's links to each other one, with |||
     between them. Under torchrun, the processes share the work.
     """
-    from tensorparse.estimation.lexicalized import LexicalizedPCFG
-    from tensorparse.estimation.processes import is_first_process, process_group
+    from tensorparse.alignment.accuracy import accuracy
+    from tensorparse.alignment.corpus import align_corpus
+    from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
+    from tensorparse.alignment.words.pivot import PivotAligner
     from tensorparse.formats.treebank import read_treebank
-    from tensorparse.translation.alignment.accuracy import accuracy
-    from tensorparse.translation.alignment.corpus import align_corpus
-    from tensorparse.translation.alignment.hierarchical import HierarchicalAligner
-    from tensorparse.translation.alignment.pivot import PivotAligner
+    from tensorparse.runtime.processes import is_first_process, process_group
+    from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
     hierarchical = treebank is not None or given_trees is not None
     refusals = {

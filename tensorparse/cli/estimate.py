@@ -104,8 +104,8 @@ def command(
     from tensorparse.estimation.em import estimate
     from tensorparse.estimation.gradient import maximize
     from tensorparse.estimation.likelihood import Likelihood, LogLinear
-    from tensorparse.estimation.processes import is_first_process, process_group
     from tensorparse.grammar.grammar import Grammar
+    from tensorparse.runtime.processes import is_first_process, process_group
 
     with process_group(options.resolve_device(device)) as place, ExitStack() as files:
         if not is_first_process():
@@ -211,7 +211,7 @@ class _Files:
         max_length: int | None,
         files: ExitStack,
     ) -> None:
-        from tensorparse.estimation.processes import process_count
+        from tensorparse.runtime.processes import process_count
 
         self.components, self.encoding, self.max_length = grammar.components, encoding, max_length
         self.paths, self.too_long = list(paths), 0

@@ -25,7 +25,7 @@ def train_paraphrases(
         held_out = segments[step - 1 :: step]
         del segments[step - 1 :: step]
 
-    from tensorparse.translation.scoring.paraphrases import ParaphraseGrammar, require_free
+    from tensorparse.scoring.paraphrases import ParaphraseGrammar, require_free
 
     require_free(output, overwrite)
     grammar = ParaphraseGrammar.train(segments, device=resolve_device(device), progress=True)

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from tensorparse.cli.sources import Source
-from tensorparse.distributions.parser import Parser
-from tensorparse.distributions.parses import Parses
+from tensorparse.deduction.pruning import Beam
+from tensorparse.deduction.search import CKY, AStar, UniformCost
+from tensorparse.deduction.termination import Goal, TimeLimit
 from tensorparse.errors import ChartTooLarge, InputError
 from tensorparse.estimation.corpus import Entry, for_each_batch
 from tensorparse.formats.kbest import KBestEntry
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.pruning import Beam
-from tensorparse.parsing.search import CKY, AStar, UniformCost
-from tensorparse.parsing.termination import Goal, TimeLimit
+from tensorparse.parser.parser import Parser
+from tensorparse.parser.parses import Parses
 from tensorparse.semirings import Boolean, Log, Viterbi
 from tensorparse.structures.multitree import Multitree
 

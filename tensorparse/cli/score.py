@@ -69,7 +69,7 @@ def command(
     require_readable([hypotheses, *references, *([] if model is None else [model])])
     rows = list(read_side_by_side([hypotheses, *references], encoding))
 
-    from tensorparse.translation.scoring.score import load_model, score
+    from tensorparse.scoring.score import load_model, score
 
     place = resolve_device(device)
     with nullcontext() if trees is None else write_atomically(trees) as tree_file:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 
 from tensorparse.cli.sources import Component, Source
+from tensorparse.decoding.decoder import Decoder
+from tensorparse.decoding.logic_ctm import DEFAULT_BEAM
+from tensorparse.decoding.translation import Translation
 from tensorparse.errors import InputError
 from tensorparse.formats.kbest import KBestEntry
 from tensorparse.formats.numbers import format_number
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.translation.decoding.decoder import Decoder
-from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM
-from tensorparse.translation.decoding.translation import Translation
-from tensorparse.translation.ngrams.language_model import LanguageModel
+from tensorparse.ngrams.language_model import LanguageModel
 
 Row = tuple[Component, ...]
 

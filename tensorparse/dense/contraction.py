@@ -14,8 +14,8 @@ from einops import einsum, rearrange
 from jaxtyping import Bool, Float, Shaped
 from torch import Tensor
 
-from tensorparse.memory import require_memory
 from tensorparse.semirings import Counting, Log, Semiring
+from tensorparse.tensors.memory import require_memory
 
 Children = Sequence[Shaped[Tensor, "parents splits B labels ..."]]
 Parents = Shaped[Tensor, "parents B labels ..."]

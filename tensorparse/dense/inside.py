@@ -11,8 +11,8 @@ from torch import Tensor
 from tensorparse.dense.contraction import Contraction
 from tensorparse.dense.grammar import DenseGrammar
 from tensorparse.dense.layout import Layout, Step
-from tensorparse.memory import require_memory
 from tensorparse.semirings import Semiring
+from tensorparse.tensors.memory import require_memory
 
 # The bytes of one step's largest intermediate result: within a CPU's cache, or enough for a GPU.
 _STEP_BYTES = {"cpu": 2**22}

@@ -15,7 +15,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from tensorparse.memory import require_memory
+from tensorparse.tensors.memory import require_memory
 
 Array = tuple[tuple[int, ...], ...]
 

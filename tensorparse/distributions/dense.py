@@ -22,11 +22,11 @@ from tensorparse.dense.recall import highest_recall_derivations
 from tensorparse.dense.trees import Constituent, nest
 from tensorparse.distributions.arguments import Argument, Lengths, Signature
 from tensorparse.distributions.derivations import Derivations, gradients
-from tensorparse.distributions.eager import eager, query
 from tensorparse.distributions.expectations import escapes, expected, support
 from tensorparse.errors import InputError
 from tensorparse.semirings import Log, Semiring, Viterbi, ViterbiDerivation
 from tensorparse.structures.multitree import Multitree
+from tensorparse.tensors.uncompiled import eager, query
 
 
 class DenseDerivations(Derivations):

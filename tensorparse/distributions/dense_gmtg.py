@@ -13,7 +13,6 @@ from tensorparse.dense.grammar import DenseGrammar, Kind, Rule
 from tensorparse.dense.kernel import Scores
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.dense import DenseDerivations
-from tensorparse.distributions.eager import eager
 from tensorparse.errors import InputError
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import (
@@ -23,6 +22,7 @@ from tensorparse.structures.precedence import (
     normal_form,
 )
 from tensorparse.structures.production import Terminal
+from tensorparse.tensors.uncompiled import eager
 
 FanOuts = tuple[int, ...]
 

@@ -19,8 +19,8 @@ from tensorparse.dense.trees import Constituent
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.dense import DenseDerivations
 from tensorparse.distributions.derivations import gradients
-from tensorparse.distributions.eager import eager
 from tensorparse.structures.multitree import Multitree
+from tensorparse.tensors.uncompiled import eager
 
 
 class ITG(DenseDerivations):

@@ -14,10 +14,10 @@ from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.context_free import ContextFree, Spans, spans_argument
 from tensorparse.distributions.dense import DenseDerivations
 from tensorparse.distributions.derivations import Derivations
-from tensorparse.distributions.eager import eager, query
 from tensorparse.distributions.pcfg import PCFG
 from tensorparse.errors import InputError
 from tensorparse.structures.multitree import Multitree
+from tensorparse.tensors.uncompiled import eager, query
 
 # How many rules are listed at once for best trees, if each sentence has its own.
 _RULES_AT_ONCE = 2**25

@@ -14,9 +14,9 @@ from tensorparse.dense.kernel import Kernel, Scores
 from tensorparse.dense.layout import Layout
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.context_free import ContextFree, Spans, spans_argument
-from tensorparse.distributions.eager import eager
 from tensorparse.semirings import Semiring, Viterbi
 from tensorparse.structures.multitree import Multitree
+from tensorparse.tensors.uncompiled import eager
 
 
 class PCFG(ContextFree):

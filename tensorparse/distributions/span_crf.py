@@ -14,8 +14,8 @@ from tensorparse.dense.kernel import Kernel, Scores
 from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.binary import BinaryDerivations
 from tensorparse.distributions.derivations import gradients
-from tensorparse.distributions.eager import eager, query
 from tensorparse.structures.multitree import Multitree
+from tensorparse.tensors.uncompiled import eager, query
 
 
 class SpanCRF(BinaryDerivations):

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, islice
 
+from tensorparse.deduction.inputs import Multitext, read_multitext
 from tensorparse.errors import ChartTooLarge, InputError
-from tensorparse.estimation.checkpoints import fingerprint
-from tensorparse.estimation.processes import gather, shard
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.inputs import Multitext, read_multitext
+from tensorparse.runtime.checkpoints import fingerprint
+from tensorparse.runtime.processes import gather, shard
 from tensorparse.structures.lattice import Lattice
 
 #: A multitext whose components are tokens, a lattice or None.

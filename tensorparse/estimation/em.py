@@ -9,10 +9,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.distributions.parser import parse
-from tensorparse.distributions.parses import Parses
+from tensorparse.deduction.inputs import Multitext
 from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.estimation.checkpoints import Checkpoint
 from tensorparse.estimation.corpus import (
     Corpus,
     Entry,
@@ -22,10 +20,12 @@ from tensorparse.estimation.corpus import (
 )
 from tensorparse.estimation.iterations import Divergence, Iteration, Tally, iterate, tally
 from tensorparse.estimation.likelihood import link_totals, locally_normalized
-from tensorparse.estimation.processes import gather, is_first_process, sum_across_processes
 from tensorparse.formats.text import FilePath
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.inputs import Multitext
+from tensorparse.parser.parser import parse
+from tensorparse.parser.parses import Parses
+from tensorparse.runtime.checkpoints import Checkpoint
+from tensorparse.runtime.processes import gather, is_first_process, sum_across_processes
 from tensorparse.semirings import KBest, Log
 from tensorparse.structures.table import ProductionTable
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from tensorparse.deduction.inputs import Multitext
 from tensorparse.errors import InputError
-from tensorparse.estimation.checkpoints import Checkpoint, fingerprint
 from tensorparse.estimation.corpus import (
     Corpus,
     Entry,
@@ -23,9 +23,9 @@ from tensorparse.estimation.corpus import (
 )
 from tensorparse.estimation.iterations import Iteration, Tally, iterate, tally
 from tensorparse.estimation.likelihood import Likelihood
-from tensorparse.estimation.processes import is_first_process, rank, sum_across_processes
 from tensorparse.formats.text import FilePath
-from tensorparse.parsing.inputs import Multitext
+from tensorparse.runtime.checkpoints import Checkpoint, fingerprint
+from tensorparse.runtime.processes import is_first_process, rank, sum_across_processes
 
 # About this many inputs are held in memory and shuffled at a time.
 SHUFFLED = 50_000

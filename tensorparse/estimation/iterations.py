@@ -13,9 +13,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.estimation.checkpoints import Checkpoint
 from tensorparse.estimation.corpus import Corpus, Entry
-from tensorparse.estimation.processes import is_first_process
+from tensorparse.runtime.checkpoints import Checkpoint
+from tensorparse.runtime.processes import is_first_process
 
 # A checkpoint is written after each iteration, and within one as often as this.
 CHECKPOINT_SECONDS = 60.0

@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from tensorparse.distributions.parser import parse
+from tensorparse.deduction.inputs import Multitext, read_multitext
 from tensorparse.errors import InputError
 from tensorparse.formats.features import Features
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parsing.inputs import Multitext, read_multitext
+from tensorparse.parser.parser import parse
 from tensorparse.semirings import Log
 from tensorparse.structures.table import ProductionTable
 

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.memory import require_memory
-from tensorparse.structures.ragged import ranges
+from tensorparse.tensors.memory import require_memory
+from tensorparse.tensors.ragged import ranges
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,9 +21,9 @@ from tensorparse.formats.features import Features
 from tensorparse.formats.hiero_features import read_features
 from tensorparse.formats.rules import GrammarFile, require_short
 from tensorparse.formats.text import located, normalize
-from tensorparse.memory import require_memory
 from tensorparse.structures.production import COPY, Label, Name
 from tensorparse.structures.table import Pattern, ProductionTable
+from tensorparse.tensors.memory import require_memory
 
 #: The feature under which a lattice's scores are weighted.
 LATTICE_COST = "LatticeCost_0"

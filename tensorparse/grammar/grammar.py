@@ -29,8 +29,8 @@ from tensorparse.grammar.sampling import sample_multitrees
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Link, Name, Production, format_link
-from tensorparse.structures.ragged import ranges
 from tensorparse.structures.table import ProductionTable
+from tensorparse.tensors.ragged import ranges
 from tensorparse.views.tables import grammar_html
 
 _ROWS_SHOWN = 40

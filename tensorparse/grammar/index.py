@@ -11,8 +11,8 @@ from torch import Tensor
 from tensorparse.errors import InputError
 from tensorparse.grammar.binarization import EMPTY, Side, input_side
 from tensorparse.structures.production import COPY, Name
-from tensorparse.structures.ragged import Groups, number_rows, ranges, where_true
 from tensorparse.structures.table import ProductionTable
+from tensorparse.tensors.ragged import Groups, number_rows, ranges, where_true
 
 #: Binarizing is quadratic in a production's slots, and an item has two columns for each piece.
 MOST_SLOTS, MOST_PIECES = 1_000, 64

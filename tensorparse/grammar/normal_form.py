@@ -16,7 +16,7 @@ from torch import Tensor
 from tensorparse.grammar.binarization import binarize
 from tensorparse.grammar.index import RuleIndex
 from tensorparse.structures.precedence import PrecedenceArrayVector, fan_outs
-from tensorparse.structures.ragged import number_rows, ranges, where_true
+from tensorparse.tensors.ragged import number_rows, ranges, where_true
 
 #: The term of an inference that has no grammar term.
 NO_TERM = -1

@@ -12,8 +12,8 @@ from torch import Tensor
 from tensorparse.errors import InputError, TensorParseWarning
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Link, Terminal, format_link
-from tensorparse.structures.ragged import Groups
 from tensorparse.structures.table import ProductionTable
+from tensorparse.tensors.ragged import Groups
 
 # How many times `max_nodes` may be spent on failed draws before one succeeds.
 _PATIENCE = 100

@@ -13,7 +13,7 @@ from torch import Tensor
 from tensorparse.semirings import Viterbi
 from tensorparse.sparse.items import Inferences, Items, Layout, cat, take
 from tensorparse.sparse.join import Join, Register
-from tensorparse.structures.ragged import where_true
+from tensorparse.tensors.ragged import where_true
 
 _VITERBI = Viterbi()
 # The rounds of relaxation before a gaining cycle is looked for.

@@ -12,10 +12,10 @@ semiring's `star` is infinite, and so is everything that depends on it.
 import torch
 from torch import Tensor
 
-from tensorparse.memory import require_memory
 from tensorparse.semirings import Semiring
 from tensorparse.sparse.forest import Cycles
-from tensorparse.structures.ragged import where_true
+from tensorparse.tensors.memory import require_memory
+from tensorparse.tensors.ragged import where_true
 
 # Newton's method gains at least a bit in each step.
 _NEWTON_STEPS = 100

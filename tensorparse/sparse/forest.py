@@ -15,8 +15,8 @@ from tensorparse.sparse.chart import Chart, Edges
 from tensorparse.sparse.items import UNIT, Items, cat, take
 from tensorparse.sparse.join import CHUNK
 from tensorparse.sparse.strata import ACYCLIC, rank_nodes
-from tensorparse.structures.ordering import search_keys, sort_keys
-from tensorparse.structures.ragged import number_rows, offsets_of, where_true
+from tensorparse.tensors.ordering import search_keys, sort_keys
+from tensorparse.tensors.ragged import number_rows, offsets_of, where_true
 
 #: Maps terms to the axioms that they sum: each axiom after the position of its term.
 Alternatives = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -8,7 +8,7 @@ from jaxtyping import Int64
 from torch import Tensor
 
 from tensorparse.grammar.normal_form import NO_TERM
-from tensorparse.structures.ragged import where_true
+from tensorparse.tensors.ragged import where_true
 
 #: One int64 vector for each word of a key. Most layouts need one word; none can overflow.
 Keys = tuple[Tensor, ...]

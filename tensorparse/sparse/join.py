@@ -8,8 +8,8 @@ from jaxtyping import Int64
 from torch import Tensor
 
 from tensorparse.sparse.items import Keys, cat, take
-from tensorparse.structures.ordering import search_keys, sort_keys
-from tensorparse.structures.ragged import ranges_in_chunks, where_true
+from tensorparse.tensors.ordering import search_keys, sort_keys
+from tensorparse.tensors.ragged import ranges_in_chunks, where_true
 
 #: The most rows that one step expands. It bounds both the memory and the time between two checks
 #: of the termination condition.

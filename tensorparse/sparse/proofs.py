@@ -8,13 +8,13 @@ import torch
 from jaxtyping import Float64, Int64
 from torch import Tensor
 
-from tensorparse.memory import require_memory
 from tensorparse.semirings import Log, Viterbi
 from tensorparse.semirings.best import segment_argmax
 from tensorparse.sparse.evaluation import evaluate
 from tensorparse.sparse.forest import Forest, Stratum
 from tensorparse.sparse.items import UNIT, Item
-from tensorparse.structures.ragged import where_true
+from tensorparse.tensors.memory import require_memory
+from tensorparse.tensors.ragged import where_true
 
 _times = Viterbi().times
 # A gain below this share of a score is rounding, and must not close a loop of back-pointers.

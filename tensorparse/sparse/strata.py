@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Int64
 from torch import Tensor
 
-from tensorparse.structures.ragged import where_true
+from tensorparse.tensors.ragged import where_true
 
 #: The block of a node that lies on no cycle.
 ACYCLIC = -1

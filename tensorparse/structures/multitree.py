@@ -1,10 +1,10 @@
 """Multitrees: the parse trees of multitexts. Nothing here recurses, so depth has no limit."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product, zip_longest
-from typing import Any
+from typing import Any, ClassVar
 
 from tensorparse.structures.dspan import DSpan
 from tensorparse.structures.precedence import PrecedenceArrayVector, format_arrays
@@ -132,10 +132,11 @@ class Multitree:
     def __repr__(self) -> str:
         return f"<Multitree {self}{'' if self.score is None else f', score {self.score:.6g}'}>"
 
-    def _repr_svg_(self) -> str:
-        from tensorparse.views.notebook import multitree_svg
+    #: Draws a tree for a notebook. The package sets it, since the views are built on this module.
+    _draw: ClassVar[Callable[["Multitree"], str]]
 
-        return multitree_svg(self)
+    def _repr_svg_(self) -> str:
+        return Multitree._draw(self)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Multitree):

@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorparse.errors import InputError
 from tensorparse.structures.precedence import PrecedenceArrayVector, child_fan_outs
 from tensorparse.structures.production import Label, Name, Production, Terminal
-from tensorparse.structures.ragged import ranges
+from tensorparse.tensors.ragged import ranges
 
 
 class Pattern(NamedTuple):

@@ -1,1 +1,1 @@
-"""Alignment, translation and evaluation as programs that call the parser."""
+"""Extraction, tuning, the recipe and `Translator`."""

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import torch
 
+from tensorparse.alignment.words.pivot import PivotAligner
+from tensorparse.decoding.decoder import Decoder
+from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.structures.lattice import Lattice
-from tensorparse.translation.alignment.pivot import PivotAligner
-from tensorparse.translation.decoding.decoder import Decoder
 from tensorparse.translation.extraction.features import initial_weight
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.extraction.rules import grammar_for
-from tensorparse.translation.ngrams.language_model import LanguageModel
-from tensorparse.translation.preprocessing import Preprocessing
 
 #: The components that are inputs, in rising order. All the others are outputs.
 Direction = tuple[int, ...]

@@ -14,15 +14,15 @@ from typing import Any
 import safetensors.torch
 import torch
 
+from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.numbers import read_weights, write_weights
+from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.text import FilePath, read_lines, write_directory_atomically
-from tensorparse.translation.alignment.pivot import PivotAligner
+from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.model import Direction, Model
-from tensorparse.translation.ngrams.language_model import LanguageModel
-from tensorparse.translation.preprocessing import Preprocessing
 
 FORMAT, VERSION = "tensorparse translation model", 1
 MANIFEST = "model.json"

@@ -10,20 +10,20 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
+from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import InputError
-from tensorparse.estimation.checkpoints import Checkpoint, fingerprint
-from tensorparse.estimation.lexicalized import LexicalizedPCFG
+from tensorparse.formats.preprocessing import Preprocessing
+from tensorparse.ngrams.language_model import LanguageModel
+from tensorparse.runtime.checkpoints import Checkpoint, fingerprint
 from tensorparse.structures.multitree import Multitree
-from tensorparse.translation.alignment.hierarchical import HierarchicalAligner
-from tensorparse.translation.alignment.pivot import PivotAligner
-from tensorparse.translation.extraction.companions import link_companions
+from tensorparse.translation.extraction.distant_links import link_companions
 from tensorparse.translation.extraction.fragments import Brackets, Fragments, brackets_of
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.extraction.multitext import Multitext
 from tensorparse.translation.model import Direction, Model
-from tensorparse.translation.ngrams.language_model import LanguageModel
-from tensorparse.translation.preprocessing import Preprocessing
 from tensorparse.translation.tuning import Candidates
+from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 Corpus = Sequence[tuple[list[str], ...]]
 

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import torch
 
+from tensorparse.alignment.words.pivot import PivotAligner
+from tensorparse.decoding.decoder import Translation
+from tensorparse.decoding.logic_ctm import DEFAULT_BEAM
 from tensorparse.errors import InputError
+from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.text import FilePath
 from tensorparse.formats.treebank import read_treebank
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
-from tensorparse.translation.alignment.pivot import PivotAligner
-from tensorparse.translation.decoding.decoder import Translation
-from tensorparse.translation.decoding.logic_ctm import DEFAULT_BEAM
 from tensorparse.translation.model import Direction, Model, Row, direction_of
 from tensorparse.translation.model_directory import read_model, write_model
-from tensorparse.translation.preprocessing import Preprocessing
 from tensorparse.translation.recipe import Corpus, Recipe
 
 Sentence = str | Sequence[str]

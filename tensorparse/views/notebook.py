@@ -51,7 +51,3 @@ def draw(
             raise InputError(f"view must be 'tree', 'parallel' or 'boxes', not {name!r}")
     texts = " / ".join(tree.text(component) for component in layout.active)
     return Canvas.side_by_side(panels, _BETWEEN_PANELS).picture(f"Multitree of {texts}")
-
-
-def multitree_svg(tree: Multitree) -> str:
-    return draw(tree).svg

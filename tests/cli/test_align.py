@@ -7,10 +7,10 @@ import sys
 import pytest
 import torch
 
+from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.formats.links import format_links, parse_links
 from tensorparse.formats.multitrees import read_multitrees
-from tensorparse.translation.alignment.aligner import Aligner
-from tests.translation.alignment.synthetic import agreement, corpus
+from tests.alignment.words.synthetic import agreement, corpus
 
 TUPLES, LINKS = corpus(60, languages=3, lengths=(3, 5), size=12)
 TRUTH = [line[0] for line in LINKS]
@@ -102,7 +102,7 @@ def test_two_processes_give_the_result_of_one(cli, files, monkeypatch):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     program = (
-        "from tensorparse.translation.alignment import bitext; bitext.BATCH_CELLS = 600;"
+        "from tensorparse.alignment.words import bitext; bitext.BATCH_CELLS = 600;"
         "from tensorparse.cli.main import main; raise SystemExit(main())"
     )
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import tensorparse as tp
-from tensorparse.estimation.checkpoints import Checkpoint
+from tensorparse.runtime.checkpoints import Checkpoint
 from tests.estimation.cases import AMBIGUOUS, BITEXT, PAIRS, SENTENCES, em_step
 
 HIERO = "[X] ||| a ||| x ||| Short=1\n[X] ||| a ||| y y ||| Long=1\n"

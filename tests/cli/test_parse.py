@@ -4,10 +4,10 @@ import math
 
 import pytest
 
-from tensorparse import memory
 from tensorparse.cli import parse
 from tensorparse.formats.kbest import parse_entry
 from tensorparse.formats.multitrees import parse_multitree
+from tensorparse.tensors import memory
 
 PAPER = """
 S / S    -> NP^1 V^2 / V^2 NP^1

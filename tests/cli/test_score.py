@@ -1,9 +1,9 @@
 import pytest
 
 from tensorparse.formats.multitrees import read_multitrees
-from tensorparse.translation.scoring.score import score
-from tests.translation.scoring.test_paraphrases import SEGMENTS
-from tests.translation.scoring.test_score import ALTERNATIONS, REFERENCE, T1, T2
+from tensorparse.scoring.score import score
+from tests.scoring.test_paraphrases import SEGMENTS
+from tests.scoring.test_score import ALTERNATIONS, REFERENCE, T1, T2
 
 
 @pytest.fixture

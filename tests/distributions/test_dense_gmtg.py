@@ -7,9 +7,9 @@ import torch
 from torch.testing import assert_close
 
 from tensorparse.distributions.dense_gmtg import DenseGMTG
-from tensorparse.distributions.parser import parse
 from tensorparse.errors import ChartTooLarge, InputError
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.parser.parser import parse
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Production, Terminal
 from tests.distributions.enumeration import AgainstEnumeration, grad, leaves, seeded

@@ -9,9 +9,9 @@ from torch import nn
 import tensorparse as tp
 from tensorparse.errors import InputError
 from tensorparse.estimation import em, iterations
-from tensorparse.estimation.checkpoints import Checkpoint
 from tensorparse.estimation.gradient import maximize
 from tensorparse.estimation.likelihood import Likelihood
+from tensorparse.runtime.checkpoints import Checkpoint
 
 RULES = "S -> A A [0.6] | 'a' 'a' [0.3] | 'b' [0.1]\nA -> 'a' [0.7] | 'b' [0.3]"
 TEXT = ["a a", "b", "c", "a b", "a a"]

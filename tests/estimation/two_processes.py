@@ -12,7 +12,7 @@ from tensorparse.cli.main import main
 from tensorparse.estimation.em import estimate
 from tensorparse.estimation.gradient import maximize
 from tensorparse.estimation.likelihood import Likelihood
-from tensorparse.estimation.processes import process_count, process_group, rank
+from tensorparse.runtime.processes import process_count, process_group, rank
 from tests.estimation.cases import AMBIGUOUS, BITEXT, PAIRS, SENTENCES
 
 # Inputs are dealt out by length, so of the second corpus one process gets all that has no parse.

@@ -5,7 +5,7 @@ import pytest
 
 from tensorparse.errors import FormatError
 from tensorparse.formats.arpa import read_arpa
-from tensorparse.translation.ngrams.language_model import LanguageModel
+from tensorparse.ngrams.language_model import LanguageModel
 
 MODEL = """Made by some toolkit.
 

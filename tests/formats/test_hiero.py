@@ -5,11 +5,11 @@ import random
 import pytest
 import torch
 
-from tensorparse import memory
 from tensorparse.errors import ChartTooLarge, FormatError, InputError, TensorParseWarning
 from tensorparse.formats import hiero
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.production import COPY, Production
+from tensorparse.tensors import memory
 
 RULES = """
 [X] ||| [X,1] de [Y,2] ||| [2] of [1] ||| 0.5 2 ||| 1-1

@@ -8,8 +8,8 @@ import torch
 import tensorparse as tp
 from tensorparse import DSpan, Multitree, Production, Terminal
 from tensorparse.structures.precedence import join
-from tensorparse.structures.ragged import number_rows, ranges, ranges_in_chunks
 from tensorparse.structures.table import ProductionTable
+from tensorparse.tensors.ragged import number_rows, ranges, ranges_in_chunks
 
 
 def span_of(positions):

@@ -14,7 +14,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorparse.memory import require_memory
+from tensorparse.tensors.memory import require_memory
 
 _HUGE_PAGES_FROM = 4 * 2**20
 _CACHE_LINE = 64

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from tensorparse.dense.cky.layout import Layout
 from tensorparse.dense.cky.trees import BinaryTrees, Choose, Indexes, grow
 from tensorparse.dense.kernel import Scores
-from tensorparse.memory import require_memory
+from tensorparse.tensors.memory import require_memory
 
 # Factors are floored at exp(-350), so that a product of two is a normal float64. What that adds
 # to a sum over this size is lost in rounding, and the second derivative of its log is finite.

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from tensorparse.dense.itg.batches import parts
 from tensorparse.dense.itg.factors import Factors, null_runs
-from tensorparse.memory import require_memory
+from tensorparse.tensors.memory import require_memory
 
 # The target word of each source word, or -1.
 Alignments = Int[Tensor, "B N"]

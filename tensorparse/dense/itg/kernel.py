@@ -11,7 +11,7 @@ from tensorparse.dense.itg.batches import Part, parts
 from tensorparse.dense.itg.chart import Chart
 from tensorparse.dense.itg.factors import Factors
 from tensorparse.dense.kernel import Inside, Scores
-from tensorparse.memory import require_memory
+from tensorparse.tensors.memory import require_memory
 
 # Without an outside pass, float32 cannot certify a total that lies more nats than this below 1.
 _FLOAT32_LOSS = 50

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from tensorparse.dense.itg.batches import parts
 from tensorparse.dense.itg.factors import Factors, null_runs
 from tensorparse.dense.kernel import Scores
-from tensorparse.memory import require_memory
 from tensorparse.semirings import Log, Real, Semiring
+from tensorparse.tensors.memory import require_memory
 
 _LOG = Log()
 # No balanced item is above 1, so with a total above this root of the least number, underflow has

@@ -1,1 +1,1 @@
-"""Word alignment (T1) and hierarchical alignment (T3)."""
+"""Released import paths of what now lives in `tensorparse.alignment`."""

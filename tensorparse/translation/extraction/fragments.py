@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
-from tensorparse.structures.ragged import ranges, where_true
+from tensorparse.tensors.ragged import ranges, where_true
 from tensorparse.translation.extraction.multiforest import NO_CHILD, Limits, Multiforest
 from tensorparse.translation.extraction.multitext import Multitext, Sentence, Text, prefix_sums
 from tensorparse.translation.extraction.occurrences import Occurrences, number_keys

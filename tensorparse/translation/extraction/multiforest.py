@@ -15,7 +15,7 @@ from jaxtyping import Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorparse.structures.ragged import Groups
+from tensorparse.tensors.ragged import Groups
 from tensorparse.translation.extraction.multitext import Multitext, prefix_sums
 
 NO_CHILD = -1

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.structures.ragged import Groups, number_rows
+from tensorparse.tensors.ragged import Groups, number_rows
 
 Sentence = Sequence[str]
 Links = Iterable[tuple[int, int]]

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from tqdm.auto import tqdm
 
-from tensorparse.memory import require_memory
-from tensorparse.structures.ragged import ranges, where_true
+from tensorparse.tensors.memory import require_memory
+from tensorparse.tensors.ragged import ranges, where_true
 from tensorparse.translation.extraction.multiforest import Multiforest
 from tensorparse.translation.extraction.multitext import Text
 from tensorparse.translation.extraction.sides import SideKeys, mix

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from tensorparse.sparse.evaluation import edge_counts
 from tensorparse.sparse.forest import Forest, Stratum
 from tensorparse.sparse.items import UNIT, Layout, cat
-from tensorparse.structures.ragged import offsets_of
+from tensorparse.tensors.ragged import offsets_of
 from tensorparse.translation.extraction.multiforest import NO_CHILD
 from tensorparse.translation.extraction.occurrences import Block, Occurrences
 

@@ -11,7 +11,7 @@ import torch
 from tensorparse.errors import InputError
 from tensorparse.structures.production import COPY, Production, Terminal
 from tensorparse.translation.extraction import multiforest, reestimation
-from tensorparse.translation.extraction.companions import link_companions
+from tensorparse.translation.extraction.distant_links import link_companions
 from tensorparse.translation.extraction.fragments import PADDING, Fragments
 from tensorparse.translation.extraction.multiforest import Limits, Multiforest
 from tensorparse.translation.extraction.multitext import Multitext

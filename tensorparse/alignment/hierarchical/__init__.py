@@ -1,0 +1,1 @@
+"""The paper's hierarchical aligner, which turns parallel text into multitrees."""

@@ -1,0 +1,132 @@
+"""What is known of the structure of the first component: its likely parses, or a given tree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float64, Int64
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.formats.constituents import Intervals, arrange
+from tensorparse.parser.parses import Parses
+from tensorparse.sparse.evaluation import edge_counts
+from tensorparse.sparse.proofs import best, follow
+from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.precedence import PrecedenceArray
+from tensorparse.structures.production import Name
+from tensorparse.tensors.ragged import where_true
+from tensorparse.treebanks.markovization import Phrase, find_heads
+
+NO_NODE = -1
+
+
+class Edges(NamedTuple):
+    """Productions over nodes. One with no left child rewrites its parent as a word."""
+
+    parent: Int64[Tensor, " edges"]
+    left: Int64[Tensor, " edges"]
+    right: Int64[Tensor, " edges"]
+    array: Int64[Tensor, " edges"]
+    log_weight: Float64[Tensor, " edges"]
+
+
+@dataclass(frozen=True)
+class SourceForest:
+    """A packed forest for a batch. A node is a label over some words, with one of them as head."""
+
+    names: list[Name]
+    sentences: Int64[Tensor, " nodes"]
+    covers: Bool[Tensor, "nodes N"]
+    roots: Int64[Tensor, " roots"]
+    arrays: list[PrecedenceArray]
+    edges: Edges
+
+    @property
+    def fan_outs(self) -> Int64[Tensor, " nodes"]:
+        return (self.covers & ~pad(self.covers, (1, -1))).sum(1)
+
+    @classmethod
+    def of_parses(cls, parses: Parses, threshold: float) -> "SourceForest":
+        """The best parses, and the inferences with a posterior of at least `threshold`.
+
+        The grammar's productions must have one word, or one or two nonterminals.
+        """
+        forest, logic = parses.forest, parses.logic
+        assert isinstance(logic, LogicCT)
+        weights = logic.log_weights(forest.axiom_sentences, forest.axioms, parses.scores).double()
+        scores, winners = best(forest, weights)
+        parsed = where_true(scores[forest.roots].isfinite()) + forest.roots.start
+        likely = edge_counts(forest, weights) >= threshold
+        likely[follow(forest, parsed, winners.__getitem__).edges] = True
+
+        phrases = torch.zeros_like(forest.sentences, dtype=torch.bool)
+        phrases[forest.item_nodes] = logic.constituents(forest.items)
+        edges = where_true(likely & phrases[forest.heads])
+        tops = forest.left[likely & (forest.heads >= forest.roots.start)]
+        ends = torch.stack([forest.heads[edges], forest.left[edges], forest.right[edges]])
+        nodes = torch.cat([ends[phrases[ends]], tops]).unique()
+        numbers = torch.full_like(forest.sentences, NO_NODE)
+        numbers[nodes] = torch.arange(len(nodes), device=nodes.device)
+
+        table, terms = logic.inputs.grammar.table, forest.terms[edges]
+        patterns = table.pattern[logic.terms.source(forest.axioms[winners[terms]])]
+        items = forest.items[nodes - forest.first_item]
+        begins, stops, _ = (part[:, :, None] for part in logic.intervals(items, 0))
+        positions = torch.arange(int(logic.inputs.lengths.max()), device=nodes.device)
+        labels = logic.rules.symbols[items.label].tolist()
+        return cls(
+            [table.labels[label].link[0] or "" for label in labels],
+            items.sentence,
+            ((begins <= positions) & (positions < stops)).any(1),
+            numbers[tops],
+            [pattern.arrays[0] for pattern in table.patterns],
+            Edges(*numbers[ends].unbind(), patterns, scores[terms]),  # type: ignore[call-arg]
+        )
+
+    @classmethod
+    def of_trees(cls, trees: Sequence[Multitree], device: torch.device) -> "SourceForest":
+        """Just these trees. A head takes its right dependents and then its left, nearest first."""
+        nodes: list[tuple[Name, int, Intervals]] = []
+        edges: list[tuple[int, int, int, int]] = []
+        arrays: dict[PrecedenceArray, int] = {((1,),): 0}
+
+        def add(name: str, sentence: int, *children: int) -> int:
+            children = tuple(sorted(children, key=lambda child: nodes[child][2]))
+            (array,), intervals = arrange([nodes[child][2] for child in children])
+            left, right = (*children, NO_NODE)[:2]
+            edges.append((len(nodes), left, right, arrays.setdefault(array, len(arrays))))
+            nodes.append((name, sentence, intervals))
+            return len(nodes) - 1
+
+        roots = []
+        for sentence, tree in enumerate(trees):
+            phrases, numbers = [find_heads(tree)[0]], dict[Phrase, int]()
+            for phrase in phrases:
+                phrases += phrase.children
+            for phrase in reversed(phrases):
+                children = [numbers[child] for child in phrase.children]
+                if not children:
+                    edges.append((len(nodes), NO_NODE, NO_NODE, 0))
+                    nodes.append((phrase.category, sentence, phrase.intervals))
+                else:
+                    head, *others = children[phrase.head :] + children[: phrase.head][::-1]
+                    for dependent in others[:-1]:
+                        head = add(f"@{phrase.category}", sentence, head, dependent)
+                    add(phrase.category, sentence, head, *others[-1:])
+                numbers[phrase] = len(nodes) - 1
+            roots.append(len(nodes) - 1)
+
+        width = max(nodes[root][2][-1][1] for root in roots)
+        covers = [[any(a <= i < b for a, b in node[2]) for i in range(width)] for node in nodes]
+        columns = torch.tensor(edges, device=device).T
+        return cls(
+            [name for name, _, _ in nodes],
+            columns.new_tensor([sentence for _, sentence, _ in nodes]),
+            torch.tensor(covers, device=device),
+            columns.new_tensor(roots),
+            list(arrays),
+            Edges(*columns.unbind(), columns.new_zeros(len(edges)).double()),  # type: ignore[call-arg]
+        )

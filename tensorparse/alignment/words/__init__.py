@@ -1,0 +1,1 @@
+"""The word aligner: a lexicon, HMMs and an ITG."""

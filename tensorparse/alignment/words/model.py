@@ -1,0 +1,138 @@
+"""The parameters of the aligner, and the posteriors that they give to a batch."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from tensorparse.alignment.words.bitext import Batch, Bitext
+from tensorparse.alignment.words.directional import (
+    Choices,
+    diagonal_choices,
+    first_jumps,
+    markov_choices,
+)
+from tensorparse.alignment.words.lexicon import Lexicon
+from tensorparse.alignment.words.pieces import cut_into_pieces
+from tensorparse.distributions.derivations import gradients
+from tensorparse.distributions.itg import ITG
+
+#: Where EM starts, for each grade of spelling likeness: words that are alike are likelier links.
+FIRST_LIKENESS = (1.0, 1, 1, 1, 1, 2, 5, 20, 50, 100, 5, 100)
+#: A link's score is kept within this many nats of no link, which float32 charts can hold.
+_SCORE_RANGE = 20.0
+#: The cells of a piece that is left whole, and the expected links that a cut may lose.
+CUTTING = 144, 0.3
+
+
+class Directions(NamedTuple):
+    """What the target words pick, and what the source words pick (with the sides swapped)."""
+
+    forward: Choices
+    backward: Choices
+
+    @property
+    def agreed(self) -> Float[Tensor, "B N M"]:
+        """The probability that both directions choose a link (Liang, Taskar and Klein)."""
+        return self.forward.links * self.backward.links.mT
+
+    @property
+    def agreed_freely(self) -> Float[Tensor, "B N M"]:
+        """The same by the words alone, wherever they stand."""
+        forward, backward = (c.free_odds / (1 + c.free_odds.sum(1, keepdim=True)) for c in self)
+        return forward * backward.mT
+
+    @property
+    def plausible(self) -> Float[Tensor, "B N M"]:
+        """Links that are likely by their neighbours, or by their words alone."""
+        return ((self.forward.links + self.backward.links.mT) / 2).maximum(self.agreed_freely)
+
+    @property
+    def log_odds(self) -> Float[Tensor, "B N M"]:
+        """The evidence of both directions for a link, against leaving its two words unlinked.
+
+        Each takes the mean of its odds with and without the neighbours' say. A hidden Markov model
+        would rather drop a word than follow it far, which the ITG can do with one inversion.
+        """
+        forward, backward = (
+            (c.links / c.nulls.clamp(min=1e-15)[:, None] + c.free_odds) / 2 for c in self
+        )
+        return (forward * backward.mT).log().clamp(-_SCORE_RANGE, _SCORE_RANGE)
+
+
+@dataclass(frozen=True, eq=False)
+class AlignmentModel:
+    lexicon: Lexicon
+    jumps: Float[Tensor, "2 jumps"]
+    """The hidden Markov model's probabilities of jumps in the source, and in the target."""
+    orientations: Float[Tensor, "2"]
+    """The ITG's probabilities of straight and of inverted nodes."""
+    unlinked: Float[Tensor, "2"]
+    """The expected share of source words with no link, and of target words."""
+
+    @classmethod
+    def untrained(cls, text: Bitext) -> "AlignmentModel":
+        likeness = torch.tensor(FIRST_LIKENESS, dtype=torch.float32, device=text.device)
+        nothing = likeness[:0]
+        lexicon = Lexicon(text.source, text.target, nothing.long().view(0, 2), nothing, likeness)
+        halves = likeness.new_full((2,), 0.5)
+        return cls(lexicon, first_jumps(text.device).float().repeat(2, 1), halves, halves)
+
+    def diagonal(self, ratios: Float[Tensor, "2 B N M"], batch: Batch) -> Directions:
+        forward, backward = ratios * batch.mask
+        return Directions(
+            diagonal_choices(forward, batch.lengths),
+            diagonal_choices(backward.mT, batch.lengths.flip(1)),
+        )
+
+    def markov(self, ratios: Float[Tensor, "2 B N M"], batch: Batch) -> Directions:
+        forward, backward = ratios * batch.mask
+        with torch.autocast(ratios.device.type, enabled=False):
+            return Directions(
+                markov_choices(forward, batch.lengths, self.jumps[0]),
+                markov_choices(backward.mT, batch.lengths.flip(1), self.jumps[1]),
+            )
+
+    def itg(self, scores: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> ITG:
+        """The bracketing grammar over links, which are scored against leaving words unlinked."""
+        # The links' odds already hold an even choice of order, so a node pays for the difference.
+        straight, inverted = (2 * self.orientations).log()
+        nulls = torch.zeros_like(scores[:, :, 0]), torch.zeros_like(scores[:, 0])
+        return ITG(scores, *nulls, lengths, straight=straight, inverted=inverted)
+
+    def inside_outside(
+        self, directions: Directions, batch: Batch, max_length: int
+    ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "2"]]:
+        """The ITG's link posteriors, and its expected counts of straight and inverted nodes.
+
+        A pair that is longer than `max_length` keeps the posteriors of the two directions.
+        """
+        links, scores = directions.agreed.contiguous(), directions.log_odds
+        parsed = batch.lengths.amax(1) <= max_length
+        parsed_links = torch.zeros_like(links[parsed])
+        scores = scores[parsed]
+        pieces = cut_into_pieces(directions.plausible[parsed], batch.lengths[parsed], *CUTTING)
+        nodes = pieces.cuts.double()
+        for lengths, cells, real in pieces.batches(*links.shape[1:]):
+            marginals, _, _, straight, inverted = self.itg(scores.take(cells), lengths).marginals()
+            parsed_links.put_(cells[real], marginals[real])
+            nodes += torch.stack([straight.sum(), inverted.sum()])
+        links[parsed] = parsed_links
+        return links, nodes
+
+    def viterbi(self, directions: Directions, batch: Batch) -> Bool[Tensor, "B N M"]:
+        """The links of the ITG's best derivation."""
+
+        def best_score(lengths: Tensor, scores: Tensor) -> Tensor:
+            return self.itg(scores, lengths).max()
+
+        scores = directions.log_odds
+        links = torch.zeros_like(batch.mask)
+        pieces = cut_into_pieces(directions.plausible, batch.lengths, *CUTTING)
+        for lengths, cells, _ in pieces.batches(*links.shape[1:]):
+            (used,) = gradients(partial(best_score, lengths), (scores.take(cells),))
+            links.view(-1)[cells[used > 0]] = True
+        return links

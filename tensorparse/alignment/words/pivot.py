@@ -1,0 +1,113 @@
+"""Word-to-word models and links for any number of languages, through one of them (T1)."""
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from typing import Any
+
+import torch
+
+from tensorparse.alignment.words.aligner import Aligner
+from tensorparse.alignment.words.bitext import Pair, words_of
+from tensorparse.alignment.words.lexicon import Lexicon
+from tensorparse.alignment.words.storage import Stored, read_models, write_models
+from tensorparse.errors import InputError
+from tensorparse.formats.links import WordLink
+from tensorparse.formats.text import FilePath
+
+
+class PivotAligner:
+    """An `Aligner` from one component, the pivot, to each of the others.
+
+    Given a pivot word, its translations into the other languages are taken to be independent.
+    """
+
+    def __init__(self, aligners: Sequence[Aligner], pivot: int = 0) -> None:
+        """`aligners` have the pivot as their source, and may have been trained on unlike texts."""
+        self.components = len(aligners) + 1
+        _check_pivot(pivot, self.components)
+        others = [component for component in range(self.components) if component != pivot]
+        self.aligners, self.pivot = dict(zip(others, aligners, strict=True)), pivot
+
+    @classmethod
+    def train(
+        cls,
+        tuples: Sequence[Pair],
+        pivot: int = 0,
+        *,
+        checkpoint: FilePath | None = None,
+        **settings: Any,
+    ) -> "PivotAligner":
+        """Takes the settings of `Aligner.train`.
+
+        With more than two components, each one's checkpoint has its number added to the name.
+        """
+        if not len(tuples):
+            raise InputError("there is no text to train on")
+        components = len(tuples[0])
+        _check_pivot(pivot, components)
+        aligners = []
+        for other in range(components):
+            if other != pivot:
+                path = f"{checkpoint}.{other}" if checkpoint and components > 2 else checkpoint
+                rows = (words_of(row, components, number) for number, row in enumerate(tuples))
+                pairs = ((row[pivot], row[other]) for row in rows)  # noqa: B023 (used up at once)
+                aligners.append(Aligner.train(pairs, checkpoint=path, **settings))
+        return cls(aligners, pivot)
+
+    @classmethod
+    def load(cls, path: FilePath, device: torch.device | str | None = None) -> "PivotAligner":
+        models, pivot, max_length = read_models(path, torch.device(device or "cpu"))
+        return cls([Aligner(model, max_length) for model in models], pivot)
+
+    def save(self, path: FilePath) -> None:
+        aligners = list(self.aligners.values())
+        models = [aligner.model for aligner in aligners]
+        write_models(path, Stored(models, self.pivot, aligners[0].max_length))
+
+    def lexicon(self, source: int, target: int) -> Lexicon:
+        """The word-to-word model between any two components."""
+        if source == target or not {source, target} <= set(range(self.components)):
+            raise InputError(
+                f"{source} and {target} are not two of the components 0 to {self.components - 1}"
+            )
+        if source == self.pivot:
+            return self.aligners[target].lexicon
+        to_pivot = self.aligners[source].lexicon.flipped()
+        return to_pivot if target == self.pivot else to_pivot.then(self.aligners[target].lexicon)
+
+    def align(
+        self, tuples: Iterable[Pair], *, generous: bool = False, progress: bool = False
+    ) -> list[dict[tuple[int, int], list[WordLink]]]:
+        """For each tuple, the links of all components `(c, d)` with c < d.
+
+        Outside the pivot, two words are linked if both are linked to the same pivot word.
+        """
+        rows = [words_of(row, self.components, number) for number, row in enumerate(tuples)]
+        columns = {
+            other: aligner.align(
+                ((r[self.pivot], r[other]) for r in rows), generous=generous, progress=progress
+            )
+            for other, aligner in self.aligners.items()
+        }
+        columns[self.pivot] = [[(i, i) for i in range(len(row[self.pivot]))] for row in rows]
+        return [
+            {
+                (c, d): _through_pivot(columns[c][number], columns[d][number])
+                for c, d in combinations(range(self.components), 2)
+            }
+            for number in range(len(rows))
+        ]
+
+
+def _through_pivot(first: list[WordLink], second: list[WordLink]) -> list[WordLink]:
+    linked: dict[int, list[int]] = {}
+    for pivot, j in second:
+        linked.setdefault(pivot, []).append(j)
+    return sorted({(i, j) for pivot, i in first for j in linked.get(pivot, ())})
+
+
+def _check_pivot(pivot: int, components: int) -> None:
+    if components < 2:
+        raise InputError(f"aligning takes two or more components, but the text has {components}")
+    if not 0 <= pivot < components:
+        raise InputError(f"the pivot must be one of 0 to {components - 1}, not {pivot}")

@@ -1,0 +1,86 @@
+"""Logic CR: Logic CT with reverse items, whose values are the outside values of their twins.
+
+    pivot             Reverse Compose Left                Reverse Scan
+                      [Z; σ]   [X; ν]ᴿ   X ⇒ ⋈(Y Z)       [X; (i-1, i)]ᴿ   X ⇒ t
+    ------------      -----------------------------       ----------------------
+    [S; (0, n)]ᴿ               [Y; ν - σ]ᴿ                      ⟨d, i, t⟩ᴿ
+
+Reverse Compose Right mirrors Left. A reverse item is inferred only if its forward twin is, which is
+the restriction that the paper suggests. Each reverse inference is then a forward one turned round.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from tensorparse.deduction.logics.logic_c import Constituent, LogicCT
+from tensorparse.sparse.chart import Chart, Edges
+from tensorparse.sparse.items import UNIT, Inferences, Item, Items, Keys, cat, take
+from tensorparse.sparse.join import CHUNK, Register
+from tensorparse.structures.production import Link
+from tensorparse.tensors.ragged import where_true
+
+
+class LogicCR(LogicCT):
+    """The round trip: up to the goal, and down again to the input."""
+
+    has_reverse_items = True
+
+    def _columns(self) -> dict[str, int | tuple[int, int]]:
+        return super()._columns() | {"reverse": 2}
+
+    def unary(self, new: Items, chart: Chart) -> Iterator[Inferences]:
+        if not self._are_reverse(new):
+            yield from super().unary(new, chart)
+            pivots = self.covers_input(new) & self.has_label(new, None)
+            yield Inferences(self._twins(new[pivots]))
+            return
+        twins = self._twins(new)
+        size = int(twins.size[0])
+        level, ids = chart.levels[size], chart.find(twins, size)
+        forward = Edges(*cat(level.rising + level.flat))
+        ids, order = ids.sort()
+        at = torch.searchsorted(ids, forward.head).clamp_(max=len(ids) - 1)
+        for edges in where_true(ids[at] == forward.head).split(CHUNK):
+            _, left, right, term = take(forward, edges)
+            parent = new.ids[order[at[edges]]]
+            for child, sibling in (left, right), (right, left):
+                inferences = Inferences(self._twins(chart[child]), parent, sibling, term)
+                yield inferences[child != UNIT]
+
+    def compose(self, new: Items, chart: Chart) -> Iterator[Inferences]:
+        return iter(()) if self._are_reverse(new) else super().compose(new, chart)
+
+    def reverse(self, items: Items) -> Bool[Tensor, " items"]:
+        return items.reverse == 1
+
+    def has_label(self, items: Items, label: Link | None) -> Bool[Tensor, " items"]:
+        return super().has_label(items, label) & (items.reverse == 0)
+
+    def constituents(self, items: Items) -> Bool[Tensor, " items"]:
+        return super().constituents(items) & (items.reverse == 0)
+
+    def cells(self, items: Items) -> tuple[Keys, Bool[Tensor, " items"]]:
+        cells, competing = super().cells(items)
+        return cells, competing & (items.reverse == 0)
+
+    def describe(self, item: Item) -> Constituent | None:
+        constituent = super().describe(item)
+        return constituent and constituent._replace(reverse=bool(item.reverse))
+
+    def _twins(self, items: Items) -> Items:
+        """Reverse items come after all forward ones, and the wider ones first."""
+        return items.replace(size=2 * self.longest + 1 - items.size, reverse=1 - items.reverse)
+
+    def _are_reverse(self, items: Items) -> bool:
+        return bool(items.reverse[0])
+
+    def reverse_terminals(self, items: Items) -> tuple[Tensor, Tensor]:
+        """The arcs whose reverse terminal item is among `items`, and its position there."""
+        arcs, terminals = self._arc_items()
+        register = Register()
+        _, positions = register.add(items.keys)
+        found = register.find(self._twins(terminals).keys)
+        return arcs[found >= 0], positions[found[found >= 0]]

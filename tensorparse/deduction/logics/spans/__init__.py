@@ -1,0 +1,1 @@
+"""The parts of the logics whose items are labels over d-spans."""

@@ -1,0 +1,87 @@
+"""Pruning as side conditions: the interface, a user's predicate, beams and thresholds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from jaxtyping import Bool
+from torch import Tensor
+
+from tensorparse.deduction.logics.base import Estimate, Logic
+from tensorparse.errors import InputError
+from tensorparse.semirings import Viterbi
+from tensorparse.semirings.inside import segment_max
+from tensorparse.sparse.chart import Chart
+from tensorparse.sparse.items import Inferences, Items
+from tensorparse.tensors.ragged import number_rows, ranks_within
+
+InferenceTest = Callable[[Inferences, Chart], Bool[Tensor, " inferences"]]
+ItemTest = Callable[[Items, Tensor], Bool[Tensor, " items"]]
+
+
+class SideCondition:
+    """A subclass gives a test of candidate inferences, a test of items, or both."""
+
+    def on_inferences(self, logic: Logic) -> InferenceTest | None:
+        """A test that tells which candidates may fire."""
+        return None
+
+    def on_items(self, logic: Logic) -> ItemTest | None:
+        """A test of the items of one size with their best scores, that tells which may compose."""
+        return None
+
+
+@dataclass(frozen=True)
+class Predicate(SideCondition):
+    """`keep(logic, candidates, chart)` tells which of a batch of inferences may fire.
+
+    `candidates.consequents` are items, and `chart[candidates.left]` their left antecedents.
+    """
+
+    keep: Callable[[Logic, Inferences, Chart], Tensor]
+
+    def on_inferences(self, logic: Logic) -> InferenceTest:
+        return lambda candidates, chart: self.keep(logic, candidates, chart)
+
+
+@dataclass(frozen=True)
+class _PerCell(SideCondition):
+    """Items compete by inside score, plus an outside estimate if `outside` is true or gives one."""
+
+    width: float
+    outside: bool | Callable[[Logic], Estimate] = False
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.width, int | float) and self.width > 0):
+            raise InputError(f"a {type(self).__name__} must be positive, not {self.width!r}")
+
+    def on_items(self, logic: Logic) -> ItemTest:
+        outside = self.outside(logic) if callable(self.outside) else None
+        outside = logic.outside_estimate() if self.outside is True else outside
+
+        def test(items: Items, scores: Tensor) -> Tensor:
+            keys, competing = logic.cells(items)
+            merits = scores if outside is None else Viterbi().times(scores, outside(items))
+            cells, first = number_rows(competing.long(), *keys)
+            return ~competing | (self._survivors(cells, len(first), merits) & (merits > -math.inf))
+
+        return test
+
+    def _survivors(self, cells: Tensor, count: int, merits: Tensor) -> Tensor:
+        return ranks_within(cells, merits) < self.width
+
+
+class Beam(_PerCell):
+    """The `width` best items of each cell. Items share a cell if they have the same d-spans.
+
+    With `outside=True` they are ranked with the logic's outside estimate; `outside` may also be a
+    function that makes one, as for `AStar`. Under best-first search, an item that was expanded
+    stays, though better ones may follow it into its cell.
+    """
+
+
+class Threshold(_PerCell):
+    """The items within `width` nats of their cell's best; `outside` is as for `Beam`."""
+
+    def _survivors(self, cells: Tensor, count: int, merits: Tensor) -> Tensor:
+        return merits >= segment_max(merits, cells, count)[cells] - self.width

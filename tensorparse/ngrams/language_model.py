@@ -1,0 +1,237 @@
+"""A back-off n-gram language model in tensors."""
+
+import json
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import chain, pairwise
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
+from tensorparse.formats.text import FilePath, normalize, replace_atomically, tokenize
+from tensorparse.ngrams.boundary_words import BoundaryWords
+from tensorparse.ngrams.kneser_ney import smooth
+from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
+
+Sentence = str | Sequence[str]
+
+_FORMAT, _VERSION = "tensorparse language model", 1
+_UNLISTED_LOG10_PROB = -100.0
+
+
+class LanguageModel:
+    """An n-gram model, estimated from text or read from a file. Its scores are log10, as in ARPA.
+
+    >>> model = LanguageModel.train(["a dog barks", "a cat sleeps", "a dog sleeps"], order=3)
+    >>> likely, unlikely = model.log10_prob(["a cat barks", "barks cat a"])
+    >>> bool(likely > unlikely)
+    True
+    """
+
+    def __init__(
+        self,
+        vocabulary: list[str],
+        trie: NGramTrie,
+        log10_probs: Float[Tensor, " ngrams"],
+        backoffs: Float[Tensor, " ngrams"],
+    ) -> None:
+        self.vocabulary, self._trie = vocabulary, trie
+        self._log10_probs, self._backoffs = log10_probs, backoffs
+        self._ids = {word: index for index, word in enumerate(vocabulary, start=len(MARKERS))}
+
+    @classmethod
+    def train(
+        cls, sentences: Iterable[Sentence], order: int = 4, device: torch.device | str | None = None
+    ) -> "LanguageModel":
+        """Estimate a model with interpolated modified Kneser-Ney smoothing, without pruning."""
+        if order < 1:
+            raise InputError(f"the order of a language model must be 1 or more, not {order}")
+        ids: dict[str, int] = {}
+        texts = [
+            [BEGIN, *(ids.setdefault(word, len(MARKERS) + len(ids)) for word in words), END]
+            for words in _tokenized(sentences)
+        ]
+        if not texts:
+            raise InputError("there are no sentences to estimate a language model from")
+        trie, table = index_ngrams(*_end_to_end(texts, device), len(MARKERS) + len(ids), order)
+        counts = torch.bincount(table.flatten(), minlength=len(trie.prefixes))
+        return cls(list(ids), trie, *smooth(trie, counts))
+
+    @classmethod
+    def load(
+        cls, path: FilePath, device: torch.device | str = "cpu", encoding: str | None = None
+    ) -> "LanguageModel":
+        """Read an ARPA file, or a safetensors file from `save`; the content tells which."""
+        if _is_safetensors(path):
+            return cls._load_tensors(path).to(device)
+        return cls._from_ngrams(*read_arpa(path, encoding)).to(device)
+
+    def save(self, path: FilePath) -> None:
+        """Write safetensors if the name ends in `.safetensors`, and otherwise ARPA."""
+        if Path(path).suffix != ".safetensors":
+            write_arpa(path, self.vocabulary, self._ngrams())
+            return
+        spellings = bytearray(json.dumps(self.vocabulary).encode())
+        tensors = {
+            "vocabulary": torch.frombuffer(spellings, dtype=torch.uint8),
+            "counts": torch.tensor(self._trie.counts),
+            "prefixes": self._trie.prefixes.int(),
+            "suffixes": self._trie.suffixes.int(),
+            "last_words": self._trie.last_words.int(),
+            "log10_probs": self._log10_probs,
+            "backoffs": self._backoffs,
+        }
+        with replace_atomically(path) as draft:
+            metadata = {"format": _FORMAT, "version": str(_VERSION)}
+            draft.write_bytes(safetensors.torch.save(tensors, metadata))
+
+    def to(self, device: torch.device | str) -> "LanguageModel":
+        """This model with its tensors on `device`."""
+        log10_probs, trie = self._log10_probs.to(device), self._trie
+        if log10_probs is self._log10_probs:
+            return self
+        columns = (column.to(device) for column in (trie.prefixes, trie.suffixes, trie.last_words))
+        trie = NGramTrie(trie.counts, *columns)
+        return LanguageModel(self.vocabulary, trie, log10_probs, self._backoffs.to(device))
+
+    @property
+    def order(self) -> int:
+        return len(self._trie.counts)
+
+    def __contains__(self, word: str) -> bool:
+        return normalize(word) in self._ids
+
+    def __repr__(self) -> str:
+        return f"LanguageModel(order={self.order}, ngrams={self._trie.counts})"
+
+    def log10_prob(self, sentences: Iterable[Sentence]) -> Float[Tensor, " sentences"]:
+        """The log10 probability of each sentence between `<s>` and `</s>`."""
+        scores, lengths = self._score_words(sentences)
+        owners = torch.repeat_interleave(lengths)
+        return scores.new_zeros(len(lengths)).index_add_(0, owners, scores)
+
+    def word_log10_probs(self, sentences: Iterable[Sentence]) -> list[Float[Tensor, " words"]]:
+        """For each sentence, the log10 probability of each word in turn, and then of `</s>`."""
+        scores, lengths = self._score_words(sentences)
+        return [sentence[1:] for sentence in scores.split(lengths.tolist())] if len(lengths) else []
+
+    def perplexity(self, sentences: Iterable[Sentence]) -> float:
+        """Perplexity per word, counting unknown words and each sentence's `</s>`."""
+        scores, lengths = self._score_words(sentences)
+        if not len(lengths):
+            raise InputError("there are no sentences to measure perplexity on")
+        return float(10 ** (-scores.sum() / (lengths - 1).sum()))
+
+    @cached_property
+    def boundary_words(self) -> BoundaryWords:
+        """The model as an algebra on pieces of output, which is how Logic CTM uses it."""
+        return BoundaryWords(self._ids, self._trie, self._log10_probs, self._backoffs)
+
+    def _score_words(self, sentences: Iterable[Sentence]) -> tuple[Tensor, Tensor]:
+        """A score for each word and marker of the sentences laid end to end, and their lengths."""
+        texts = [
+            [BEGIN, *self.boundary_words.word_ids(words), END] for words in _tokenized(sentences)
+        ]
+        words, lengths = _end_to_end(texts, self._log10_probs.device)
+        ngrams = words + 1
+        scores = self._log10_probs.double()[ngrams]
+        inside = (words != BEGIN).nonzero().squeeze(1)
+        for _ in range(1, self.order):
+            # `ngrams` holds the n-gram of the last length tried that ends at each word, or 0.
+            histories = ngrams[inside - 1]
+            scores[inside] += self._backoffs[histories]
+            found, longer = self.boundary_words.find(histories, words[inside] + 1)
+            ngrams = torch.zeros_like(ngrams).index_put_((inside[found],), longer)
+            scores[inside[found]] = self._log10_probs[longer].double()
+        return scores.masked_fill_(words == BEGIN, 0.0), lengths
+
+    @classmethod
+    def _from_ngrams(cls, vocabulary: list[str], sections: list[NGrams]) -> "LanguageModel":
+        """Fill in each missing part of an n-gram with the probability that backing off gives it."""
+        words = torch.cat([ngrams.words.flatten() for ngrams in sections])
+        lengths = torch.cat([words.new_full(s.words.shape[:1], s.words.shape[1]) for s in sections])
+        trie, table = index_ngrams(words, lengths, len(MARKERS) + len(vocabulary), len(sections))
+        listed = table[lengths - 1, lengths.cumsum(0) - lengths]
+
+        # Of an n-gram that is listed twice, as under two spellings of a word, the likelier counts.
+        given = torch.cat([ngrams.log10_probs for ngrams in sections])
+        log10_probs = given.new_full(trie.prefixes.shape, -torch.inf)
+        log10_probs.scatter_reduce_(0, listed, given, "amax")
+        counts = given == log10_probs[listed]
+        given = torch.cat([ngrams.backoffs for ngrams in sections])[counts]
+        backoffs = torch.zeros_like(log10_probs)
+        backoffs.scatter_reduce_(0, listed[counts], given, "amax", include_self=False)
+
+        log10_probs[0] = 0.0
+        log10_probs[trie.levels[0]].nan_to_num_(neginf=_UNLISTED_LOG10_PROB)
+        for level in trie.levels[1:]:
+            backed_off = backoffs[trie.prefixes[level]] + log10_probs[trie.suffixes[level]]
+            log10_probs[level] = log10_probs[level].where(log10_probs[level].isfinite(), backed_off)
+        backoffs[trie.levels[-1]] = 0.0
+        return cls(vocabulary, trie, log10_probs, backoffs)
+
+    def _ngrams(self) -> list[NGrams]:
+        trie, sections = self._trie, []
+        words = trie.last_words.new_zeros(1, 0)
+        for below, level in pairwise([slice(0, 1), *trie.levels]):
+            histories = words[trie.prefixes[level] - below.start]
+            words = torch.cat([histories, trie.last_words[level, None]], dim=1)
+            sections.append(NGrams(words, self._log10_probs[level], self._backoffs[level]))
+        return sections
+
+    @classmethod
+    def _load_tensors(cls, path: FilePath) -> "LanguageModel":
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                metadata = file.metadata() or {}
+            tensors = safetensors.torch.load(Path(path).read_bytes())
+        except safetensors.SafetensorError as error:
+            raise FormatError(f"the language model is damaged: {error}", path) from None
+        if metadata.get("format") != _FORMAT:
+            raise FormatError("this safetensors file is not a language model", path)
+        if (version := metadata.get("version")) != str(_VERSION):
+            cause = f"the language model has format version {version}, and this release reads"
+            raise FormatError(f"{cause} version {_VERSION}; upgrade tensorparse", path)
+        try:
+            vocabulary = json.loads(tensors["vocabulary"].numpy().tobytes())
+            columns = (tensors[name].long() for name in ("prefixes", "suffixes", "last_words"))
+            trie = NGramTrie(tensors["counts"].long().flatten().tolist(), *columns)
+            scores = tensors["log10_probs"], tensors["backoffs"]
+            sound = (
+                trie.is_consistent()
+                and trie.counts[0] == len(MARKERS) + len(vocabulary)
+                and all(s.shape == trie.prefixes.shape and s.isfinite().all() for s in scores)
+            )
+            model = cls(vocabulary, trie, *scores)
+        except (KeyError, ValueError, TypeError):
+            sound = False
+        if not sound:
+            raise FormatError("the language model is damaged: its tensors do not agree", path)
+        return model
+
+
+def _tokenized(sentences: Iterable[Sentence]) -> Iterable[Iterable[str]]:
+    if isinstance(sentences, str):
+        raise InputError("sentences must be a list of sentences, not one string")
+    return (tokenize(s) if isinstance(s, str) else map(normalize, s) for s in sentences)
+
+
+def _end_to_end(
+    texts: list[list[int]], device: torch.device | str | None
+) -> tuple[Int[Tensor, " words"], Int[Tensor, " texts"]]:
+    words = torch.tensor(list(chain.from_iterable(texts)), dtype=torch.int64, device=device)
+    return words, words.new_tensor([len(text) for text in texts])
+
+
+def _is_safetensors(path: FilePath) -> bool:
+    """Such a file starts with a length of eight bytes and then a JSON object."""
+    if path == "-" or not Path(path).is_file():
+        return False
+    with open(path, "rb") as file:
+        return Path(path).suffix == ".safetensors" or file.read(10)[4:] == b'\0\0\0\0{"'

@@ -1,0 +1,1 @@
+"""`Parser`, `parse` and their results."""

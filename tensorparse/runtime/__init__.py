@@ -1,0 +1,1 @@
+"""What a long run needs: batches, progress, checkpoints and processes."""

@@ -1,0 +1,68 @@
+"""The grammar that needs no training: the identity relation, widened by spelling."""
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from tensorparse.alignment.words.spelling import common_letters, romanize
+from tensorparse.scoring.bracketing import BracketingGrammar
+from tensorparse.scoring.words import Pair
+
+#: A word's information is guessed from its length, as so many nats for each letter and the space.
+_NATS_PER_LETTER, _MOST_LETTERS = 1.2, 12
+#: The log weights of a link between words that are not alike, and of an inverted node.
+_UNRELATED, _INVERTED = -2.0, -3.0
+#: Words are alike from this share of common letters on, and never as alike as equal words.
+_CHANCE_SHARE, MOST_LIKENESS = 0.4, 0.9
+
+
+class LikenessGrammar(BracketingGrammar):
+    """A link gains the information of its words, as far as they are spelled alike."""
+
+    def __init__(self, device: torch.device | str | None = None) -> None:
+        super().__init__(0.0, _INVERTED, device)
+
+    def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
+        return link_gains(*spelling_likeness(pairs, self.device))
+
+
+def link_gains(likeness: Tensor, information: Tensor) -> Tensor:
+    return _UNRELATED + likeness * (information - _UNRELATED)
+
+
+def spelling_likeness(
+    pairs: Sequence[Pair], device: torch.device
+) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "B N M"]]:
+    """For each two words, their likeness from 0 to 1, and their mean information."""
+    words, firsts, seconds = numbered(pairs, device)
+    keys, cells = (firsts * len(words) + seconds).unique(return_inverse=True)
+    word_pairs = torch.stack([keys // len(words), keys % len(words)], 1)
+    # Only so much of a word is compared, and counts towards its length.
+    spellings = [romanize(word)[: 2 * _MOST_LETTERS] for word in words]
+    letters = torch.tensor(list(map(len, spellings)), device=device)[word_pairs]
+    share = 2 * common_letters(spellings, spellings, word_pairs) / letters.sum(1)
+    likeness = MOST_LIKENESS * ((share - _CHANCE_SHARE) / (1 - _CHANCE_SHARE)).clamp(min=0)
+    likeness = likeness.masked_fill(word_pairs[:, 0] == word_pairs[:, 1], 1)
+    information = _NATS_PER_LETTER * (letters.clamp(max=_MOST_LETTERS).sum(1) / 2 + 1)
+    return likeness[cells], information[cells]
+
+
+def numbered(
+    pairs: Sequence[Pair], device: torch.device
+) -> tuple[list[str], Int[Tensor, "B N 1"], Int[Tensor, "B 1 M"]]:
+    """The words of both sides, and each side as their numbers, padded with 0."""
+    numbers: dict[str, int] = {}
+    firsts, seconds = (
+        pad_sequence(
+            [
+                torch.tensor([numbers.setdefault(w, len(numbers)) for w in words], device="cpu")
+                for words in side
+            ],
+            batch_first=True,
+        ).to(device)
+        for side in zip(*pairs, strict=True)
+    )
+    return list(numbers), firsts[:, :, None], seconds[:, None, :]

@@ -1,0 +1,190 @@
+"""E1: the score of a translation is the inside value of its multiparse with a reference."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+import torch
+from tqdm.auto import tqdm
+
+from tensorparse.errors import InputError
+from tensorparse.formats.text import FilePath
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.scoring.bracketing import BracketingGrammar, Progress
+from tensorparse.scoring.edit_distance import EditGrammar
+from tensorparse.scoring.likeness import LikenessGrammar
+from tensorparse.scoring.paraphrases import ParaphraseGrammar
+from tensorparse.scoring.rule_list import ask
+from tensorparse.scoring.words import Pair, Words, known_words, plain_words
+from tensorparse.structures.multitree import Multitree
+
+Measure = Literal["inside", "edit-distance", "boolean"]
+Model = Grammar | BracketingGrammar
+
+#: How much of what a pair is measured against is the translation, and not the reference.
+_TRANSLATION_SHARE = 1 / 3
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A score for each translation, against the reference that suits it best. Higher is better."""
+
+    lines: list[float]
+    corpus: float
+    _model: Model = field(repr=False)
+    _pairs: list[Pair] = field(repr=False)
+
+    def multitrees(self) -> list[Multitree | None]:
+        """The best derivation behind each score. The reference is its first component."""
+        if isinstance(self._model, Grammar):
+            return ask(self._model, self._pairs, lambda parses: parses.argmax(), None)
+        return list(self._model.multitrees(self._pairs))
+
+
+def score(
+    hypotheses: Iterable[str],
+    references: Iterable[str | Sequence[str]],
+    model: Grammar | ParaphraseGrammar | FilePath | None = None,
+    *,
+    measure: Measure = "inside",
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Scores:
+    """Score raw translations, each against one reference or a list of them.
+
+    >>> found = score(["The cat sat.", "A cat sits.", ""], ["The cat sat."] * 3)
+    >>> [round(line, 1) for line in found.lines]
+    [1.0, 0.5, 0.0]
+
+    "inside" gives a number from 0 to 1. "edit-distance" gives minus the inversion edit distance,
+    and takes no model. "boolean" gives 1 where a `Grammar` allows the pair, and 0 elsewhere.
+    `device` is where the default grammar, or a model that is given as a path, is put.
+    """
+    if measure not in get_args(Measure):
+        raise InputError(f"measure must be one of {', '.join(get_args(Measure))}, not {measure!r}")
+    grammar = _grammar(model, measure, device)
+    lines = _candidates(hypotheses, references, grammar)
+    pairs = list(dict.fromkeys(pair for line in lines for pair in line))
+    if isinstance(grammar, Grammar):
+        values = _listed(grammar, pairs, measure, progress)
+    elif isinstance(grammar, EditGrammar):
+        with _bar(len(pairs), progress) as advance:
+            values = [float(-distance) for distance in grammar.distances(pairs, advance)]
+    else:
+        values = _shares(grammar, pairs, progress)
+
+    found = dict(zip(pairs, values, strict=True))
+    best = [max(line, key=found.__getitem__) for line in lines]
+    scores = [found[pair] for pair in best]
+    size = len(best)
+    if measure == "edit-distance":
+        size = sum(len(reference) for reference, _ in best)
+    return Scores(scores, sum(scores) / max(size, 1), grammar, best)
+
+
+def _shares(grammar: BracketingGrammar, pairs: list[Pair], progress: bool) -> list[float]:
+    """Each pair's log inside value, as a share of those of its sentences with themselves."""
+    needed = list(dict.fromkeys([*pairs, *((words, words) for pair in pairs for words in pair)]))
+    with _bar(len(needed), progress) as advance:
+        inside = dict(zip(needed, grammar.inside(needed, advance), strict=True))
+    shares = []
+    for pair in pairs:
+        reference, translation = (inside[words, words] for words in pair)
+        ideal = reference + _TRANSLATION_SHARE * (translation - reference)
+        shares.append(min(inside[pair] / ideal, 1.0) if ideal > 0 else float(pair[0] == pair[1]))
+    return shares
+
+
+def _listed(grammar: Grammar, pairs: list[Pair], measure: Measure, progress: bool) -> list[float]:
+    """Whether each pair parses, or the geometric mean of its inside value over its words."""
+    with _bar(len(pairs), progress) as advance:
+        if measure == "boolean":
+            return ask(grammar, pairs, lambda p: p.exists().double().tolist(), 0.0, advance)
+        totals = ask(grammar, pairs, lambda p: p.log_partition().tolist(), -math.inf, advance)
+    if math.inf in totals:
+        opening = " ".join(pairs[totals.index(math.inf)][1][:6])
+        raise InputError(
+            f'the grammar has a cycle that gives the translation "{opening}" an infinite weight'
+        )
+    sizes = [max(sum(map(len, pair)), 1) for pair in pairs]
+    return [math.exp(total / size) for total, size in zip(totals, sizes, strict=True)]
+
+
+def _grammar(model: object, measure: Measure, device: torch.device | str | None) -> Model:
+    if measure == "edit-distance":
+        if model is not None:
+            raise InputError("the edit distance has fixed costs, and takes no model")
+        return EditGrammar(device)
+    if isinstance(model, str | os.PathLike):
+        model = load_model(model, device)
+    if not isinstance(model, Grammar | ParaphraseGrammar | None):
+        raise InputError(
+            f"model must be a Grammar, a ParaphraseGrammar or a path, not {model!r:.60}"
+        )
+    if isinstance(model, Grammar) and model.components != 2:
+        raise InputError(
+            "the grammar must have two components, the reference and the translation, "
+            f"but has {model.components}"
+        )
+    if measure == "boolean" and not isinstance(model, Grammar):
+        raise InputError("the boolean answer needs a grammar file; other models allow every pair")
+    return LikenessGrammar(device) if model is None else model
+
+
+def load_model(
+    path: FilePath, device: torch.device | str | None, encoding: str | None = None
+) -> Grammar | ParaphraseGrammar:
+    """A trained model or a grammar file, told apart by what is there."""
+    if os.path.isdir(path) or _is_safetensors(path):
+        return ParaphraseGrammar.load(path, device)
+    return Grammar.load(path, encoding=encoding).to(device or "cpu")
+
+
+def _is_safetensors(path: FilePath) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        # A header's length in eight bytes, and the start of its JSON.
+        return file.read(9)[4:] == b"\0\0\0\0{"
+
+
+def _candidates(hypotheses: object, references: object, grammar: Model) -> list[list[Pair]]:
+    """Each translation with each of its references. A blank one counts only if all are blank."""
+    texts, groups = _listed_out("hypotheses", hypotheses), _listed_out("references", references)
+    if len(texts) != len(groups):
+        raise InputError(
+            f"there are {len(texts)} hypotheses but {len(groups)} entries in references; "
+            "each hypothesis takes one entry, which is a string or a list of strings"
+        )
+    lines = []
+    for number, (text, group) in enumerate(zip(texts, groups, strict=True)):
+        group = [group] if isinstance(group, str) else _listed_out(f"references[{number}]", group)
+        if not isinstance(text, str):
+            raise InputError(f"hypotheses[{number}] must be a string, not {text!r:.60}")
+        if not group or not all(isinstance(own, str) for own in group):
+            raise InputError(f"references[{number}] must be one or more strings, not {group!r:.60}")
+        translation = _words(text, grammar, 1)
+        given = [words for own in group if (words := _words(own, grammar, 0))]
+        lines.append([(reference, translation) for reference in given or [()]])
+    return lines
+
+
+def _listed_out(name: str, values: object) -> list:
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list of sentences, not {values!r:.60}")
+    return list(values)
+
+
+def _words(text: str, grammar: Model, component: int) -> Words:
+    if isinstance(grammar, Grammar):
+        return known_words(text, grammar.vocabulary(component))
+    return plain_words(text)
+
+
+@contextmanager
+def _bar(total: int, shown: bool) -> Iterator[Progress]:
+    with tqdm(desc="parsing", total=total, unit=" pairs", leave=False, disable=not shown) as bar:
+        yield bar.update

@@ -1,0 +1,1 @@
+"""Operations on plain tensors: ragged rows, ordering, memory guards and autograd helpers."""

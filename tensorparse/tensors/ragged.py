@@ -1,0 +1,117 @@
+"""Lists of unequal length, and rows of integers, handled as flat tensors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Int64
+from torch import Tensor
+
+from tensorparse.tensors.ordering import search_keys, sort_keys
+
+
+def where_true(mask: Bool[Tensor, " entries"]) -> Int64[Tensor, " chosen"]:
+    """The positions at which `mask` is true."""
+    return mask.nonzero().view(-1)
+
+
+def ranges(
+    starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"]
+) -> tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"]]:
+    """Every `range(start, start + size)` laid end to end, with the list that each entry is from.
+
+    >>> ranges(torch.tensor([5, 0]), torch.tensor([2, 1]))
+    (tensor([0, 0, 1]), tensor([5, 6, 0]))
+    """
+    return _ranges(starts, sizes, sizes.cumsum(0))
+
+
+def _ranges(starts: Tensor, sizes: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    owners = torch.repeat_interleave(sizes)
+    entries = (starts + sizes).sub_(ends).index_select(0, owners)
+    return owners, entries.add_(torch.arange(owners.shape[0], device=owners.device))
+
+
+def ranges_in_chunks(
+    starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"], limit: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """`ranges`, in chunks of about `limit` entries. A list is never split."""
+    ends = sizes.cumsum(0)
+    total = int(ends[-1]) if ends.shape[0] else 0
+    if total <= limit:
+        if total:
+            yield _ranges(starts, sizes, ends)
+        return
+    marks = torch.arange(limit, total, limit, device=ends.device)
+    first = 0
+    for last in [*torch.searchsorted(ends, marks, right=True).tolist(), len(ends)]:
+        if last > first:
+            owners, entries = ranges(starts[first:last], sizes[first:last])
+            yield owners + first, entries
+            first = last
+
+
+class Groups(NamedTuple):
+    """Positions grouped by a key in `range(count)`: key k has `members[offsets[k]:offsets[k + 1]]`.
+
+    >>> Groups.by(torch.tensor([1, 0, 1]), 2).expand(torch.tensor([1]))
+    (tensor([0, 0]), tensor([0, 2]))
+    """
+
+    offsets: Int64[Tensor, " count+1"]
+    members: Int64[Tensor, " positions"]
+
+    @classmethod
+    def by(cls, keys: Int64[Tensor, " positions"], count: int) -> "Groups":
+        return cls(offsets_of(keys, count), sort_keys(keys)[1])
+
+    def extents(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the members of each key start, and how many they are."""
+        starts = self.offsets.index_select(0, keys)
+        return starts, self.offsets[1:].index_select(0, keys) - starts
+
+    def expand(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Every member of each key, after the position in `keys` that it belongs to."""
+        owners, entries = ranges(*self.extents(keys))
+        return owners, self.members.index_select(0, entries)
+
+
+def offsets_of(keys: Int64[Tensor, " positions"], count: int) -> Int64[Tensor, " count+1"]:
+    """Where each key's run would start if `keys` were sorted."""
+    return torch.nn.functional.pad(torch.bincount(keys, minlength=count).cumsum(0), (1, 0))
+
+
+def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
+    """Number the distinct rows in sorted order: each row's number, and each number's first row.
+
+    >>> number_rows(torch.tensor([7, 2, 7]), torch.tensor([1, 1, 1]))
+    (tensor([1, 0, 1]), tensor([1, 0]))
+    """
+    keys = torch.zeros_like(columns[0])
+    if len(keys) == 0:
+        return keys, keys
+    capacity = 1
+    for column in columns:
+        low, high = (int(bound) for bound in column.aminmax())
+        if capacity * (high - low + 1) >= 2**63:
+            keys, column = (part.unique(return_inverse=True)[1] for part in (keys, column))
+            capacity, low, high = len(keys), 0, len(keys)
+        keys = keys * (high - low + 1) + (column - low)
+        capacity *= high - low + 1
+    if capacity <= 2 * len(keys):  # a table of all possible keys is cheaper than a sort
+        rows = torch.arange(len(keys), device=keys.device)
+        first = keys.new_full((capacity,), len(keys)).scatter_reduce_(0, keys, rows, "amin")
+        present = first < len(keys)
+        return (present.cumsum(0) - 1).index_select(0, keys), first[present]
+    keys, order = sort_keys(keys)
+    fresh = torch.ones_like(keys, dtype=torch.bool)
+    torch.ne(keys[1:], keys[:-1], out=fresh[1:])
+    return torch.empty_like(order).scatter_(0, order, fresh.cumsum(0) - 1), order[fresh]
+
+
+def ranks_within(groups: Int64[Tensor, " entries"], scores: Tensor) -> Int64[Tensor, " entries"]:
+    """Each entry's rank in its group, from 0 for the highest score. Ties keep their order."""
+    order = scores.argsort(descending=True, stable=True)
+    groups, regrouped = sort_keys(groups.index_select(0, order))
+    ranks = torch.arange(len(groups), device=groups.device) - search_keys(groups, groups)
+    return torch.empty_like(ranks).scatter_(0, order.index_select(0, regrouped), ranks)

@@ -1,0 +1,1 @@
+"""Plain and lexicalized grammars from trees."""

@@ -1,0 +1,37 @@
+import torch
+
+from tensorparse.alignment.words.bitext import cell_mask
+from tensorparse.alignment.words.pieces import LARGE, cut_into_pieces
+
+
+def coverage(pieces, shape):
+    covered = torch.zeros(shape)
+    for lengths, cells, real in pieces.batches(*shape[1:]):
+        assert ((lengths.prod(1) <= LARGE) | (lengths.amin(1) == 1)).all()
+        covered.view(-1)[cells[real]] += 1
+    return covered
+
+
+def test_cuts_lose_no_link_of_a_permutation_that_an_itg_has():
+    order = torch.cat([torch.arange(50, 90), torch.arange(20).flip(0), torch.arange(20, 50)])
+    links = torch.eye(90)[order][None]
+    pieces = cut_into_pieces(links, torch.tensor([[90, 90]]))
+    covered = coverage(pieces, links.shape)
+    assert (covered * links).sum() == 90
+    assert covered.sum() < 90 * 15
+    assert pieces.cuts.min() > 0
+
+
+def test_pieces_share_out_the_words_whatever_the_links():
+    lengths = torch.tensor([[70, 64], [2, 64], [70, 1], [5, 5], [20, 20]])
+    mask = cell_mask(lengths, 70, 64)
+    links = torch.rand(mask.shape, generator=torch.Generator().manual_seed(0)) * mask / 20
+    pieces = cut_into_pieces(links, lengths)
+    covered = coverage(pieces, links.shape)
+    assert covered.max() == 1
+    assert covered[4].sum() == 400, "no cheap cut exists, and none is needed"
+    boxes = pieces.boxes
+    sizes = torch.zeros_like(lengths).index_add(0, boxes[:, 0], boxes[:, 3:] - boxes[:, 1:3])
+    assert torch.equal(sizes, lengths)
+    assert torch.equal(covered.amax(2) > 0, mask.any(2))
+    assert torch.equal(covered.amax(1) > 0, mask.any(1))
