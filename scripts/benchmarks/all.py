@@ -15,10 +15,14 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if options.data is None:
         parser.error("give --data, the folder of public corpora")
+    settings = ["--device", str(options.device), "--data", str(options.data)]
+    if options.beside:
+        settings += ["--beside", str(options.beside)]
     failed = []
-    for name in (name for name in names if name not in options.skip):
+    for name in names:
+        if name in options.skip:
+            continue
         print(f"\n== {name}", flush=True)
-        settings = ["--device", str(options.device), "--data", str(options.data)]
         if subprocess.run([sys.executable, FOLDER / f"{name}.py", *settings]).returncode:
             failed.append(name)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
