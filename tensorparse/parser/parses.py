@@ -1,5 +1,6 @@
 """The derivations that the abstract parser finds: a packed forest, and weights for it."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -41,17 +42,27 @@ class Parses(Derivations):
     best score infinite there are no best trees.
     """
 
+    #: The kind of chart that was filled, "sparse" or "dense".
+    chart = "sparse"
+
     def __init__(
         self,
         logic: Logic,
         inputs: Inputs,
-        outcome: Outcome,
+        outcome: Outcome | None,
         semiring: Semiring,
         finish: Callable[[], Outcome],
     ) -> None:
         self.logic, self._inputs, self._semiring = logic, inputs, semiring
-        self._outcome, self._finish = outcome, finish
-        self._parsed_under = [s.detach().clone() for s in self.scores] if outcome.best_only else []
+        self._found, self._finish = outcome, finish
+        best_only = outcome is not None and outcome.best_only
+        self._parsed_under = [s.detach().clone() for s in self.scores] if best_only else []
+
+    @property
+    def _outcome(self) -> Outcome:
+        if self._found is None:
+            self._found = self._finish()
+        return self._found
 
     @property
     def scores(self) -> tuple[Tensor, ...]:
@@ -69,7 +80,7 @@ class Parses(Derivations):
     def forest(self) -> Forest:
         """The derivation-forest semiring's value. A parse for the best alone is made again."""
         if self._outcome.best_only:
-            self._outcome = self._finish()
+            self._found = self._finish()
         return self._outcome.forest
 
     @property
@@ -94,9 +105,12 @@ class Parses(Derivations):
 
     def reweight(self, log_weights: Tensor) -> "Parses":
         """The same forest under other log weights, [P] or [B, P], without parsing again."""
-        self.forest  # noqa: B018 (the best derivations may be others now)
-        inputs = self._inputs.reweighted(log_weights)
-        return Parses(self.logic, inputs, self._outcome, self._semiring, self._finish)
+        if self._found is not None:
+            self.forest  # noqa: B018 (the best derivations may be others now)
+        other = copy.copy(self)
+        other._inputs = self._inputs.reweighted(log_weights)
+        vars(other).pop("_best_scores", None)
+        return other
 
     @eager
     def value(self, semiring: Semiring | None = None) -> Tensor:
@@ -280,6 +294,10 @@ class Parses(Derivations):
         if self.pruned[index]:
             return "no derivation survived the pruning"
         return "the grammar knows every word, but has no derivation for them in this order"
+
+    def _check_comparable(self, q: Derivations) -> None:
+        if not isinstance(q, Parses) or len(q) != len(self) or len(q.scores) != len(self.scores):
+            raise InputError(f"q must be a parse of the same {len(self)} inputs")
 
     @eager
     def _tree_scores(self, trees: Sequence[Multitree | None]) -> Float[Tensor, " batch"]:

@@ -97,6 +97,11 @@ class Semiring(ABC):
         return f"{type(self).__name__}()"
 
 
+def rounding(dtype: torch.dtype) -> float:
+    """How far from 0 the log weight of a cycle may lie, and the cycle still count as weighing 1."""
+    return 16 * torch.finfo(dtype).eps
+
+
 def annihilate(products: Tensor, zero: float) -> Tensor:
     """Zero times infinity is zero, where floating point makes it NaN."""
     return products.nan_to_num(nan=zero, posinf=math.inf, neginf=-math.inf)

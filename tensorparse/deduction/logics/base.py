@@ -1,5 +1,6 @@
 """What a logic must say."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NoReturn
@@ -134,3 +135,25 @@ class Logic(ABC):
 
     def _lacks(self, method: str, consequence: str) -> NoReturn:
         raise InputError(f"{type(self).__name__} does not define {method}(), so {consequence}")
+
+
+def make_logic(logic: Callable[[Any, Inputs], Logic], grammar: Any, inputs: Inputs) -> Logic:
+    """Call what was given as `Parser(logic=...)`, and check that it gives a usable logic."""
+    name = getattr(logic, "__name__", None) or repr(logic)
+    if inspect.isabstract(logic):
+        missing = ", ".join(sorted(vars(logic)["__abstractmethods__"]))
+        raise InputError(f"the logic {name} must define {missing}")
+    try:
+        inspect.signature(logic).bind(grammar, inputs)
+    except TypeError as error:
+        raise InputError(
+            f"the logic {name} cannot be made from a grammar and inputs alone ({error}); "
+            "give its other arguments with functools.partial"
+        ) from None
+    made = logic(grammar, inputs)
+    if not isinstance(made, Logic):
+        raise InputError(f"logic must give a Logic, not a {type(made).__name__}")
+    columns = made.layout.columns if hasattr(made, "layout") else {}
+    if "size" not in columns or "sentence" not in columns:
+        raise InputError(f"the logic {name} must set a layout with the columns size and sentence")
+    return made
