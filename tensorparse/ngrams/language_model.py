@@ -1,27 +1,26 @@
 """A back-off n-gram language model in tensors."""
 
-import json
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
 
-import safetensors
-import safetensors.torch
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
-from tensorparse.formats.text import FilePath, normalize, replace_atomically, tokenize
+from tensorparse.formats.tensor_files import TensorFormat, is_tensor_file, pack_json, unpack_json
+from tensorparse.formats.text import FilePath, normalize, tokenize
 from tensorparse.ngrams.boundary_words import BoundaryWords
 from tensorparse.ngrams.kneser_ney import smooth
 from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
+from tensorparse.tensors.ragged import starts_of
 
 Sentence = str | Sequence[str]
 
-_FORMAT, _VERSION = "tensorparse language model", 1
+_FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
 _UNLISTED_LOG10_PROB = -100.0
 
 
@@ -68,7 +67,7 @@ class LanguageModel:
         cls, path: FilePath, device: torch.device | str = "cpu", encoding: str | None = None
     ) -> "LanguageModel":
         """Read an ARPA file, or a safetensors file from `save`; the content tells which."""
-        if _is_safetensors(path):
+        if is_tensor_file(path) or Path(path).suffix == ".safetensors":
             return cls._load_tensors(path).to(device)
         return cls._from_ngrams(*read_arpa(path, encoding)).to(device)
 
@@ -77,9 +76,8 @@ class LanguageModel:
         if Path(path).suffix != ".safetensors":
             write_arpa(path, self.vocabulary, self._ngrams())
             return
-        spellings = bytearray(json.dumps(self.vocabulary).encode())
         tensors = {
-            "vocabulary": torch.frombuffer(spellings, dtype=torch.uint8),
+            "vocabulary": pack_json(self.vocabulary),
             "counts": torch.tensor(self._trie.counts),
             "prefixes": self._trie.prefixes.int(),
             "suffixes": self._trie.suffixes.int(),
@@ -87,9 +85,7 @@ class LanguageModel:
             "log10_probs": self._log10_probs,
             "backoffs": self._backoffs,
         }
-        with replace_atomically(path) as draft:
-            metadata = {"format": _FORMAT, "version": str(_VERSION)}
-            draft.write_bytes(safetensors.torch.save(tensors, metadata))
+        _FORMAT.write(path, tensors)
 
     def to(self, device: torch.device | str) -> "LanguageModel":
         """This model with its tensors on `device`."""
@@ -102,6 +98,7 @@ class LanguageModel:
 
     @property
     def order(self) -> int:
+        """The length of the longest n-grams."""
         return len(self._trie.counts)
 
     def __contains__(self, word: str) -> bool:
@@ -157,7 +154,7 @@ class LanguageModel:
         words = torch.cat([ngrams.words.flatten() for ngrams in sections])
         lengths = torch.cat([words.new_full(s.words.shape[:1], s.words.shape[1]) for s in sections])
         trie, table = index_ngrams(words, lengths, len(MARKERS) + len(vocabulary), len(sections))
-        listed = table[lengths - 1, lengths.cumsum(0) - lengths]
+        listed = table[lengths - 1, starts_of(lengths)]
 
         # Of an n-gram that is listed twice, as under two spellings of a word, the likelier counts.
         given = torch.cat([ngrams.log10_probs for ngrams in sections])
@@ -187,19 +184,9 @@ class LanguageModel:
 
     @classmethod
     def _load_tensors(cls, path: FilePath) -> "LanguageModel":
+        tensors = _FORMAT.read(path).tensors
         try:
-            with safetensors.safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-            tensors = safetensors.torch.load(Path(path).read_bytes())
-        except safetensors.SafetensorError as error:
-            raise FormatError(f"the language model is damaged: {error}", path) from None
-        if metadata.get("format") != _FORMAT:
-            raise FormatError("this safetensors file is not a language model", path)
-        if (version := metadata.get("version")) != str(_VERSION):
-            cause = f"the language model has format version {version}, and this release reads"
-            raise FormatError(f"{cause} version {_VERSION}; upgrade tensorparse", path)
-        try:
-            vocabulary = json.loads(tensors["vocabulary"].numpy().tobytes())
+            vocabulary = unpack_json(tensors["vocabulary"])
             columns = (tensors[name].long() for name in ("prefixes", "suffixes", "last_words"))
             trie = NGramTrie(tensors["counts"].long().flatten().tolist(), *columns)
             scores = tensors["log10_probs"], tensors["backoffs"]
@@ -227,11 +214,3 @@ def _end_to_end(
 ) -> tuple[Int[Tensor, " words"], Int[Tensor, " texts"]]:
     words = torch.tensor(list(chain.from_iterable(texts)), dtype=torch.int64, device=device)
     return words, words.new_tensor([len(text) for text in texts])
-
-
-def _is_safetensors(path: FilePath) -> bool:
-    """Such a file starts with a length of eight bytes and then a JSON object."""
-    if path == "-" or not Path(path).is_file():
-        return False
-    with open(path, "rb") as file:
-        return Path(path).suffix == ".safetensors" or file.read(10)[4:] == b'\0\0\0\0{"'

@@ -1,22 +1,25 @@
 """The saved state of a long run: one safetensors file, replaced whole."""
 
-import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
-from tensorparse.formats.text import FilePath, replace_atomically
+from tensorparse.formats.tensor_files import TensorFile, TensorFormat
+from tensorparse.formats.tensor_files import fingerprint as fingerprint
+from tensorparse.formats.text import FilePath
 from tensorparse.runtime.processes import gather, is_first_process
 
-FORMAT = "tensorparse checkpoint"
-VERSION = 1
+
+def _outline_and_tensors(file: TensorFile) -> Iterable[object]:
+    return [file.header.get("state"), *(file.tensors[name] for name in sorted(file.tensors))]
+
+
+FORMAT = TensorFormat("tensorparse checkpoint", "checkpoint", summed=_outline_and_tensors)
 
 
 class Checkpoint:
@@ -37,10 +40,7 @@ class Checkpoint:
             return
         tensors: dict[str, Tensor] = {}
         outline = json.dumps(_pack(state, tensors))
-        header = {"format": FORMAT, "version": str(VERSION), "run": json.dumps(self.run)}
-        header |= {"state": outline, "checksum": _checksum(outline, tensors)}
-        with replace_atomically(self.path) as draft:
-            draft.write_bytes(safetensors.torch.save(tensors, header))
+        FORMAT.write(self.path, tensors, run=json.dumps(self.run), state=outline)
 
     def load(self, device: torch.device | str = "cpu") -> Any:
         """The state last saved, or None if there is none yet. Every process must call this."""
@@ -52,9 +52,9 @@ class Checkpoint:
             return None
         if not all(found):
             raise InputError(f"{self.path}: only some of the processes can see this checkpoint")
-        header, tensors = self._read(self.path)
+        header, tensors = FORMAT.read(self.path)
         gather(None)
-        saved_run = json.loads(header["run"])
+        saved_run = _saved_run(header, self.path)
         changes = [
             f"{name} was {saved_run.get(name)} and is now {self.run.get(name)}"
             for name in sorted(saved_run.keys() | self.run.keys())
@@ -69,61 +69,26 @@ class Checkpoint:
         return _unpack(json.loads(header["state"]), on_device)
 
     def remove(self) -> None:
+        """Delete the file, if there is one."""
         if self.path is not None and is_first_process():
             self.path.unlink(missing_ok=True)
 
-    @staticmethod
-    def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
-        try:
-            with safetensors.safe_open(path, "pt") as file:
-                header = file.metadata() or {}
-                names = file.keys()
-                tensors = {name: file.get_tensor(name).clone() for name in names}
-        except (safetensors.SafetensorError, OSError) as error:
-            raise FormatError(f"not a checkpoint, or a damaged one ({error})", path) from None
-        if header.get("format") != FORMAT:
-            raise FormatError("a safetensors file, but not a checkpoint", path)
-        if (version := header.get("version")) != str(VERSION):
-            raise FormatError(
-                f"the checkpoint has format version {version}, and this release reads {VERSION}",
-                path,
-            )
-        try:
-            intact = header["checksum"] == _checksum(header["state"], tensors)
-            intact &= isinstance(json.loads(header["run"]), dict)
-        except (KeyError, ValueError):
-            intact = False
-        if not intact:
-            raise FormatError("the checkpoint is damaged: it does not match its checksum", path)
-        return header, tensors
 
-
-def fingerprint(parts: Iterable[object]) -> str:
-    """A short digest of a stream of tensors, and of values whose `repr` tells them apart.
-
-    >>> fingerprint(["a b", "c"]) == fingerprint(["a", "b c"])
-    False
-    """
-    digest = hashlib.blake2b(digest_size=8)
-    for part in parts:
-        if isinstance(part, Tensor):
-            digest.update(f"{part.dtype}{tuple(part.shape)}".encode())
-            flat = part.detach().cpu().contiguous().reshape(-1)
-            digest.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")
-        else:
-            digest.update(repr(part).encode("utf-8", "surrogatepass") + b"\0")
-    return digest.hexdigest()
-
-
-def _checksum(outline: str, tensors: dict[str, Tensor]) -> str:
-    return fingerprint([outline, *(tensors[name] for name in sorted(tensors))])
+def _saved_run(header: dict[str, str], path: Path) -> dict[str, Any]:
+    try:
+        run = json.loads(header["run"])
+    except (KeyError, ValueError):
+        run = None
+    if not isinstance(run, dict):
+        raise FormatError("the checkpoint is damaged: it does not say what run it is of", path)
+    return run
 
 
 def _pack(state: Any, tensors: dict[str, Tensor]) -> Any:
     """A JSON outline of `state`, whose tensors are moved to `tensors`."""
     if isinstance(state, Tensor):
         name = str(len(tensors))
-        tensors[name] = state.detach().cpu().clone(memory_format=torch.contiguous_format)
+        tensors[name] = state
         return {"tensor": name}
     if isinstance(state, Mapping):
         return {"dict": [_pack(list(entry), tensors) for entry in state.items()]}

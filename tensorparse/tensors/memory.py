@@ -31,6 +31,14 @@ def require_memory(size: float, device: torch.device, what: str) -> None:
         )
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. On a CPU, torch says so only in a `RuntimeError`'s text."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    signs = ("allocate memory", "bad_alloc", "out of memory", "Allocation failed")
+    return isinstance(error, RuntimeError | OSError) and any(sign in str(error) for sign in signs)
+
+
 def format_bytes(size: float) -> str:
     """
     >>> format_bytes(2.5e9)

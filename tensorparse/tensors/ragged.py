@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.tensors.ordering import search_keys, sort_keys
@@ -13,6 +13,49 @@ from tensorparse.tensors.ordering import search_keys, sort_keys
 def where_true(mask: Bool[Tensor, " entries"]) -> Int64[Tensor, " chosen"]:
     """The positions at which `mask` is true."""
     return mask.nonzero().view(-1)
+
+
+def prefix_sums(values: Shaped[Tensor, "entries ..."]) -> Shaped[Tensor, "entries+1 ..."]:
+    """`sums[j] - sums[i]` is the sum of `values[i:j]`. Of lists' sizes, these are their offsets.
+
+    >>> prefix_sums(torch.tensor([2, 0, 3]))
+    tensor([0, 2, 2, 5])
+    """
+    sums = values.cumsum(0)
+    return torch.cat([sums.new_zeros(1, *sums.shape[1:]), sums])
+
+
+def starts_of(sizes: Int64[Tensor, " lists"]) -> Int64[Tensor, " lists"]:
+    """Where each list starts when they are laid end to end.
+
+    >>> starts_of(torch.tensor([2, 0, 3]))
+    tensor([0, 2, 2])
+    """
+    return sizes.cumsum(0) - sizes
+
+
+def sum_by(
+    groups: Int64[Tensor, " entries"], values: Shaped[Tensor, "entries ..."], count: int
+) -> Shaped[Tensor, "count ..."]:
+    """The sum of the values in each of `count` groups.
+
+    >>> sum_by(torch.tensor([2, 0, 2]), torch.tensor([1, 10, 100]), 3)
+    tensor([ 10,   0, 101])
+    """
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, groups, values)
+
+
+def starts_run(*columns: Shaped[Tensor, " rows"]) -> Bool[Tensor, " rows"]:
+    """Whether each row differs from the one before it.
+
+    >>> starts_run(torch.tensor([2, 2, 7]))
+    tensor([ True, False,  True])
+    """
+    fresh = torch.ones_like(columns[0], dtype=torch.bool)
+    torch.ne(columns[0][1:], columns[0][:-1], out=fresh[1:])
+    for column in columns[1:]:
+        fresh[1:] |= column[1:] != column[:-1]
+    return fresh
 
 
 def ranges(
@@ -78,7 +121,7 @@ class Groups(NamedTuple):
 
 def offsets_of(keys: Int64[Tensor, " positions"], count: int) -> Int64[Tensor, " count+1"]:
     """Where each key's run would start if `keys` were sorted."""
-    return torch.nn.functional.pad(torch.bincount(keys, minlength=count).cumsum(0), (1, 0))
+    return prefix_sums(torch.bincount(keys, minlength=count))
 
 
 def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
@@ -104,9 +147,25 @@ def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
         present = first < len(keys)
         return (present.cumsum(0) - 1).index_select(0, keys), first[present]
     keys, order = sort_keys(keys)
-    fresh = torch.ones_like(keys, dtype=torch.bool)
-    torch.ne(keys[1:], keys[:-1], out=fresh[1:])
+    fresh = starts_run(keys)
     return torch.empty_like(order).scatter_(0, order, fresh.cumsum(0) - 1), order[fresh]
+
+
+def number_keys(
+    keys: Int64[Tensor, " keys"],
+) -> tuple[Int64[Tensor, " keys"], Int64[Tensor, " distinct"]]:
+    """Number the distinct keys as they first occur: each key's number, and each number's place.
+
+    >>> number_keys(torch.tensor([7, 2, 7]))
+    (tensor([0, 1, 0]), tensor([0, 1]))
+    """
+    ordered, order = sort_keys(keys)
+    fresh = starts_run(ordered)
+    firsts = order[fresh]
+    is_first = torch.zeros_like(fresh).index_fill_(0, firsts, True)
+    number_of_run = is_first.cumsum(0).sub_(1).index_select(0, firsts)
+    numbers = number_of_run.index_select(0, fresh.cumsum(0).sub_(1))
+    return torch.empty_like(order).scatter_(0, order, numbers), where_true(is_first)
 
 
 def ranks_within(groups: Int64[Tensor, " entries"], scores: Tensor) -> Int64[Tensor, " entries"]:

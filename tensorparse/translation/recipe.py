@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
 from tensorparse.alignment.words.pivot import PivotAligner
@@ -16,6 +15,7 @@ from tensorparse.errors import InputError
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.runtime.checkpoints import Checkpoint, fingerprint
+from tensorparse.runtime.progress import progress_bar
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.extraction.distant_links import link_companions
 from tensorparse.translation.extraction.fragments import Brackets, Fragments, brackets_of
@@ -147,12 +147,7 @@ class Recipe:
         self._done(f"T2: a lexicalized grammar from {len(treebank):,} trees", began)
         brackets, began = [], time.monotonic()
         name = fingerprint([text, *treebank])
-        with tqdm(
-            desc="multitrees",
-            total=len(corpus),
-            leave=False,
-            disable=None if self.progress else True,
-        ) as bar:
+        with progress_bar(self.progress, "multitrees", len(corpus), "lines") as bar:
             for start in range(0, len(corpus), _TREES_AT_ONCE):
                 saved = self._checkpoint("brackets", fingerprint([name, start]))
                 if (found := saved.load()) is None:

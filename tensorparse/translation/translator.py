@@ -110,6 +110,7 @@ class Translator:
 
     @property
     def components(self) -> int:
+        """The number of languages, inputs and outputs together."""
         return self._model.fragments.components
 
     @property

@@ -123,11 +123,13 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     path = tmp_path / "m.safetensors"
     LanguageModel.train(["a b c", "c b a"]).save(path)
     whole = path.read_bytes()
+    unsummed = whole.replace(b'"checksum"', b'"unsummed"')  # Older files have no checksum.
     for damaged, cause in [
         (whole[:-5], "damaged"),
         (b"", "damaged"),
         (whole.replace(b'"version":"1"', b'"version":"2"'), "format version 2"),
-        (whole.replace(b"suffixes", b"suffixez"), "do not agree"),
+        (whole.replace(b"suffixes", b"suffixez"), "does not match its checksum"),
+        (unsummed.replace(b"suffixes", b"suffixez"), "do not agree"),
         (safetensors.torch.save({"x": torch.zeros(1)}), "not a language model"),
     ]:
         path.write_bytes(damaged)
@@ -135,7 +137,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
             LanguageModel.load(path)
     rng = random.Random(0)
     for _ in range(150):
-        damaged = bytearray(whole)
+        damaged = bytearray(unsummed)
         damaged[rng.randrange(len(whole))] = rng.randrange(256)
         path.write_bytes(damaged)
         try:

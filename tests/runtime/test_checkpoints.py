@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import pytest
 import safetensors.torch
@@ -37,7 +38,7 @@ def test_other_files_and_versions_are_refused(tmp_path, monkeypatch):
     with pytest.raises(FormatError, match="not a checkpoint"):
         Checkpoint(tmp_path / "model", {}).load()
     with monkeypatch.context() as later:
-        later.setattr(checkpoints, "VERSION", 2)
+        later.setattr(checkpoints, "FORMAT", replace(checkpoints.FORMAT, version=2))
         Checkpoint(tmp_path / "run", {}).save(1)
     with pytest.raises(FormatError, match="version 2"):
         Checkpoint(tmp_path / "run", {}).load()

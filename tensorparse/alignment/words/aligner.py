@@ -2,8 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
-from typing import TypeVar
 
 import torch
 from jaxtyping import Float
@@ -24,9 +22,8 @@ from tensorparse.dense.itg.trees import alignment_tree, bracket
 from tensorparse.errors import InputError, TensorParseWarning
 from tensorparse.formats.links import WordLink
 from tensorparse.formats.text import FilePath
+from tensorparse.runtime.batching import chunks as chunks
 from tensorparse.structures.multitree import Multitree
-
-T = TypeVar("T")
 
 #: Text is aligned this many pairs at a time, so that its table of word pairs stays small.
 PAIRS_AT_ONCE = 2**15
@@ -75,16 +72,19 @@ class Aligner:
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "Aligner":
+        """Read a file from `save` or from `tensorparse align --save`."""
         models, _, max_length = read_models(path, torch.device(device or "cpu"))
         if len(models) != 1:
             raise InputError(f"{path} aligns {len(models) + 1} languages; use PivotAligner.load")
         return cls(models[0], max_length)
 
     def save(self, path: FilePath) -> None:
+        """Write the aligner as one safetensors file, which appears whole or not at all."""
         write_models(path, Stored([self.model], 0, self.max_length))
 
     @property
     def lexicon(self) -> Lexicon:
+        """The word-to-word model, with `log_probabilities`, `log_frequencies`, `translations`."""
         return self.model.lexicon
 
     def align(
@@ -165,12 +165,6 @@ class Aligner:
                 TensorParseWarning,
                 stacklevel=3,
             )
-
-
-def chunks(values: Iterable[T], size: int) -> Iterator[list[T]]:
-    stream = iter(values)
-    while chunk := list(islice(stream, size)):
-        yield chunk
 
 
 def _tokenized(pairs: Iterable[Pair]) -> Iterator[list[list[str]]]:

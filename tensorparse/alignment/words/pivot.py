@@ -56,10 +56,12 @@ class PivotAligner:
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "PivotAligner":
+        """Read a file from `save`, from `Aligner.save` or from `tensorparse align --save`."""
         models, pivot, max_length = read_models(path, torch.device(device or "cpu"))
         return cls([Aligner(model, max_length) for model in models], pivot)
 
     def save(self, path: FilePath) -> None:
+        """Write all aligners as one safetensors file, which appears whole or not at all."""
         aligners = list(self.aligners.values())
         models = [aligner.model for aligner in aligners]
         write_models(path, Stored(models, self.pivot, aligners[0].max_length))

@@ -4,20 +4,16 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from tensorparse.alignment.words.lexicon import Lexicon
 from tensorparse.alignment.words.model import AlignmentModel
 from tensorparse.alignment.words.vocabulary import Vocabulary
-from tensorparse.errors import FormatError
-from tensorparse.formats.text import FilePath, replace_atomically
-from tensorparse.runtime.checkpoints import fingerprint
+from tensorparse.formats.tensor_files import TensorFormat, pack_json, unpack_json
+from tensorparse.formats.text import FilePath
 
-FORMAT = "tensorparse aligner"
-VERSION = 1
+FORMAT = TensorFormat("tensorparse aligner", "saved aligner")
 
 _VOCABULARIES = ("source", "target")
 _OF_THE_LEXICON = ("word_pairs", "counts", "likeness")
@@ -39,34 +35,15 @@ def write_models(path: FilePath, stored: Stored) -> None:
         parts |= {name: getattr(model, name) for name in _OF_THE_MODEL}
         for side in _VOCABULARIES:
             vocabulary = getattr(model.lexicon, side)
-            text = bytearray(json.dumps(vocabulary.words), "ascii")
-            parts[f"{side}_words"] = torch.frombuffer(text, dtype=torch.uint8)
+            parts[f"{side}_words"] = pack_json(vocabulary.words)
             parts[f"{side}_frequencies"] = vocabulary.frequencies
-        tensors |= {f"{number}.{name}": part.cpu().clone() for name, part in parts.items()}
-    tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}
+        tensors |= {f"{number}.{name}": part for name, part in parts.items()}
     settings = json.dumps([len(stored.models), stored.pivot, stored.max_length])
-    header = {"format": FORMAT, "version": str(VERSION), "settings": settings}
-    header["checksum"] = _checksum(settings, tensors)
-    with replace_atomically(path) as draft:
-        draft.write_bytes(safetensors.torch.save(tensors, header))
+    FORMAT.write(path, tensors, settings=settings)
 
 
 def read_models(path: FilePath, device: torch.device) -> Stored:
-    open(path, "rb").close()  # Its errors name the file, and those of safetensors do not.
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            header, names = file.metadata() or {}, file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
-    except safetensors.SafetensorError as error:
-        raise FormatError(f"not a saved aligner, or a damaged one ({error})", path) from None
-    if header.get("format") != FORMAT:
-        raise FormatError("a safetensors file, but not a saved aligner", path)
-    if (version := header.get("version")) != str(VERSION):
-        raise FormatError(
-            f"the aligner has format version {version}, and this release reads {VERSION}", path
-        )
-    if header.get("checksum") != _checksum(header.get("settings"), tensors):
-        raise FormatError("the aligner is damaged: it does not match its checksum", path)
+    header, tensors = FORMAT.read(path)
     count, pivot, max_length = json.loads(header["settings"])
     return Stored([_model(tensors, number, device) for number in range(count)], pivot, max_length)
 
@@ -77,14 +54,10 @@ def _model(tensors: dict[str, Tensor], number: int, device: torch.device) -> Ali
 
     source, target = (
         Vocabulary(
-            json.loads(tensors[f"{number}.{side}_words"].numpy().tobytes()),
+            unpack_json(tensors[f"{number}.{side}_words"]),
             part(f"{side}_frequencies"),
         )
         for side in _VOCABULARIES
     )
     lexicon = Lexicon(source, target, *map(part, _OF_THE_LEXICON))
     return AlignmentModel(lexicon, *map(part, _OF_THE_MODEL))
-
-
-def _checksum(settings: str | None, tensors: dict[str, Tensor]) -> str:
-    return fingerprint([settings, *(x for name in sorted(tensors) for x in (name, tensors[name]))])

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from tensorparse.alignment.words.bitext import Batch, Bitext
 from tensorparse.alignment.words.directional import LONGEST_JUMP
@@ -17,7 +16,8 @@ from tensorparse.alignment.words.spelling import GRADES
 from tensorparse.errors import InputError
 from tensorparse.formats.text import FilePath
 from tensorparse.runtime.checkpoints import Checkpoint, fingerprint
-from tensorparse.runtime.processes import gather, is_first_process, shard, sum_across_processes
+from tensorparse.runtime.processes import gather, shard, sum_across_processes
+from tensorparse.runtime.progress import progress_bar
 
 Stage = Literal["Model 1", "HMM", "ITG"]
 STAGES: tuple[Stage, ...] = ("Model 1", "HMM", "ITG")
@@ -95,9 +95,8 @@ def scored_batches(
 ) -> Iterator[tuple[Batch, Tensor, Float[Tensor, "2 B N M"]]]:
     """Each bucket's batch, with its cells' rows of `word_pairs` and their ratios."""
     ratios = model.lexicon.ratios(text)
-    silent = title is None or not is_first_process()
     total = sum(map(len, buckets))
-    with tqdm(desc=title, total=total, unit=" pairs", leave=False, disable=silent) as bar:
+    with progress_bar(title is not None, title, total, "pairs") as bar:
         for bucket in buckets:
             batch = text.batch(bucket)
             rows = text.rows(batch)

@@ -12,10 +12,10 @@ from torch.nn.functional import pad
 
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
-from tensorparse.tensors.ragged import ranges, where_true
+from tensorparse.tensors.ragged import number_keys, prefix_sums, ranges, where_true
 from tensorparse.translation.extraction.multiforest import NO_CHILD, Limits, Multiforest
-from tensorparse.translation.extraction.multitext import Multitext, Sentence, Text, prefix_sums
-from tensorparse.translation.extraction.occurrences import Occurrences, number_keys
+from tensorparse.translation.extraction.multitext import Multitext, Sentence, Text
+from tensorparse.translation.extraction.occurrences import Occurrences
 from tensorparse.translation.extraction.reestimation import expected_counts
 from tensorparse.translation.extraction.sides import SideKeys, mix
 

@@ -15,8 +15,8 @@ from jaxtyping import Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorparse.tensors.ragged import Groups
-from tensorparse.translation.extraction.multitext import Multitext, prefix_sums
+from tensorparse.tensors.ragged import Groups, prefix_sums
+from tensorparse.translation.extraction.multitext import Multitext
 
 NO_CHILD = -1
 _WORDS_AT_ONCE = 2**12

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.tensors.ragged import Groups, number_rows
+from tensorparse.tensors.ragged import Groups, number_rows, starts_of
 
 Sentence = Sequence[str]
 Links = Iterable[tuple[int, int]]
@@ -33,7 +33,7 @@ class Text:
 
     @cached_property
     def starts(self) -> Int[Tensor, " sentence"]:
-        return self.lengths.cumsum(0) - self.lengths
+        return starts_of(self.lengths)
 
     @cached_property
     def sentence(self) -> Int[Tensor, " position"]:
@@ -121,9 +121,3 @@ def _positions(pivot: Text, other: Text, links: Sequence[Links]) -> Int[Tensor, 
         number, i, j = outside[0].tolist()
         raise InputError(f"link {i}-{j} lies outside the sentences of line {number + 1}")
     return pairs + torch.stack([pivot.starts, other.starts], dim=1)[line]
-
-
-def prefix_sums(values: Tensor) -> Tensor:
-    """`sums[j] - sums[i]` is the sum of `values[i:j]`."""
-    sums = values.cumsum(0)
-    return torch.cat([sums.new_zeros(1, *sums.shape[1:]), sums])

@@ -7,10 +7,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm.auto import tqdm
 
+from tensorparse.runtime.progress import progress_bar
 from tensorparse.tensors.memory import require_memory
-from tensorparse.tensors.ragged import ranges, where_true
+from tensorparse.tensors.ragged import number_keys, ranges
 from tensorparse.translation.extraction.multiforest import Multiforest
 from tensorparse.translation.extraction.multitext import Text
 from tensorparse.translation.extraction.sides import SideKeys, mix
@@ -51,8 +51,7 @@ class Occurrences:
         side_keys = [SideKeys(text) for text in forest.multitext.texts]
         blocks, narrowest, identities, found = [], [], [], 0
         words = len(forest.multitext.texts[0].words)
-        hidden = None if progress else True
-        with tqdm(desc="fragments", total=words, unit=" words", leave=False, disable=hidden) as bar:
+        with progress_bar(progress, "fragments", words, "words") as bar:
             for positions, edges in forest.edges():
                 bounds = forest.boundaries(edges, 0)
                 identity = side_keys[0](bounds)
@@ -104,20 +103,3 @@ class Occurrences:
             symbols.append(torch.where(kind % 2 == 0, words, children).int())
             lengths.append(sizes.sum(1))
         return Text(torch.cat(symbols), torch.cat(lengths))
-
-
-def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Each key's number, and each number's first place.
-
-    >>> number_keys(torch.tensor([7, 2, 7]))
-    (tensor([0, 1, 0]), tensor([0, 1]))
-
-    Numbers follow the order of those places, so that later look-ups read the corpus in order.
-    """
-    keys, order = keys.sort(stable=True)
-    fresh = torch.ones_like(keys, dtype=torch.bool)
-    torch.ne(keys[1:], keys[:-1], out=fresh[1:])
-    firsts = order[fresh]
-    is_first = torch.zeros_like(fresh).index_fill_(0, firsts, True)
-    numbers = is_first.cumsum(0).sub_(1)[firsts][fresh.cumsum(0).sub_(1)]
-    return keys.scatter_(0, order, numbers), where_true(is_first)

@@ -16,10 +16,10 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.production import COPY, Label, Link, Production
 from tensorparse.structures.table import Pattern, ProductionTable
-from tensorparse.tensors.ragged import number_rows, ranges, ranks_within, where_true
+from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within, where_true
 from tensorparse.translation.extraction.features import features_of, initial_weight, probabilities
 from tensorparse.translation.extraction.fragments import PADDING, Fragments
-from tensorparse.translation.extraction.multitext import Sentence, prefix_sums
+from tensorparse.translation.extraction.multitext import Sentence
 
 #: A fragment covers at most this many input words in translation; glue covers any number.
 MAX_SPAN = 20

@@ -11,8 +11,9 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from tensorparse.tensors.ragged import prefix_sums
 from tensorparse.translation.extraction.multiforest import cuts
-from tensorparse.translation.extraction.multitext import Text, prefix_sums
+from tensorparse.translation.extraction.multitext import Text
 
 _BASE = 0x2545F4914F6CDD1D
 _INVERSE = (pow(_BASE, -1, 2**64) + 2**63) % 2**64 - 2**63

@@ -1,0 +1,137 @@
+"""Every stored file of tensors: safetensors, with a format's name, a version and a checksum.
+
+A kind of file is declared once, as a `TensorFormat`, and is written and read through it.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from jaxtyping import UInt8
+from torch import Tensor
+
+from tensorparse.errors import FormatError
+from tensorparse.formats.text import FilePath, replace_atomically
+from tensorparse.tensors.memory import is_out_of_memory
+
+
+class TensorFile(NamedTuple):
+    """What a file holds: named strings, and named tensors on the CPU."""
+
+    header: dict[str, str]
+    tensors: dict[str, Tensor]
+
+    @property
+    def version(self) -> int:
+        return int(self.header["version"])
+
+
+def fingerprint(parts: Iterable[object]) -> str:
+    """A short digest of a stream of tensors, and of values whose `repr` tells them apart.
+
+    >>> fingerprint(["a b", "c"]) == fingerprint(["a", "b c"])
+    False
+    """
+    digest = hashlib.blake2b(digest_size=8)
+    for part in parts:
+        if isinstance(part, Tensor):
+            digest.update(f"{part.dtype}{tuple(part.shape)}".encode())
+            flat = part.detach().cpu().contiguous().reshape(-1)
+            digest.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")
+        else:
+            digest.update(repr(part).encode("utf-8", "surrogatepass") + b"\0")
+    return digest.hexdigest()
+
+
+def _settings_and_tensors(file: TensorFile) -> Iterable[object]:
+    yield file.header.get("settings")
+    for name in sorted(file.tensors):
+        yield name
+        yield file.tensors[name]
+
+
+@dataclass(frozen=True)
+class TensorFormat:
+    """One kind of file. It is written at `version`, and read at that or any earlier version."""
+
+    name: str
+    """What the file's header calls its format."""
+    noun: str
+    """What messages call such a file."""
+    version: int = 1
+    summed: Callable[[TensorFile], Iterable[object]] = _settings_and_tensors
+    """What the checksum covers: by default the header's `settings`, and all tensors."""
+    checksum_optional: bool = False
+    """Whether files of this kind have been written without a checksum."""
+
+    def write(self, path: FilePath, tensors: Mapping[str, Tensor], **header: str) -> None:
+        """Write the file whole or not at all."""
+        # safetensors refuses tensors that share memory, or that are not contiguous.
+        own = {
+            name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+            for name, tensor in tensors.items()
+        }
+        header = {"format": self.name, "version": str(self.version), **header}
+        header["checksum"] = fingerprint(self.summed(TensorFile(header, own)))
+        with replace_atomically(path) as draft:
+            draft.write_bytes(safetensors.torch.save(own, header))
+
+    def read(self, path: FilePath) -> TensorFile:
+        """The file's content, or a `FormatError` if it is of another kind, newer or damaged."""
+        header, mapped = map_tensors(path, self.noun)
+        if header.get("format") != self.name:
+            raise FormatError(f"a safetensors file, but not a {self.noun}", path)
+        version = header.get("version")
+        if version not in [str(known) for known in range(1, self.version + 1)]:
+            raise FormatError(
+                f"the {self.noun} has format version {version}, and this release reads up to "
+                f"version {self.version}; upgrade tensorparse",
+                path,
+            )
+        file = TensorFile(header, {name: tensor.clone() for name, tensor in mapped.items()})
+        unchecked = self.checksum_optional and "checksum" not in header
+        if not unchecked and header.get("checksum") != fingerprint(self.summed(file)):
+            raise FormatError(f"the {self.noun} is damaged: it does not match its checksum", path)
+        return file
+
+
+def map_tensors(path: FilePath, noun: str) -> TensorFile:
+    """Any safetensors file, unchecked. Its tensors are read from disk only as they are used."""
+    open(path, "rb").close()  # Its errors name the file, and those of safetensors do not.
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            names = file.keys()
+            tensors = {name: file.get_tensor(name) for name in names}
+            return TensorFile(file.metadata() or {}, tensors)
+    except (safetensors.SafetensorError, OSError) as error:
+        if is_out_of_memory(error):
+            raise MemoryError(f"memory ran out while {os.fspath(path)} was opened") from None
+        raise FormatError(f"not a {noun}, or a damaged one ({error})", path) from None
+
+
+def is_tensor_file(path: FilePath) -> bool:
+    """Whether this is a file that starts as safetensors does: a length of 8 bytes, then JSON."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(10)[4:] == b'\0\0\0\0{"'
+
+
+def pack_json(value: Any) -> UInt8[Tensor, " bytes"]:
+    """A JSON value as a tensor, for what is too long for a header, such as a vocabulary.
+
+    >>> unpack_json(pack_json(["café"]))
+    ['café']
+    """
+    return torch.frombuffer(bytearray(json.dumps(value), "ascii"), dtype=torch.uint8)
+
+
+def unpack_json(packed: UInt8[Tensor, " bytes"]) -> Any:
+    """The value that `pack_json` was given."""
+    return json.loads(packed.cpu().numpy().tobytes())
