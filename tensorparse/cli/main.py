@@ -39,12 +39,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _discard_output()
         return _PIPE_CLOSED
     except (TensorParseError, OSError, MemoryError) as error:
-        note(f"error: {_describe(error)}")
-        try:
-            sys.stdout.flush()
-        except OSError:
-            _discard_output()
-        return 1
+        return _fail(_describe(error))
+    except RuntimeError as error:
+        from tensorparse.tensors.memory import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            raise
+        return _fail("out of memory")
+
+
+def _fail(cause: str) -> int:
+    note(f"error: {cause}")
+    try:
+        sys.stdout.flush()
+    except OSError:
+        _discard_output()
+    return 1
 
 
 def _run(arguments: list[str]) -> int:

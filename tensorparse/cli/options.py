@@ -5,6 +5,7 @@ A command declares `device: Device = "cpu"`, `seed: Seed = 0`, `encoding: Encodi
 """
 
 import os
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,8 +21,8 @@ Inputs = Annotated[
     typer.Argument(
         metavar="INPUT",
         show_default=False,
-        help="One file per component, or one file with ||| or tabs between components; "
-        "- is standard input.",
+        help="One file per component, one file with ||| or tabs between components, or a TMX "
+        "file; - is standard input.",
     ),
 ]
 Device = Annotated[
@@ -37,6 +38,21 @@ Encoding = Annotated[
         "--encoding",
         metavar="NAME",
         help="The encoding of input files with no byte-order mark, if it is not UTF-8.",
+    ),
+]
+Columns = Annotated[
+    str | None,
+    typer.Option(
+        "--columns",
+        metavar="N,...",
+        help="Read only these columns of a single input file, in this order and counting from 1, "
+        "such as 1,2. The languages of a TMX file may also be named, as in en,de.",
+    ),
+]
+SkipFaultyTrees = Annotated[
+    bool,
+    typer.Option(
+        "--skip-faulty-trees", help="Leave out a treebank's faulty trees, and list their lines."
     ),
 ]
 Weights = Annotated[
@@ -55,6 +71,27 @@ MaxSpan = Annotated[
 PassThrough = Annotated[
     bool, typer.Option("--pass-through", help="Let any input word be copied to the output as an X.")
 ]
+
+
+def chosen_columns(text: str | None) -> list[int | str] | None:
+    """What `--columns` names, as the readers take it: numbers from 0, and language codes.
+
+    >>> chosen_columns("3,1"), chosen_columns("en,pt-BR")
+    ([2, 0], ['en', 'pt-BR'])
+    """
+    if text is None:
+        return None
+    columns: list[int | str] = []
+    for name in (name.strip() for name in text.split(",")):
+        if not re.fullmatch(r"[1-9][0-9]{0,5}|[A-Za-z][-\w]*", name):
+            raise InputError(
+                "--columns takes numbers counted from 1, such as 1,2, or the languages of a TMX "
+                f"file, such as en,de, and not {text!r}"
+            )
+        columns.append(int(name) - 1 if name.isdigit() else name)
+    if len(set(columns)) < len(columns):
+        raise InputError(f"--columns {text} names a column twice")
+    return columns
 
 
 def require_readable(paths: Iterable[str]) -> None:

@@ -3,6 +3,7 @@
 from tensorparse.cli.messages import note
 from tensorparse.cli.options import resolve_device
 from tensorparse.errors import InputError
+from tensorparse.formats.columns import ColumnChoice
 from tensorparse.formats.parallel import read_parallel
 
 #: Without --dev, one segment in so many is held out, up to so many of them.
@@ -16,10 +17,12 @@ def train_paraphrases(
     overwrite: bool,
     encoding: str | None,
     device: str,
+    columns: ColumnChoice | None = None,
 ) -> None:
-    segments = _read(files, encoding)
+    """Train, save, and report the likelihood of `dev` or of a part of the text held out."""
+    segments = _read(files, encoding, columns)
     if dev:
-        held_out = _read(dev, encoding)
+        held_out = _read(dev, encoding, columns if len(dev) == 1 else None)
     else:
         step = max(_HELD_OUT_EVERY, len(segments) // _MOST_HELD_OUT)
         held_out = segments[step - 1 :: step]
@@ -37,8 +40,9 @@ def train_paraphrases(
         note(f"no held-out likelihood: {error if held_out else 'the text is short; give --dev'}")
 
 
-def _read(files: list[str], encoding: str | None) -> list[list[str]]:
-    segments = [[" ".join(words) for words in row] for row in read_parallel(files, encoding)]
+def _read(files: list[str], encoding: str | None, columns: ColumnChoice | None) -> list[list[str]]:
+    rows = read_parallel(files, encoding, columns=columns)
+    segments = [[" ".join(words) for words in row] for row in rows]
     if segments and len(segments[0]) < 2:
         raise InputError(
             "paraphrases take two or more translations of each segment: give a file for each, "

@@ -1,17 +1,13 @@
 """`tensorparse parse`: the best multitrees, or a semiring's value, for each input line."""
 
-import sys
 from enum import StrEnum
 from typing import Annotated
 
 import typer
 
 from tensorparse.cli import options
-from tensorparse.cli.messages import line_counter, note
+from tensorparse.cli.messages import note
 from tensorparse.errors import InputError
-
-# Lines are read this many at a time, and parsed in batches of like length.
-_WINDOW = 1000
 
 
 class SemiringName(StrEnum):
@@ -61,6 +57,7 @@ def command(
     glue: options.Glue = False,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
+    columns: options.Columns = None,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
 ) -> None:
@@ -76,9 +73,11 @@ def command(
     if [grammar_file, weights, "-" if "-" in inputs else None].count("-") > 1:
         raise InputError("standard input (-) can stand for only one of the files")
     options.require_readable(inputs)
+    chosen = options.chosen_columns(columns)
 
-    from tensorparse.cli.parse_results import Query, make_parser
-    from tensorparse.cli.sources import in_windows, read_sources
+    from tensorparse.cli.line_loop import answer_lines
+    from tensorparse.cli.parse_results import LineParser, ParseRequest
+    from tensorparse.cli.sources import read_sources
     from tensorparse.grammar.grammar import Grammar
 
     place = options.resolve_device(device)
@@ -90,22 +89,8 @@ def command(
         max_span=max_span,
         pass_through=pass_through,
     ).to(place)
-    parser = make_parser(grammar, semiring, search, beam, timeout, needs_all=bool(kbest))
-    query = Query(grammar, parser, None if kbest else semiring, kbest)
-    lines = unparsed = pruned = 0
-    with line_counter() as progress:
-        for window in in_windows(
-            read_sources(inputs, grammar.components, encoding), inputs, _WINDOW
-        ):
-            for source, result in zip(window, query.results(window, progress.update), strict=True):
-                if result.remark:
-                    note(f"line {source.line}: {result.remark}")
-                show = query.as_json if json else query.as_text
-                sys.stdout.write(show(source.line - 1, result))
-                unparsed, pruned = unparsed + (not result.parsed), pruned + result.pruned
-            sys.stdout.flush()
-            lines += len(window)
-    if unparsed and lines > 1:
-        note(f"{unparsed:,} of {lines:,} lines got no parse")
-    if pruned:
-        note(f"the beam pruned {pruned:,} of {lines:,} lines, whose values are lower bounds")
+    parser = LineParser(ParseRequest(semiring, kbest, json, search, beam, timeout), grammar)
+    sources = read_sources(inputs, grammar.components, encoding, columns=chosen)
+    lines = answer_lines(sources, inputs, parser.answers, "parse")
+    if parser.pruned:
+        note(f"the beam pruned {parser.pruned:,} of {lines:,} lines, whose values are lower bounds")

@@ -2,13 +2,16 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
+from tensorparse.cli.line_loop import CountLines, LineAnswer
 from tensorparse.cli.sources import Source
 from tensorparse.deduction.pruning import Beam
 from tensorparse.deduction.search import CKY, AStar, UniformCost
@@ -19,64 +22,83 @@ from tensorparse.formats.kbest import KBestEntry
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parser.parser import Parser
 from tensorparse.parser.parses import Parses
-from tensorparse.semirings import Boolean, Log, Viterbi
+from tensorparse.semirings import Boolean, Log, Semiring, Viterbi
 from tensorparse.structures.multitree import Multitree
 
 _SEARCHES = {"cky": CKY, "uniform-cost": UniformCost, "astar": AStar}
+# A longer k-best list is printed while it is found. Its line is parsed alone, so that only one
+# forest is kept at a time.
+_LONGEST_HELD_LIST = 100
+_NO_PARSE = ("false", "0", "-inf")
 
 
-def make_parser(
-    grammar: Grammar,
-    semiring: str | None,
-    search: str,
-    beam: int | None,
-    timeout: float | None,
-    needs_all: bool,
-) -> Parser:
-    """The parser's semiring tells best-first search whether the best derivation is enough."""
-    needs_all = needs_all or semiring in ("count", "inside")
-    return Parser(
-        grammar,
-        semiring=Log() if needs_all else Boolean() if semiring == "boolean" else Viterbi(),
-        search=_SEARCHES[search](),
-        termination=Goal() if timeout is None else Goal() | TimeLimit(timeout),
-        pruning=() if beam is None else Beam(beam),
-    )
+@dataclass(frozen=True)
+class ParseRequest:
+    """The command's options: a semiring's value, or the `kbest` multitrees, or the best one."""
+
+    semiring: str | None
+    kbest: int | None
+    json: bool
+    search: str
+    beam: int | None
+    timeout: float | None
+
+    def parser(self, grammar: Grammar) -> Parser:
+        """The parser's semiring tells best-first search whether the best derivation is enough."""
+        semiring: Semiring = Viterbi()
+        if self.kbest or self.semiring in ("count", "inside"):
+            semiring = Log()
+        elif self.semiring == "boolean":
+            semiring = Boolean()
+        return Parser(
+            grammar,
+            semiring=semiring,
+            search=_SEARCHES[self.search](),
+            termination=Goal() if self.timeout is None else Goal() | TimeLimit(self.timeout),
+            pruning=() if self.beam is None else Beam(self.beam),
+        )
 
 
 @dataclass
-class Result:
-    """One line's answer. A line that could not be read or parsed at all has no `value`."""
+class ParsedLine:
+    """One line's result. A line that could not be read or parsed at all has no `value`."""
 
     remark: str = ""
     parsed: bool = False
     value: str = ""
-    trees: list[Multitree] = field(default_factory=list)
+    trees: Iterable[Multitree] = ()
     pruned: bool = False
     cut_short: bool = False
 
 
-@dataclass(frozen=True)
-class Query:
-    """Asks for a semiring's value, or for the `kbest` multitrees, or else for the best one."""
+class LineParser:
+    """Answers a request for lines under one grammar. `pruned` counts those that a beam pruned."""
 
-    grammar: Grammar
-    parser: Parser
-    semiring: str | None
-    kbest: int | None
+    def __init__(self, request: ParseRequest, grammar: Grammar) -> None:
+        self.request, self.grammar = request, grammar
+        self.parser = request.parser(grammar)
+        self.pruned = 0
+        self._streams = (request.kbest or 0) > _LONGEST_HELD_LIST
+
+    def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
+        """An answer for each line, whatever becomes of the others in its batch."""
+        show = self._as_json if self.request.json else self._as_text
+        for sources in [[source] for source in window] if self._streams else [window]:
+            for source, result in zip(sources, self._results(sources, count), strict=True):
+                self.pruned += result.pruned
+                yield LineAnswer(show(source.id, result), result.remark, not result.parsed)
 
     @torch.no_grad()
-    def results(self, window: Sequence[Source], advance: Callable[[int], object]) -> list[Result]:
-        """A result for each line, whatever becomes of the others in its batch."""
-        found: dict[int, Result] = {}
+    def _results(self, sources: Sequence[Source], count: CountLines) -> list[ParsedLine]:
+        by_identity: dict[int, ParsedLine] = {}
 
         def work(batch: list[Entry]) -> int:
             try:
                 parses = self.parser(batch)
-                results, inferences = self._answers(parses), parses.inferences
+                results, inferences = self._query(parses), parses.inferences
             except (InputError, ChartTooLarge) as error:
                 if len(batch) == 1:
-                    results, inferences = [Result(f"not parsed: {error}")], 0
+                    results, inferences = [ParsedLine(f"not parsed: {error}")], 0
                 elif isinstance(error, ChartTooLarge):
                     raise
                 else:
@@ -86,38 +108,67 @@ class Query:
                 if result.cut_short and len(batch) > 1:
                     inferences += work([entry])
                 else:
-                    found[id(entry)] = result
-                    advance(1)
+                    by_identity[id(entry)] = result
+                    count(1)
             return inferences
 
-        for_each_batch([s.components for s in window if not s.fault], self.grammar, work)
+        readable = [source.components for source in sources if not source.fault]
+        for_each_batch(readable, self.grammar, work)
         return [
-            Result(f"not parsed: {s.fault.path}: {s.fault.cause}")
-            if s.fault
-            else found[id(s.components)]
-            for s in window
+            ParsedLine(f"not parsed: {source.why_unread}")
+            if source.fault
+            else by_identity[id(source.components)]
+            for source in sources
         ]
 
-    def as_text(self, index: int, result: Result) -> str:
-        if self.kbest:
-            return "".join(
-                f"{KBestEntry(index, str(tree), self._features(tree), tree.score or 0.0)}\n"
-                for tree in result.trees
-            )
-        return f"{result.trees[0] if result.trees else result.value}\n"
-
-    def as_json(self, index: int, result: Result) -> str:
-        record: dict[str, Any] = {"id": index}
-        if self.semiring:
-            # JSON has no infinities, and most of its readers no numbers past a double's range.
-            is_text = result.value not in ("true", "false", "") and math.isinf(float(result.value))
-            record["value"] = result.value if is_text else json.loads(result.value or "null")
-        elif self.kbest:
-            record["trees"] = [self._record(tree) for tree in result.trees]
+    def _query(self, parses: Parses) -> list[ParsedLine]:
+        semiring, kbest = self.request.semiring, self.request.kbest
+        if self._streams:
+            ranked = islice(parses.enumerate(0), kbest)
+            best = list(islice(ranked, 1))
+            results = [ParsedLine(trees=chain(best, ranked), parsed=bool(best))]
+        elif kbest:
+            results = [ParsedLine(trees=trees, parsed=bool(trees)) for trees in parses.topk(kbest)]
+        elif semiring:
+            values = _values(parses, semiring)
+            results = [ParsedLine(value=value, parsed=value not in _NO_PARSE) for value in values]
         else:
-            record |= self._record(result.trees[0] if result.trees else None)
-        record |= {"pruned": result.pruned, "cut_short": result.cut_short}
-        return json.dumps(record | {"remark": result.remark or None}, ensure_ascii=False) + "\n"
+            results = [
+                ParsedLine(trees=[tree], parsed=True) if tree else ParsedLine()
+                for tree in parses.argmax()
+            ]
+        pruned, cut_short = parses.pruned.tolist(), parses.cut_short.tolist()
+        for index, result in enumerate(results):
+            result.pruned, result.cut_short = pruned[index], cut_short[index]
+            remarks = [] if result.parsed else [f"no parse: {parses.why_not(index)}"]
+            if result.cut_short:
+                remarks.append("--timeout cut the parse short, so the result is a lower bound")
+            result.remark = "; ".join(remarks)
+        return results
+
+    def _as_text(self, line_id: int, result: ParsedLine) -> Iterator[str]:
+        if self.request.kbest:
+            for tree in result.trees:
+                entry = KBestEntry(line_id, str(tree), self._features(tree), tree.score or 0.0)
+                yield f"{entry}\n"
+        else:
+            best = next(iter(result.trees), None)
+            yield f"{result.value if best is None else best}\n"
+
+    def _as_json(self, line_id: int, result: ParsedLine) -> Iterator[str]:
+        """One object, in pieces so that a long list of trees is printed as it is found."""
+        yield f'{{"id": {line_id}, '
+        if self.request.kbest:
+            yield '"trees": ['
+            for rank, tree in enumerate(result.trees):
+                yield f"{', ' if rank else ''}{{{_json_members(self._record(tree))}}}"
+            yield "]"
+        elif self.request.semiring:
+            yield _json_members({"value": _json_value(result.value)})
+        else:
+            yield _json_members(self._record(next(iter(result.trees), None)))
+        notes = {"pruned": result.pruned, "cut_short": result.cut_short}
+        yield f", {_json_members({**notes, 'remark': result.remark or None})}}}\n"
 
     def _record(self, tree: Multitree | None) -> dict[str, Any]:
         if tree is None:
@@ -129,51 +180,44 @@ class Query:
     def _features(self, tree: Multitree) -> dict[str, float]:
         if self.grammar.features is None:
             return {}
-        return self.grammar.features.total([n.rule for n in tree.nodes() if n.rule is not None])
+        rules = [node.rule for node in tree.nodes() if node.rule is not None]
+        return self.grammar.features.total(rules)
 
-    def _answers(self, parses: Parses) -> list[Result]:
-        if self.semiring:
-            values = _values(parses, self.semiring)
-            results = [Result(value=v, parsed=v not in ("false", "0", "-inf")) for v in values]
-        else:
-            trees = (
-                parses.topk(self.kbest)
-                if self.kbest
-                else [[t] if t else [] for t in parses.argmax()]
-            )
-            results = [Result(trees=ranked, parsed=bool(ranked)) for ranked in trees]
-        flags = zip(results, parses.pruned.tolist(), parses.cut_short.tolist(), strict=True)
-        for index, (result, pruned, cut_short) in enumerate(flags):
-            result.pruned, result.cut_short = pruned, cut_short
-            if not result.parsed:
-                result.remark = f"no parse: {parses.why_not(index)}"
-            if cut_short:
-                ending = "--timeout cut the parse short, so the result is a lower bound"
-                result.remark = "; ".join(filter(None, (result.remark, ending)))
-        return results
+
+def _json_members(record: dict[str, Any]) -> str:
+    """A JSON object without its braces."""
+    return json.dumps(record, ensure_ascii=False)[1:-1]
+
+
+def _json_value(value: str) -> object:
+    # JSON has no infinities, and most of its readers no numbers past a double's range.
+    if value not in ("true", "false", "") and math.isinf(float(value)):
+        return value
+    return json.loads(value or "null")
 
 
 class _LogCounting(Log):
     """The log of the number of derivations, for counts that overflow a double."""
 
-    def lift(self, log_weights: Tensor) -> Tensor:
+    def lift(self, log_weights: Float[Tensor, "..."]) -> Float[Tensor, "..."]:
         return log_weights.double().masked_fill(log_weights > -math.inf, 0)
 
 
 def _values(parses: Parses, semiring: str) -> list[str]:
     if semiring == "boolean":
         return ["true" if exists else "false" for exists in parses.exists().tolist()]
-    if semiring != "count":
-        scores = parses.log_partition() if semiring == "inside" else parses.max()
-        return [repr(float(f"{score:.12g}") + 0.0) for score in scores.tolist()]
-    counts = parses.count()
-    logs = parses.value(_LogCounting()) if counts.isinf().any() else counts
-    return list(map(_format_count, counts.tolist(), logs.tolist()))
+    if semiring == "count":
+        counts = parses.count()
+        logs = parses.value(_LogCounting()) if counts.isinf().any() else counts
+        return list(map(_format_count, counts.tolist(), logs.tolist()))
+    scores = parses.log_partition() if semiring == "inside" else parses.max()
+    # Adding 0.0 turns -0.0 into 0.0.
+    return [repr(float(f"{score:.12g}") + 0.0) for score in scores.tolist()]
 
 
 def _format_count(count: float, log_count: float) -> str:
-    """All the digits where they are exact."""
-    if count == math.inf > log_count:
+    """All the digits where they are exact. `log_count` is read only if `count` has overflowed."""
+    if count == math.inf and log_count < math.inf:
         exponent, fraction = divmod(log_count / math.log(10), 1)
         return f"{10**fraction:.9g}e+{int(exponent)}"
     return str(int(count)) if count <= 2**53 else f"{count:.12g}"

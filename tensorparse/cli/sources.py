@@ -2,99 +2,126 @@
 
 import select
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tensorparse.errors import FormatError, InputError
-from tensorparse.formats.parallel import read_side_by_side, split_components
+from tensorparse.formats.columns import ColumnChoice, ColumnFile, LineCells
+from tensorparse.formats.parallel import read_side_by_side, require_one_file
 from tensorparse.formats.plf import is_lattice, parse_lattice
-from tensorparse.formats.text import display_name, located, read_lines, tokenize
+from tensorparse.formats.segments import SegmentMarkup, strip_segment_tags
+from tensorparse.formats.text import display_name, located, tokenize
 from tensorparse.structures.lattice import Lattice
 
-Component = list[str] | Lattice | None
+#: What a line holds in one component: words or a lattice, or None for an output.
+LineComponent = list[str] | Lattice | None
 
 
 class Source(NamedTuple):
     """One input line. If it could not be read, `fault` says why and `components` is empty."""
 
     line: int
-    components: tuple[Component, ...]
+    components: tuple[LineComponent, ...]
     fault: FormatError | None = None
+    markup: SegmentMarkup = SegmentMarkup()
+
+    @property
+    def id(self) -> int:
+        """What a k-best list calls the line."""
+        return self.line - 1 if self.markup.id is None else self.markup.id
+
+    @property
+    def why_unread(self) -> str:
+        """The fault, without the line that the remark names anyway."""
+        assert self.fault is not None
+        is_own_line = self.fault.line == self.line and not self.markup.grammars
+        return f"{self.fault.path}: {self.fault.cause}" if is_own_line else str(self.fault)
 
 
 def read_sources(
-    paths: Sequence[str], components: int, encoding: str | None = None, *, most: int | None = None
+    paths: Sequence[str],
+    components: int,
+    encoding: str | None = None,
+    *,
+    most: int | None = None,
+    columns: ColumnChoice | None = None,
+    markup: bool = False,
 ) -> Iterator[Source]:
-    """A `Source` of `components` entries for every line, as the lines arrive.
+    """A `Source` of `components` entries for every line, or unit of TMX, as they arrive.
 
-    At `most` so many of them are inputs. With 1, a tab or `|||` does not split a line.
+    At `most` so many of them are inputs. With 1, a tab or `|||` splits a line only under `columns`.
+    With `markup`, cdec's `<seg>` tags are no words.
     """
     most = components if most is None else most
+    require_one_file(paths, columns)
     if len(paths) > most:
         raise InputError(
             f"there are {len(paths)} input files, but the grammar takes at most {most}"
         )
     names = [display_name(path) for path in paths]
     if len(paths) == 1:
-        rows, names = _split(read_lines(paths[0], encoding), most), names * most
+        rows = _rows_of_one_file(paths[0], encoding, columns, most)
+        names *= most
     else:
-        rows = read_side_by_side(paths, encoding)
-    for number, row in enumerate(rows, start=1):
+        lines = enumerate(read_side_by_side(paths, encoding), start=1)
+        rows = (LineCells(number, list(cells)) for number, cells in lines)
+    for line, row in enumerate(rows, start=1):
         try:
-            if len(row) > most:
-                cause = f"the line has {len(row)} components, but the grammar takes at most {most}"
-                raise FormatError(cause, names[0], number)
-            given = [_component(text, name, number) for text, name in zip(row, names, strict=False)]
+            source = _source(line, row, names, components, markup)
         except FormatError as fault:
-            yield Source(number, (), fault)
-        else:
-            yield Source(number, (*given, *[None] * (components - len(given))))
+            source = Source(line, (), fault)
+        yield source
 
 
-def in_windows(
-    sources: Iterator[Source], paths: Sequence[str], size: int
-) -> Iterator[list[Source]]:
-    """Lists of up to `size` lines. One ends early when standard input has no more for now.
-
-    So a person, or a program that waits for each answer, gets it without closing the input.
-    """
-    window: list[Source] = []
-    try:
-        for source in sources:
-            window.append(source)
-            if len(window) == size or ("-" in paths and _input_is_idle()):
-                yield window
-                window = []
-    except (FormatError, OSError):
-        if window:  # The lines before a damaged part of the file still get their results.
-            yield window
-        raise
-    if window:
-        yield window
-
-
-def _input_is_idle() -> bool:
+def input_is_waiting(paths: Sequence[str]) -> bool:
+    """Whether standard input is among the files, and has no more for now."""
+    if "-" not in paths:
+        return False
     try:
         return not select.select([sys.stdin], [], [], 0)[0]
     except (OSError, ValueError):  # It is no pipe, or this system cannot poll one.
         return sys.stdin.isatty()
 
 
-def _split(lines: Iterable[str], most: int) -> Iterator[Sequence[str]]:
-    """Each line's components. The lines before say whether a trailing tab opens an empty one."""
-    usual = 1
-    for line in lines:
-        row = split_components(line, most)
-        if "|||" not in line:
-            while len(row) > usual and not row[-1]:
-                row.pop()
-        if any(row):
-            usual = min(len(row), most)
-        yield row if any(row) or "|||" in line else [""] * usual
+def _rows_of_one_file(
+    path: str, encoding: str | None, columns: ColumnChoice | None, most: int
+) -> Iterator[LineCells]:
+    file = ColumnFile(path, encoding, columns, has_more=lambda: not input_is_waiting([path]))
+    if file.is_tmx or columns:
+        if file.usual_width > most:
+            cause = f"it gives {file.usual_width} components, but the grammar takes at most {most}"
+            raise FormatError(f"{cause}; --columns picks which", file.name)
+        yield from file.rows(most)
+        return
+    # The lines before say whether a trailing tab is a stray one, or opens an empty component.
+    width = 1
+    for number, cells, _ in file.rows(most):
+        if not file.uses_bars:
+            while len(cells) > width and not cells[-1]:
+                cells.pop()
+        if any(cells):
+            width = min(len(cells), most)
+        elif not file.uses_bars:
+            cells = [""] * width
+        yield LineCells(number, cells)
 
 
-def _component(text: str, name: str, number: int) -> Component:
-    if not is_lattice(text):
-        return tokenize(text)
-    with located(name, number):
-        return parse_lattice(text)
+def _source(line: int, row: LineCells, names: list[str], components: int, markup: bool) -> Source:
+    """`names` has the name of the file for each component that may be an input."""
+    if row.fault is not None:
+        raise row.fault
+    cells, said = row.cells, SegmentMarkup()
+    with located(names[0], row.number):
+        if len(cells) > len(names):
+            raise FormatError(
+                f"the line has {len(cells)} components, but the grammar takes at most "
+                f"{len(names)}; --columns picks which"
+            )
+        if markup:
+            cells, said = strip_segment_tags(cells)
+    given: list[LineComponent] = []
+    for text, name in zip(cells, names, strict=False):
+        with located(name, row.number):
+            given.append(parse_lattice(text) if is_lattice(text) else tokenize(text))
+    outputs = [None] * (components - len(given))
+    return Source(line, (*given, *outputs), markup=said)

@@ -1,17 +1,12 @@
 """`tensorparse translate`: the best translations of each input line."""
 
 import os
-import sys
 from typing import Annotated
 
 import typer
 
 from tensorparse.cli import options
-from tensorparse.cli.messages import line_counter, note
 from tensorparse.errors import InputError
-
-# Lines are read this many at a time, and translated in batches of like length.
-_WINDOW = 1000
 
 
 def command(
@@ -67,6 +62,7 @@ def command(
     glue: options.Glue = False,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
+    columns: options.Columns = None,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
 ) -> None:
@@ -79,21 +75,28 @@ def command(
     if [model, weights, *lm, "-" if "-" in files else None].count("-") > 1:
         raise InputError("standard input (-) can stand for only one of the files")
     options.require_readable([model, *files, *lm])
+    chosen = options.chosen_columns(columns)
     if os.path.isdir(model) and (lm or weights or glue or max_span or pass_through):
         raise InputError(
             "--lm, --weights, --glue, --max-span and --pass-through go with a grammar file; "
             f"the directory {model} holds its own"
         )
 
-    from tensorparse.cli.sources import in_windows, read_sources
-    from tensorparse.cli.translate_results import GrammarSystem, ModelSystem, Request, System
+    from tensorparse.cli.line_loop import answer_lines
+    from tensorparse.cli.sources import read_sources
+    from tensorparse.cli.translate_results import (
+        GrammarTranslator,
+        LineTranslator,
+        ModelTranslator,
+        TranslateRequest,
+    )
     from tensorparse.grammar.grammar import Grammar
 
-    system: System
+    system: LineTranslator
     place = options.resolve_device(device)
-    request = Request(kbest, scores, trees, beam)
+    request = TranslateRequest(kbest, scores, trees, beam)
     if os.path.isdir(model):
-        system = ModelSystem(model, inputs, request, place)
+        system = ModelTranslator(model, inputs, request, place)
     else:
         grammar = Grammar.load(
             model,
@@ -103,23 +106,12 @@ def command(
             max_span=max_span,
             pass_through=pass_through,
         )
-        system = GrammarSystem(grammar.to(place), inputs, request, lm, encoding)
+        system = GrammarTranslator(grammar.to(place), inputs, request, lm, encoding)
     if len(files) > len(system.inputs) or inputs and 1 < len(files) < len(system.inputs):
         raise InputError(
             f"there are {len(files)} input files for {len(system.inputs)} input components"
         )
 
-    lines = failed = 0
-    sources = read_sources(files, system.components, encoding, most=len(system.inputs))
-    with line_counter() as progress:
-        for window in in_windows(sources, files, _WINDOW):
-            for source, result in zip(window, system.results(window), strict=True):
-                if result.remark:
-                    note(f"line {source.line}: {result.remark}")
-                    failed += 1
-                sys.stdout.write(request.format(source.line - 1, result.translations))
-            sys.stdout.flush()
-            progress.update(len(window))
-            lines += len(window)
-    if failed and lines > 1:
-        note(f"{failed:,} of {lines:,} lines got no translation")
+    most = len(system.inputs)
+    sources = read_sources(files, system.components, encoding, most=most, columns=chosen)
+    answer_lines(sources, files, system.answers, "translation")

@@ -1,7 +1,7 @@
 """CoNLL-U dependency trees, as multitrees in which each word heads one phrase."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ from conllu.exceptions import ParseException
 from conllu.parser import DEFAULT_FIELD_PARSERS, DEFAULT_FIELDS, parse_line
 
 from tensorparse.errors import FormatError, InputError
-from tensorparse.formats.constituents import Constituent, leaf, phrase
-from tensorparse.formats.text import located, normalize
+from tensorparse.formats.constituents import PlacedTree, leaf, phrase
+from tensorparse.formats.text import located, normalize, refuse
 from tensorparse.structures.multitree import Multitree
 
 # The columns that a tree does not need are left as text, so that no fault in them matters.
@@ -20,7 +20,7 @@ _PARSERS = dict.fromkeys(DEFAULT_FIELDS, list.__getitem__) | {
 _COLUMNS_NEEDED = DEFAULT_FIELDS.index("deprel") + 1
 
 
-class _Word(NamedTuple):
+class _WordLine(NamedTuple):
     line: int
     form: str
     tag: str
@@ -29,12 +29,17 @@ class _Word(NamedTuple):
 
 
 def parse_conllu(
-    lines: Iterable[str], name: str | None = None, *, relations: bool = True
+    lines: Iterable[str],
+    name: str | None = None,
+    *,
+    relations: bool = True,
+    on_fault: Callable[[FormatError], None] = refuse,
 ) -> Iterator[Multitree]:
     r"""The trees in `lines`. A phrase holds its word's tag and the phrases of its dependents.
 
     A phrase is labelled by its word's relation, or with `relations=False` by its tag. Where the
     tree is not projective, phrases have gaps. Multiword ranges and empty nodes are passed over.
+    A faulty sentence goes to `on_fault`, and is left out if that returns.
 
     >>> lines = ["1\tDogs\t_\tNOUN\t_\t_\t2\tnsubj\t_\t_", "2\tbark\t_\tVERB\t_\t_\t0\troot\t_\t_"]
     >>> print(*parse_conllu(lines))
@@ -44,17 +49,29 @@ def parse_conllu(
     """
     numbered = enumerate((line.strip(" \t") for line in lines), start=1)
     for _, block in groupby(numbered, key=lambda entry: bool(entry[1])):
-        words: list[_Word] = []
-        for number, line in block:
-            if line and not line.startswith("#"):
-                with located(name, number):
-                    words += _read_word(line, number, len(words) + 1)
-        if words:
+        rows = [(number, line) for number, line in block if line and not line.startswith("#")]
+        try:
             with located(name, None):
-                yield _build(words, relations)
+                words = _read_words(rows)
+                tree = _build(words, relations) if words else None
+        except FormatError as fault:
+            on_fault(fault)
+            continue
+        if tree is not None:
+            yield tree
 
 
-def _read_word(line: str, number: int, expected: int) -> list[_Word]:
+def _read_words(rows: list[tuple[int, str]]) -> list[_WordLine]:
+    words: list[_WordLine] = []
+    for number, line in rows:
+        with located(None, number):
+            if word := _read_word(line, number, len(words) + 1):
+                words.append(word)
+    return words
+
+
+def _read_word(line: str, number: int, expected: int) -> _WordLine | None:
+    """The word numbered `expected`, or None for a multiword range or an empty node."""
     # The library would take two spaces within a word for the end of a column.
     line = re.sub(" +", " " if "\t" in line else "\t", normalize(line))
     columns = [column.strip(" ") for column in line.split("\t")]
@@ -65,7 +82,7 @@ def _read_word(line: str, number: int, expected: int) -> list[_Word]:
     except (ParseException, ValueError) as error:
         raise InputError(str(error)) from None
     if isinstance(token["id"], tuple):
-        return []
+        return None
     if token["id"] != expected:
         hint = "; is the blank line between two sentences missing?" if token["id"] == 1 else ""
         raise InputError(f"expected word number {expected}, found {columns[0]}{hint}")
@@ -75,10 +92,10 @@ def _read_word(line: str, number: int, expected: int) -> list[_Word]:
         raise InputError(f"the word {token['form']!r} has no head")
     tag = next((tag for tag in (token["upos"], token["xpos"]) if tag not in ("_", "")), "X")
     relation = "dep" if token["deprel"] in ("_", "") else token["deprel"]
-    return [_Word(number, token["form"], tag, token["head"], relation)]
+    return _WordLine(number, token["form"], tag, token["head"], relation)
 
 
-def _build(words: list[_Word], relations: bool) -> Multitree:
+def _build(words: list[_WordLine], relations: bool) -> Multitree:
     dependents: list[list[int]] = [[] for _ in range(len(words) + 1)]
     for number, word in enumerate(words, 1):
         if not 0 <= word.head <= len(words):
@@ -93,7 +110,7 @@ def _build(words: list[_Word], relations: bool) -> Multitree:
         cause = f"the heads above {lost.form!r} form a cycle and never reach the root"
         raise FormatError(cause, line=lost.line)
 
-    phrases: dict[int, Constituent] = {}
+    phrases: dict[int, PlacedTree] = {}
     for number in reversed(top_down):
         word = words[number - 1]
         children = [phrase(word.tag, [leaf(word.form, number - 1)])]

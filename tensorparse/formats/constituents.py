@@ -11,18 +11,22 @@ Intervals = tuple[tuple[int, int], ...]
 T = TypeVar("T")
 
 
-class Constituent(NamedTuple):
+class PlacedTree(NamedTuple):
     """A subtree or a word, and the stretches of the sentence that it covers."""
 
     tree: Multitree | Terminal
     intervals: Intervals
 
 
-def leaf(word: Name, position: int) -> Constituent:
-    return Constituent(Terminal(0, word), ((position, position + 1),))
+Constituent = PlacedTree
 
 
-def phrase(label: Name, children: Sequence[Constituent]) -> Constituent:
+def leaf(word: Name, position: int) -> PlacedTree:
+    """The word at a position, counted from 0."""
+    return PlacedTree(Terminal(0, word), ((position, position + 1),))
+
+
+def phrase(label: Name, children: Sequence[PlacedTree]) -> PlacedTree:
     """The constituent over `children`, which may come in any order and leave gaps.
 
     >>> print(phrase("VP", [leaf("up", 3), leaf("wake", 1)]).tree)
@@ -31,7 +35,7 @@ def phrase(label: Name, children: Sequence[Constituent]) -> Constituent:
     children = sorted(children, key=lambda child: child.intervals)
     arrays, intervals = arrange([child.intervals for child in children])
     tree = Multitree((label,), arrays, tuple(child.tree for child in children))
-    return Constituent(tree, intervals)
+    return PlacedTree(tree, intervals)
 
 
 def arrange(children: Sequence[Intervals]) -> tuple[PrecedenceArrayVector, Intervals]:

@@ -1,26 +1,21 @@
-"""Parallel text: one file per component, or one file with `|||` or tabs between components."""
+"""Parallel text: one file per component, or one file with all of them in columns or in TMX."""
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice, zip_longest
+from itertools import islice, zip_longest
 
 from tensorparse.errors import FormatError, InputError, TensorParseWarning
-from tensorparse.formats.text import FilePath, display_name, read_lines, tokenize
-
-# How many lines of a single file vote on its number of components.
-_VOTING_LINES = 100
-
-
-def refuse(fault: FormatError) -> None:
-    """Stop at a faulty line."""
-    raise fault
+from tensorparse.formats.columns import SAMPLE_LINES, ColumnChoice, ColumnFile
+from tensorparse.formats.columns import split_components as split_components
+from tensorparse.formats.text import FilePath, display_name, read_lines, tokenize, warn
+from tensorparse.formats.text import refuse as refuse
+from tensorparse.formats.tmx import is_tmx
 
 
 def keep_place(fault: FormatError) -> None:
     """Warn of a faulty line, which is then read as empty, so that later lines keep their places."""
-    warnings.warn(f"{fault}; the line is taken as empty", TensorParseWarning, stacklevel=2)
+    warn(f"{fault.cause}; the line is taken as empty", fault.path, fault.line)
 
 
 def read_parallel(
@@ -28,48 +23,36 @@ def read_parallel(
     encoding: str | None = None,
     *,
     components: int | None = None,
+    columns: ColumnChoice | None = None,
     on_fault: Callable[[FormatError], None] = refuse,
 ) -> Iterator[tuple[list[str], ...]]:
     """For each line, the words of each component. All lines have as many components.
 
     Their number is `components`, or else what the files show. A blank line has empty components.
-    A line of a single file that has too few or too many goes to `on_fault`.
+    `columns` picks the components from a single file: by number from 0, or in TMX also by language
+    code. A line of a single file that has too few or too many goes to `on_fault`.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+    require_one_file(paths, columns)
     if len(paths) != 1:
         if components not in (None, len(paths)):
             raise InputError(f"expected 1 or {components} input files, but got {len(paths)}")
         yield from (tuple(map(tokenize, row)) for row in read_side_by_side(paths, encoding))
         return
 
-    lines = read_lines(paths[0], encoding)
-    if components is None:
-        first = list(islice(lines, _VOTING_LINES))
-        components, lines = _usual_components(first), chain(first, lines)
-    for number, line in enumerate(lines, start=1):
-        sides = split_components(line, components)
-        if len(sides) != components:
-            if any(map(tokenize, sides)):
-                cause = f"expected {components} components separated by ||| or tabs"
-                on_fault(
-                    FormatError(f"{cause}, found {len(sides)}", display_name(paths[0]), number)
-                )
-            sides = [""] * components
-        yield tuple(map(tokenize, sides))
-
-
-def split_components(line: str, expected: int | None = None) -> list[str]:
-    r"""The components of one line. Blank ones past the `expected` number are stray separators.
-
-    >>> split_components("a b|||c"), split_components("a\tb\t", 2), split_components("a ||| b", 1)
-    (['a b', 'c'], ['a', 'b'], ['a ||| b'])
-    """
-    if expected == 1:
-        return [line]
-    sides = [side.strip(" \t") for side in line.split("|||" if "|||" in line else "\t")]
-    while expected is not None and len(sides) > expected and not sides[-1]:
-        sides.pop()
-    return sides
+    file = ColumnFile(paths[0], encoding, columns)
+    expected = components or file.usual_width
+    if (file.is_tmx or columns) and file.usual_width != expected:
+        cause = f"expected {expected} components, but got {file.usual_width}; --columns picks them"
+        raise FormatError(cause, file.name)
+    for number, cells, fault in file.rows(expected):
+        if len(cells) != expected and any(cells):
+            cause = f"expected {expected} components separated by ||| or tabs, found {len(cells)}"
+            advice = "; --columns picks some" if len(cells) > expected else ""
+            fault = FormatError(cause + advice, file.name, number)
+        if fault is not None:
+            on_fault(fault)
+        yield tuple(map(tokenize, cells if len(cells) == expected else [""] * expected))
 
 
 def read_side_by_side(
@@ -83,8 +66,9 @@ def read_side_by_side(
     if all(path != "-" and os.path.isfile(path) for path in paths):
         # Files that can be read twice are checked before any work is done on them.
         with warnings.catch_warnings(action="ignore", category=TensorParseWarning):
-            _require_equal(paths, [sum(1 for _ in read_lines(path, encoding)) for path in paths])
-    files = [read_lines(path, encoding) for path in paths]
+            counts = [sum(1 for _ in _plain_lines(path, encoding)) for path in paths]
+        _require_equal(paths, counts)
+    files = [_plain_lines(path, encoding) for path in paths]
     for done, row in enumerate(zip_longest(*files)):
         if None in row:
             rest = [sum(1 for _ in file) for file in files]
@@ -93,11 +77,24 @@ def read_side_by_side(
         yield row
 
 
-def _usual_components(lines: list[str]) -> int:
-    # A tab at the end of a line is more often a stray one than the start of an empty component.
-    filled = [line.rstrip(" \t") for line in lines if line.strip(" \t")]
-    votes = Counter(len(split_components(line)) for line in filled)
-    return max(votes, key=lambda count: (votes[count], count), default=1)
+def _plain_lines(path: FilePath, encoding: str | None) -> Iterator[str]:
+    """The lines of a file that holds one component."""
+    name, lines = display_name(path), read_lines(path, encoding)
+    first = list(islice(lines, 1))
+    if first and first[0].lstrip().startswith("<"):
+        first += islice(lines, SAMPLE_LINES if first[0].lstrip()[1:2] in ("?", "!") else 0)
+        if is_tmx(first, name):
+            raise FormatError(
+                "this is TMX, which holds all languages and must be given alone", name
+            )
+    yield from first
+    yield from lines
+
+
+def require_one_file(paths: Sequence[FilePath], columns: ColumnChoice | None) -> None:
+    """Refuse a choice of columns where each component has a file of its own."""
+    if columns is not None and len(paths) > 1:
+        raise InputError(f"--columns picks from a single file, but there are {len(paths)}")
 
 
 def _require_equal(paths: Sequence[FilePath], counts: list[int]) -> None:

@@ -1,137 +1,177 @@
 """Penn Treebank brackets, and their discontinuous form whose leaves are `2=word`."""
 
 import re
-import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
 
-from tensorparse.errors import FormatError, InputError, TensorParseWarning
-from tensorparse.formats.constituents import Constituent, leaf, phrase
-from tensorparse.formats.text import located, normalize
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.constituents import PlacedTree, leaf, phrase
+from tensorparse.formats.penn_brackets import PennBracket, PennTree, written_trees
+from tensorparse.formats.penn_spelling import (
+    TRACE_TAG,
+    code_point,
+    escape,
+    is_phrase_label,
+    is_untagged_trace,
+    unescape,
+    without_function_tags,
+)
+from tensorparse.formats.text import FilePath, located, refuse, warn, write_atomically
 from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.production import Terminal
 
-BRACKETS = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
-_ESCAPES = BRACKETS | {r"\/": "/", r"\*": "*"}
-_ESCAPE = re.compile("|".join(map(re.escape, _ESCAPES)))
-_TOKEN = re.compile(r"[()]|[^() \t\f\v]+")
-_INDEXED = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
-_FUNCTION_TAGS = re.compile(r"(?<=.)[-=].*")
-# Comments, the Penn Treebank's banner, and the Chinese Treebank's markup.
-_BETWEEN_TREES = re.compile(r"[ \t]*(#|%%|\*x\*|<)")
-_TRACE = "-NONE-"
+_WITH_POSITION = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
 
 
-@dataclass
-class _Bracket:
-    label: str | None = None
-    children: "list[_Bracket | int]" = field(default_factory=list)  # an int numbers a leaf
-    built: Constituent | None = None
-
-
-def parse_penn(lines: Iterable[str], name: str | None = None) -> Iterator[Multitree]:
+def parse_penn(
+    lines: Iterable[str],
+    name: str | None = None,
+    *,
+    on_fault: Callable[[FormatError], None] = refuse,
+) -> Iterator[Multitree]:
     """The trees in `lines`, without function tags, traces and the phrases that those leave empty.
+
+    A faulty tree goes to `on_fault`, and is left out if that returns.
 
     >>> print(*parse_penn(["( (S (NP-SBJ (-NONE- *))", "(VP (VB Go))) )"]))
     (ROOT (S (VP (VB Go))))
     >>> print(*parse_penn(["(S (VP (V 0=Wake) (P 2=up)) (N 1=me))"]))
     (S [1,2,1] (VP [1;2] (V Wake) (P up)) (N me))
     """
-    for line, brackets, leaves in _bracketings(lines, name):
-        with located(name, line):
-            top = _build(brackets, leaves)
+    for written in written_trees(lines):
+        try:
+            with located(name, written.line):
+                if isinstance(written, FormatError):
+                    raise written
+                top = _build(written)
+        except FormatError as fault:
+            on_fault(fault)
+            continue
         if top is None:
-            place = FormatError("a tree with no words was left out", name, line)
-            warnings.warn(str(place), TensorParseWarning, stacklevel=2)
+            warn("a tree with no words was left out", name, written.line)
         else:
             assert isinstance(top.tree, Multitree)
             yield top.tree
 
 
-def _bracketings(
-    lines: Iterable[str], name: str | None
-) -> Iterator[tuple[int, list[_Bracket], list[str]]]:
-    """For each tree: its first line, its brackets in the order that they close, and its leaves."""
-    unclosed: list[_Bracket] = []
-    closed: list[_Bracket] = []
-    leaves: list[str] = []
-    first_line = 0
-    for number, line in enumerate(lines, start=1):
-        if not unclosed and _BETWEEN_TREES.match(line):
-            continue
-        line = normalize(line)
-        for match in _TOKEN.finditer(line):
-            if (token := match[0]) == "(":
-                bracket = _Bracket()
-                if not unclosed:
-                    first_line = number
-                elif len(unclosed) > 1 and unclosed[-1].label is None:
-                    cause = (
-                        f"a bracket with no label inside the tree that starts on line {first_line}"
-                    )
-                    raise FormatError(f"{cause}; is a ) missing before it?", name, number)
-                else:
-                    unclosed[-1].children.append(bracket)
-                unclosed.append(bracket)
-            elif not unclosed:
-                if token != ")" and line[: match.start()].rstrip(" ").endswith(")\t"):
-                    break  # A comment, as discontinuous treebanks write them.
-                cause = "a ) that closes nothing" if token == ")" else f"{token!r} is in no bracket"
-                raise FormatError(cause, name, number)
-            elif token == ")":
-                closed.append(unclosed.pop())
-                if not unclosed:
-                    yield first_line, closed, leaves
-                    closed, leaves = [], []
-            elif unclosed[-1].label is None and not unclosed[-1].children:
-                unclosed[-1].label = token
-            else:
-                unclosed[-1].children.append(len(leaves))
-                leaves.append(token)
-    if unclosed:
-        cause = f"the tree that starts here is never closed: it lacks {len(unclosed)} )"
-        raise FormatError(cause, name, first_line)
+def format_penn(tree: Multitree, component: int = 0) -> str:
+    """One component of a tree as a line of Penn brackets, which NLTK and evalb read too.
+
+    Brackets in words become `-LRB-` and `-RRB-`. If a phrase has a gap, leaves are `2=word`.
+
+    >>> (tree,) = parse_penn(["(NP (NN tea) (PRN #LRB# hot #RRB#))"])
+    >>> print(format_penn(tree))
+    (NP (NN tea) (PRN -LRB- hot -RRB-))
+    >>> print(format_penn(*parse_penn(["(S (VP (V 0=Wake) (P 2=up)) (N 1=me))"])))
+    (S (VP (V 0=Wake) (P 2=up)) (N 1=me))
+    """
+    if component not in range(len(tree.label)) or tree.label[component] is None:
+        raise InputError(f"the multitree has no active component {component}")
+    parts = [(part, spans[component].intervals) for part, spans in tree.spans()]
+    has_gaps = any(len(intervals) > 1 for _, intervals in parts)
+    with_positions = has_gaps or _have_positions([str(word) for word in tree.words(component)])
+    texts: list[str] = []
+    for part, intervals in reversed(parts):
+        if isinstance(part, Terminal):
+            position = f"{intervals[0][0]}=" if with_positions and intervals else ""
+            texts.append(position + _token(part.word))
+        else:
+            children = [texts.pop() for _ in part.children]
+            order = dict.fromkeys(index for piece in part.arrays[component] for index in piece)
+            label = _token(part.label[component])
+            texts.append(_bracket_text(label, [children[index - 1] for index in order]))
+    return texts[0]
 
 
-def _build(brackets: list[_Bracket], leaves: list[str]) -> Constituent | None:
-    traces = {
-        child
-        for bracket in brackets
-        if bracket.label == _TRACE
-        for child in bracket.children
-        if isinstance(child, int)
+def write_penn(trees: Iterable[Multitree | None], path: FilePath, component: int = 0) -> None:
+    """Write a line of Penn brackets for each tree, and an empty line for each None."""
+    with write_atomically(path) as file:
+        for tree in trees:
+            file.write("\n" if tree is None else f"{format_penn(tree, component)}\n")
+
+
+def _token(name: object) -> str:
+    if name == "":
+        raise InputError("a word or a label of no characters cannot be written in Penn brackets")
+    return escape(str(name))
+
+
+def _bracket_text(label: str, children: list[str]) -> str:
+    for place, child in enumerate(children):
+        position = match[1] + "=" if (match := _WITH_POSITION.fullmatch(child)) else ""
+        word = child.removeprefix(position)
+        if is_untagged_trace(word, label, len(children) == 1):
+            first = "\\*" if word[0] == "*" else code_point(word[0])
+            children[place] = position + first + word[1:]
+    text = " ".join([label, *children])
+    # NLTK would take a backslash before the bracket for an escape.
+    return f"({text} )" if text.endswith("\\") else f"({text})"
+
+
+def _build(written: PennTree) -> PlacedTree | None:
+    leaves, order = _in_sentence_order(written.leaves)
+    phrases = _phrases(written.brackets)
+    traces = _traces(written.brackets, phrases, leaves)
+    words = [number for number in order if number not in traces]
+    built: dict[PennBracket | int, PlacedTree] = {
+        number: leaf(unescape(leaves[number]), position) for position, number in enumerate(words)
     }
-    words = _place(leaves, traces)
+    for bracket in written.brackets:
+        if children := [built.pop(child) for child in bracket.children if child in built]:
+            label = (bracket.label or "ROOT").replace("\\(", "(").replace("\\)", ")")
+            if bracket in phrases:  # A hyphen in a part of speech belongs to the tag.
+                label = without_function_tags(label)
+            built[bracket] = phrase(label, children)
+        bracket.children = []  # Freeing a deep tree all at once would recurse.
+    return built.get(written.brackets[-1])
+
+
+def _phrases(brackets: list[PennBracket]) -> set[PennBracket]:
+    """The brackets that are not parts of speech."""
+    phrases = set()
     for bracket in brackets:
-        parts = [words.get(c) if isinstance(c, int) else c.built for c in bracket.children]
-        if children := [part for part in parts if part is not None]:
-            label = bracket.label or "ROOT"
-            # A hyphen in a part of speech belongs to the tag.
-            if any(isinstance(child, _Bracket) for child in bracket.children):
-                label = label if label.startswith("-") else _FUNCTION_TAGS.sub("", label)
-            bracket.built = phrase(label, children)
-        bracket.children = []
-    return brackets[-1].built
+        words = sum(isinstance(child, int) for child in bracket.children)
+        if 0 < words < len(bracket.children):
+            return set(brackets)  # A word stands beside a phrase, so the tree has no tags.
+        if not words or is_phrase_label(bracket.label or ""):
+            phrases.add(bracket)
+    return phrases
 
 
-def _place(leaves: list[str], traces: set[int]) -> dict[int, Constituent]:
-    """The leaves that are words, by their number, each at its position in the sentence."""
-    order = list(range(len(leaves)))
-    matches = [match for text in leaves if (match := _INDEXED.fullmatch(text))]
-    indexes = [int(match[1]) for match in matches]
-    # A lone leaf such as 2=2 is a word.
-    if 2 * len(matches) > len(leaves) and (len(leaves) > 1 or indexes[0] == 0):
-        if len(matches) < len(leaves):
-            bare = next(text for text in leaves if not _INDEXED.fullmatch(text))
-            raise InputError(f"the leaf {bare!r} has no position, as the other leaves do")
-        if sorted(indexes) not in (order, [number + 1 for number in order]):
-            raise InputError(
-                f"the leaves must have each position from 0 to {len(leaves) - 1} once, "
-                f"but have {' '.join(map(str, sorted(indexes)))}"
-            )
-        leaves = [match[2] for match in matches]
-        order.sort(key=indexes.__getitem__)
-    kept = (number for number in order if number not in traces)
-    return {
-        number: leaf(_ESCAPE.sub(lambda escape: _ESCAPES[escape[0]], leaves[number]), position)
-        for position, number in enumerate(kept)
-    }
+def _traces(brackets: list[PennBracket], phrases: set[PennBracket], leaves: list[str]) -> set[int]:
+    """The numbers of the leaves that are no words."""
+    traces = set()
+    for bracket in brackets:
+        label, is_only_child = bracket.label or "", len(bracket.children) == 1
+        for child in bracket.children:
+            if isinstance(child, int) and (
+                label == TRACE_TAG
+                or (bracket in phrases and is_untagged_trace(leaves[child], label, is_only_child))
+            ):
+                traces.add(child)
+    return traces
+
+
+def _have_positions(leaves: list[str]) -> bool:
+    positions = [int(match[1]) for text in leaves if (match := _WITH_POSITION.fullmatch(text))]
+    if len(leaves) == 1:
+        return positions == [0]  # A lone leaf such as 2=2 is a word.
+    return 2 * len(positions) > len(leaves)
+
+
+def _in_sentence_order(leaves: list[str]) -> tuple[list[str], list[int]]:
+    """The leaves without their positions, and their numbers in the order of the sentence."""
+    numbers = list(range(len(leaves)))
+    if not _have_positions(leaves):
+        return leaves, numbers
+    positions, words = [], []
+    for text in leaves:
+        if not (match := _WITH_POSITION.fullmatch(text)):
+            raise InputError(f"the leaf {text!r} has no position, as the other leaves do")
+        positions.append(int(match[1]))
+        words.append(match[2])
+    if sorted(positions) not in (numbers, [number + 1 for number in numbers]):
+        raise InputError(
+            f"the leaves must have each position from 0 to {len(leaves) - 1} once, "
+            f"but have {' '.join(map(str, sorted(positions)))}"
+        )
+    return words, sorted(numbers, key=positions.__getitem__)

@@ -6,7 +6,7 @@ The classes are ordinary terminals, so a grammar that has them keeps them in any
 import unicodedata
 from collections.abc import Container
 
-from tensorparse.formats.penn import BRACKETS
+from tensorparse.formats.penn_spelling import BRACKETS
 
 UNKNOWN = "<unknown-word>"
 _LONGEST_SUFFIX = 3

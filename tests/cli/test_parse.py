@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from tensorparse.cli import parse
+from tensorparse.cli import line_loop
 from tensorparse.formats.kbest import parse_entry
 from tensorparse.formats.multitrees import parse_multitree
 from tensorparse.tensors import memory
@@ -44,7 +44,7 @@ def catalan(words):
 
 
 def test_every_line_keeps_its_place_and_failures_say_why(run, monkeypatch):
-    monkeypatch.setattr(parse, "_WINDOW", 4)
+    monkeypatch.setattr(line_loop, "_WINDOW", 4)
     lines = [
         "Pasudu moy ||| Wash the dishes",
         "Pasudu [x]",

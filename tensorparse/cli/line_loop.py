@@ -1,0 +1,80 @@
+"""The loop of every command that answers line by line: read, remark on standard error, print."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from tensorparse.cli.messages import note
+from tensorparse.cli.sources import Source, input_is_waiting
+from tensorparse.errors import FormatError
+from tensorparse.runtime.progress import line_counter
+
+# Lines are read this many at a time, so that they can be put in batches of like length.
+_WINDOW = 1000
+_SECONDS_BETWEEN_FLUSHES = 0.2
+
+#: Is called with the number of lines that have just been done.
+CountLines = Callable[[int], object]
+
+
+class LineAnswer(NamedTuple):
+    """What is printed for one line. `output` may be an iterator, which is printed as it goes."""
+
+    output: Iterable[str]
+    remark: str = ""
+    failed: bool = False
+
+
+def answer_lines(
+    sources: Iterator[Source],
+    paths: Sequence[str],
+    answers: Callable[[Sequence[Source], CountLines], Iterable[LineAnswer]],
+    result_name: str,
+) -> int:
+    """Print the `answers` to the lines of `paths` in order, and return the number of lines.
+
+    The last remark says how many lines "got no `result_name`".
+    """
+    lines = failures = 0
+    with line_counter() as counter:
+        for window in _in_windows(sources, paths):
+            for source, answer in zip(window, answers(window, counter.update), strict=True):
+                if answer.remark:
+                    note(f"line {source.line}: {answer.remark}")
+                _print(answer.output)
+                failures += answer.failed
+            sys.stdout.flush()
+            lines += len(window)
+    if failures and lines > 1:
+        note(f"{failures:,} of {lines:,} lines got no {result_name}")
+    return lines
+
+
+def _print(output: Iterable[str]) -> None:
+    flushed = time.monotonic()
+    for text in output:
+        sys.stdout.write(text)
+        if time.monotonic() > flushed + _SECONDS_BETWEEN_FLUSHES:
+            sys.stdout.flush()
+            flushed = time.monotonic()
+
+
+def _in_windows(sources: Iterator[Source], paths: Sequence[str]) -> Iterator[list[Source]]:
+    """Lists of lines. One ends early when standard input has no more for now.
+
+    So a person, or a program that waits for each answer, gets it without closing the input.
+    """
+    window: list[Source] = []
+    try:
+        for source in sources:
+            window.append(source)
+            if len(window) == _WINDOW or input_is_waiting(paths):
+                yield window
+                window = []
+    except (FormatError, OSError):
+        if window:  # The lines before a damaged part of the file still get their results.
+            yield window
+        raise
+    if window:
+        yield window

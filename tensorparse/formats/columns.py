@@ -1,0 +1,194 @@
+"""The columns of a single file of parallel text: `|||` or tabs between them, or TMX."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.text import FilePath, display_name, read_lines, tokenize, warn
+from tensorparse.formats.tmx import is_tmx, read_tmx
+
+#: Columns by their place, counted from 0, or the languages of a TMX file by their codes.
+ColumnChoice = Sequence[int | str]
+
+#: How many lines at the start of a file show how it is laid out.
+SAMPLE_LINES = 100
+_FEWEST_LINES_JUDGED = 3
+_TAB_BETWEEN_WORDS = re.compile(r"[^ \t|] *\t[ \t]*[^ \t|]")
+_ID = re.compile(r"[!-~]*[0-9][!-~]*|https?://\S+")
+
+
+class LineCells(NamedTuple):
+    """The cells of the line `number`, or the `fault` that left it without any."""
+
+    number: int
+    cells: list[str]
+    fault: FormatError | None = None
+
+
+def split_components(line: str, expected: int | None = None) -> list[str]:
+    r"""The components of one line. Blank ones past the `expected` number are stray separators.
+
+    >>> split_components("a b|||c"), split_components("a\tb\t", 2), split_components("a ||| b", 1)
+    (['a b', 'c'], ['a', 'b'], ['a ||| b'])
+    """
+    return _split(line, "|||" if "|||" in line else "\t", expected)
+
+
+def _split(line: str, separator: str, expected: int | None) -> list[str]:
+    if expected == 1:
+        return [line]
+    cells = [cell.strip(" \t\r") for cell in line.split(separator)]
+    while expected is not None and len(cells) > expected and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+class ColumnFile:
+    """A file that is open for reading, and what its first lines show about its columns.
+
+    `has_more` says whether another line can be read without waiting for a person to type it.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        encoding: str | None = None,
+        columns: ColumnChoice | None = None,
+        has_more: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.name, self.columns = display_name(path), _checked(columns)
+        self._sample, self._lines = _sampled(read_lines(path, encoding), has_more)
+        self.is_tmx = is_tmx(self._sample, self.name)
+        if self.is_tmx:
+            self._units = read_tmx(self._lines, self.name, self.columns)
+            self.usual_width = len(self._units[0][1])
+            return
+        if codes := [column for column in self.columns or () if isinstance(column, str)]:
+            raise InputError(f"{self.name} is not TMX, so its columns are numbers, not {codes[0]}")
+        self._is_tab_separated = self._shows_tabs(os.fspath(path))
+        # A tab at the end of a line is more often a stray one than the start of an empty cell.
+        filled = [line.rstrip(" \t") for line in self._sample if line.strip(" \t")]
+        votes = Counter(len(self._cells(line, None)) for line in filled)
+        self._file_width = max(votes, key=lambda width: (votes[width], width), default=1)
+        #: The number of cells that most lines give.
+        self.usual_width = len(self.columns) if self.columns else self._file_width
+
+    def rows(self, expected: int) -> Iterator[LineCells]:
+        """The chosen cells of each line, or else all of them; with 1 `expected`, the whole line."""
+        if self.is_tmx:
+            return (LineCells(number, cells) for number, cells in self._units)
+        if self.columns is not None:
+            return self._chosen([int(column) for column in self.columns])
+        if expected > 1:
+            self._warn_of_odd_columns()
+        numbered = enumerate(self._lines, start=1)
+        return (LineCells(number, self._cells(line, expected)) for number, line in numbered)
+
+    @property
+    def uses_bars(self) -> bool:
+        """Whether the line that was split last has `|||` between its cells."""
+        return self._separator == "|||"
+
+    def _shows_tabs(self, path: str) -> bool:
+        """Whether tabs separate the cells also in a line that has `|||`, which is then text."""
+        with_tabs = sum(bool(_TAB_BETWEEN_WORDS.search(line)) for line in self._sample)
+        with_bars = sum("|||" in line for line in self._sample)
+        if with_tabs != with_bars:
+            return with_tabs > with_bars
+        # Every line has both, or none has either.
+        most_bars = max((line.count("|||") for line in self._sample), default=0)
+        most_tabs = max((line.strip(" \t").count("\t") for line in self._sample), default=0)
+        return ".tsv" in path.lower() or (with_tabs > 0 and most_tabs > most_bars)
+
+    def _cells(self, line: str, expected: int | None) -> list[str]:
+        by_tabs = "|||" not in line or (self._is_tab_separated and "\t" in line)
+        self._separator = "\t" if by_tabs else "|||"
+        return _split(line, self._separator, expected)
+
+    def _chosen(self, columns: list[int]) -> Iterator[LineCells]:
+        needed, warned = max(columns) + 1, False
+        for number, line in enumerate(self._lines, start=1):
+            cells = self._cells(line, max(needed, self._file_width, 2))
+            if len(cells) > max(needed, self._file_width) and not warned:
+                cause = f"it has {len(cells)} columns where most have {self._file_width}"
+                warn(f"{cause}; a separator within a cell shifts the columns", self.name, number)
+                warned = True
+            if len(cells) >= needed:
+                yield LineCells(number, [cells[column] for column in columns])
+            elif not any(cells):
+                yield LineCells(number, [""] * len(columns))
+            else:
+                cause = f"column {needed} is asked for, but the line has {len(cells)}"
+                yield LineCells(number, [], FormatError(cause, self.name, number))
+
+    def _warn_of_odd_columns(self) -> None:
+        rows = [self._cells(line, None) for line in self._sample]
+        rows = [row for row in rows if len(row) >= self._file_width and any(row)]
+        if len(rows) < _FEWEST_LINES_JUDGED:
+            return
+        columns = [[row[place] for row in rows] for place in range(self._file_width)]
+        variety = max(len(set(column)) for column in columns)
+        oddities = [_oddity(column, variety) for column in columns]
+        kept = ",".join(str(number) for number, odd in enumerate(oddities, start=1) if not odd)
+        for number, oddity in enumerate(oddities, start=1):
+            if oddity and kept:
+                warn(
+                    f"column {number} {oddity} ({columns[number - 1][0][:40]!r}), but is read as "
+                    f"a language; --columns {kept} would leave it out",
+                    self.name,
+                )
+
+
+def _sampled(lines: Iterator[str], has_more: Callable[[], bool]) -> tuple[list[str], Iterator[str]]:
+    """The first lines, and all of them again. Damage among the first is reported in its turn."""
+    sample: list[str] = []
+
+    def up_to(damage: FormatError) -> Iterator[str]:
+        yield from sample
+        raise damage
+
+    try:
+        for line in lines:
+            sample.append(line)
+            may_be_prolog = sample[0].lstrip().startswith(("<?", "<!"))
+            if len(sample) == SAMPLE_LINES or not (may_be_prolog or has_more()):
+                break
+    except FormatError as damage:
+        return sample, up_to(damage)
+    return sample, chain(sample, lines)
+
+
+def _oddity(cells: list[str], variety: int) -> str | None:
+    """Why a column seems to hold no sentences, where the most varied one has `variety` values."""
+    filled = [cell for cell in cells if cell]
+    if len(filled) < _FEWEST_LINES_JUDGED:
+        return None
+    if sum(bool(_ID.fullmatch(cell)) for cell in filled) >= 0.9 * len(filled):
+        return "looks like ids or numbers"
+    values = len(set(filled))
+    if 10 * values <= variety or (values == 1 and variety >= _FEWEST_LINES_JUDGED):
+        return "hardly varies"
+    # A licence or a credit is a fixed text with a few names and numbers filled in.
+    sentences = [set(tokenize(cell)) for cell in filled]
+    frequencies = Counter(chain.from_iterable(sentences))
+    fixed = [count for count in frequencies.values() if count >= 0.9 * len(filled)]
+    if len(fixed) >= 3 and 2 * sum(fixed) >= frequencies.total() and variety > 1:
+        return "hardly varies"
+    return None
+
+
+def _checked(columns: ColumnChoice | None) -> list[int | str] | None:
+    if columns is None:
+        return None
+    chosen = [] if isinstance(columns, str | int) else list(columns)
+    if not chosen or not all(
+        isinstance(column, str) or (isinstance(column, int) and column >= 0) for column in chosen
+    ):
+        raise InputError(
+            f"columns must be a list of numbers from 0, or of language codes, not {columns!r:.60}"
+        )
+    return chosen
