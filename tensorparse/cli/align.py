@@ -1,20 +1,17 @@
 """`tensorparse align`: word links, and multitrees, for a parallel text."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from tensorparse.cli import options
 from tensorparse.cli.messages import note
 from tensorparse.cli.options import Device, Encoding, Inputs, resolve_device
 from tensorparse.errors import InputError
 from tensorparse.formats.links import format_links, read_gold, read_links
 from tensorparse.formats.parallel import keep_place, read_parallel
 from tensorparse.formats.text import replace_atomically, write_atomically
-
-if TYPE_CHECKING:
-    from tensorparse.structures.multitree import Multitree
 
 
 def _file(name: str, text: str) -> Any:
@@ -53,7 +50,12 @@ def command(
         _number("--fan-out", "Pieces of a constituent outside the first component (1).", 1, 3),
     ] = None,
     pivot: Annotated[
-        int | None, _number("--pivot", "The component that the others are linked to (0).")
+        int | None,
+        _number(
+            "--pivot",
+            "The component that the others are linked to. It counts from 0, unlike "
+            "--columns and the other commands' options, which count from 1. By default 0.",
+        ),
     ] = None,
     max_length: Annotated[
         int | None, _number("--max-length", "Longer pairs get links without parsing (100 words).")
@@ -63,6 +65,8 @@ def command(
     checkpoint: Annotated[
         str | None, _file("--checkpoint", "Keep the state of training here, and resume from it.")
     ] = None,
+    columns: options.Columns = None,
+    skip_faulty_trees: options.SkipFaultyTrees = False,
     device: Device = "cpu",
     encoding: Encoding = None,
 ) -> None:
@@ -75,7 +79,7 @@ def command(
     from tensorparse.alignment.corpus import align_corpus
     from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
     from tensorparse.alignment.words.pivot import PivotAligner
-    from tensorparse.formats.treebank import read_treebank
+    from tensorparse.formats.treebank import read_treebank, read_trees_of
     from tensorparse.runtime.processes import is_first_process, process_group
     from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
@@ -98,7 +102,9 @@ def command(
     with process_group(resolve_device(device)) as place, ExitStack() as outputs:
         first = is_first_process()
         aligner = None if load is None else PivotAligner.load(load, place)
-        rows = _read_rows(inputs, encoding, None if aligner is None else aligner.components)
+        rows = _read_rows(
+            inputs, encoding, None if aligner is None else aligner.components, columns
+        )
         if trees and aligner is not None and aligner.pivot:
             raise InputError(f"--trees needs the first component as the pivot, unlike in {load}")
         components = len(rows[0]) if rows else 2
@@ -120,9 +126,11 @@ def command(
             if len(links) != len(rows):
                 raise InputError(f"{given_links} has {len(links)} lines for {len(rows)} pairs")
         if given_trees:
-            structures = _read_given_trees(given_trees, encoding, rows)
+            structures = read_trees_of(
+                [row[0] for row in rows], given_trees, encoding, skip_faulty=skip_faulty_trees
+            )
         if treebank:
-            bank = read_treebank(treebank, encoding, relations=False)
+            bank = read_treebank(treebank, encoding, relations=False, skip_faulty=skip_faulty_trees)
             grammar = LexicalizedPCFG.from_trees(bank).to(place)
         tree_file = outputs.enter_context(write_atomically(trees)) if trees and first else None
 
@@ -162,9 +170,17 @@ def command(
             note(f"{accuracy(guesses, truth)} on {len(truth)} pairs")
 
 
-def _read_rows(inputs: list[str], encoding: str | None, components: int | None) -> list[list[str]]:
+def _read_rows(
+    inputs: list[str], encoding: str | None, components: int | None, columns: str | None
+) -> list[list[str]]:
     """Each sentence as one string, which takes far less memory than its words apart."""
-    lines = read_parallel(inputs, encoding, components=components, on_fault=keep_place)
+    lines = read_parallel(
+        inputs,
+        encoding,
+        components=components,
+        on_fault=keep_place,
+        columns=options.chosen_columns(columns),
+    )
     rows = [[" ".join(words) for words in line] for line in lines]
     if rows and len(rows[0]) == 1:
         if any(sentence for (sentence,) in rows):
@@ -174,26 +190,6 @@ def _read_rows(inputs: list[str], encoding: str | None, components: int | None) 
             )
         return [["", ""] for _ in rows]
     return rows
-
-
-def _read_given_trees(
-    path: str, encoding: str | None, rows: list[list[str]]
-) -> list["Multitree | None"]:
-    """A tree for each line. A treebank has no empty tree, so a line with no words takes none."""
-    from tensorparse.formats.treebank import read_treebank
-
-    bank = read_treebank(path, encoding)
-    if len(bank) != (wanted := sum(bool(row[0]) for row in rows)):
-        raise InputError(f"{path} has {len(bank)} trees for {wanted} sentences")
-    stream: Iterator[Multitree] = iter(bank)
-    trees = [next(stream) if row[0] else None for row in rows]
-    for number, (tree, row) in enumerate(zip(trees, rows, strict=True), 1):
-        if tree is not None and len(tree.words()) != _size(row[0]):
-            raise InputError(
-                f"{path}: the tree for line {number} has {len(tree.words())} words, "
-                f"and the sentence {_size(row[0])}"
-            )
-    return trees
 
 
 def _size(sentence: str) -> int:

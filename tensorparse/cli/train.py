@@ -1,7 +1,6 @@
 """`tensorparse train`: the whole recipe, from parallel text to a model directory."""
 
 import os
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -36,7 +35,13 @@ def command(
         str | None, _option("Penn or CoNLL-U trees in the first component's language.", "FILE")
     ] = None,
     tokenize: Annotated[
-        bool, _option("Split punctuation from words, also in translate.", None, "--tokenize")
+        bool,
+        _option(
+            "Split punctuation from words, and scripts without spaces into grapheme clusters; "
+            "also in translate.",
+            None,
+            "--tokenize",
+        ),
     ] = False,
     lowercase: Annotated[
         bool, _option("Put all text in lower case, also in translate.", None, "--lowercase")
@@ -59,6 +64,8 @@ def command(
             "--paraphrases",
         ),
     ] = False,
+    columns: options.Columns = None,
+    skip_faulty_trees: options.SkipFaultyTrees = False,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
 ) -> None:
@@ -68,13 +75,14 @@ def command(
     builds language models, and tunes the weights on --dev. If a run is stopped, the same command
     goes on from its checkpoints.
     """
+    chosen = options.chosen_columns(columns)
     if paraphrases:
         if inputs or treebank or checkpoints or tokenize or lowercase:
             raise InputError(
                 "--inputs, --treebank, --checkpoints, --tokenize and --lowercase "
                 "do not apply to --paraphrases"
             )
-        train_paraphrases(files, dev, output, overwrite, encoding, device)
+        train_paraphrases(files, dev, output, overwrite, encoding, device, chosen)
         return
     if inputs and not dev:
         raise InputError("--inputs names a direction to tune, which takes --dev")
@@ -92,10 +100,12 @@ def command(
     require_free(output, overwrite)
     _require_writable(model)
     translator = Translator.train(
-        read_parallel(files, encoding),
-        read_parallel(dev, encoding) if dev else None,
+        read_parallel(files, encoding, columns=chosen),
+        read_parallel(dev, encoding, columns=chosen if len(dev) == 1 else None) if dev else None,
         inputs=directions or None,
-        treebank=read_treebank(treebank, encoding, relations=False) if treebank else None,
+        treebank=read_treebank(treebank, encoding, relations=False, skip_faulty=skip_faulty_trees)
+        if treebank
+        else None,
         tokenize=tokenize,
         lowercase=lowercase,
         iterations=iterations,
@@ -103,7 +113,7 @@ def command(
         passes=passes,
         checkpoints=folder,
         device=options.resolve_device(device),
-        progress=sys.stderr.isatty(),
+        progress=True,
         report=note,
     )
     translator.save(output, overwrite=overwrite)

@@ -1,6 +1,6 @@
 """A back-off n-gram language model in tensors."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
@@ -11,14 +11,13 @@ from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
+from tensorparse.formats.sentences import Sentence, tokens_of_each
 from tensorparse.formats.tensor_files import TensorFormat, is_tensor_file, pack_json, unpack_json
-from tensorparse.formats.text import FilePath, normalize, tokenize
+from tensorparse.formats.text import FilePath, normalize
 from tensorparse.ngrams.boundary_words import BoundaryWords
 from tensorparse.ngrams.kneser_ney import smooth
 from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
-from tensorparse.tensors.ragged import starts_of
-
-Sentence = str | Sequence[str]
+from tensorparse.tensors.ragged import starts_of, sum_by
 
 _FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
 _UNLISTED_LOG10_PROB = -100.0
@@ -54,7 +53,7 @@ class LanguageModel:
         ids: dict[str, int] = {}
         texts = [
             [BEGIN, *(ids.setdefault(word, len(MARKERS) + len(ids)) for word in words), END]
-            for words in _tokenized(sentences)
+            for words in tokens_of_each(sentences)
         ]
         if not texts:
             raise InputError("there are no sentences to estimate a language model from")
@@ -107,37 +106,57 @@ class LanguageModel:
     def __repr__(self) -> str:
         return f"LanguageModel(order={self.order}, ngrams={self._trie.counts})"
 
-    def log10_prob(self, sentences: Iterable[Sentence]) -> Float[Tensor, " sentences"]:
-        """The log10 probability of each sentence between `<s>` and `</s>`."""
-        scores, lengths = self._score_words(sentences)
-        owners = torch.repeat_interleave(lengths)
-        return scores.new_zeros(len(lengths)).index_add_(0, owners, scores)
+    def log10_prob(
+        self, sentences: Iterable[Sentence], *, bos: bool = True, eos: bool = True
+    ) -> Float[Tensor, " sentences"]:
+        """The log10 probability of each sentence between `<s>` and `</s>`.
 
-    def word_log10_probs(self, sentences: Iterable[Sentence]) -> list[Float[Tensor, " words"]]:
-        """For each sentence, the log10 probability of each word in turn, and then of `</s>`."""
-        scores, lengths = self._score_words(sentences)
+        Without `bos` the first word has no history, and without `eos` no `</s>` is scored.
+        """
+        scores, lengths = self._score_words(sentences, bos, eos)
+        return sum_by(torch.repeat_interleave(lengths), scores, len(lengths))
+
+    def word_log10_probs(
+        self, sentences: Iterable[Sentence], *, bos: bool = True, eos: bool = True
+    ) -> list[Float[Tensor, " words"]]:
+        """For each sentence, the log10 probability of each word in turn, and then of `</s>`.
+
+        `bos` and `eos` are as for `log10_prob`.
+        """
+        scores, lengths = self._score_words(sentences, bos, eos)
         return [sentence[1:] for sentence in scores.split(lengths.tolist())] if len(lengths) else []
 
-    def perplexity(self, sentences: Iterable[Sentence]) -> float:
-        """Perplexity per word, counting unknown words and each sentence's `</s>`."""
-        scores, lengths = self._score_words(sentences)
-        if not len(lengths):
+    def perplexity(
+        self, sentences: Iterable[Sentence], *, bos: bool = True, eos: bool = True
+    ) -> float:
+        """Perplexity per word, counting unknown words and each sentence's `</s>`.
+
+        `bos` and `eos` are as for `log10_prob`.
+        """
+        scores, lengths = self._score_words(sentences, bos, eos)
+        if not (words := int((lengths - 1).sum())):
             raise InputError("there are no sentences to measure perplexity on")
-        return float(10 ** (-scores.sum() / (lengths - 1).sum()))
+        return float(10 ** (-scores.sum() / words))
 
     @cached_property
     def boundary_words(self) -> BoundaryWords:
         """The model as an algebra on pieces of output, which is how Logic CTM uses it."""
         return BoundaryWords(self._ids, self._trie, self._log10_probs, self._backoffs)
 
-    def _score_words(self, sentences: Iterable[Sentence]) -> tuple[Tensor, Tensor]:
+    def _score_words(
+        self, sentences: Iterable[Sentence], bos: bool, eos: bool
+    ) -> tuple[Float[Tensor, " words"], Int[Tensor, " sentences"]]:
         """A score for each word and marker of the sentences laid end to end, and their lengths."""
+        ending = [END] if eos else []
         texts = [
-            [BEGIN, *self.boundary_words.word_ids(words), END] for words in _tokenized(sentences)
+            [BEGIN, *self.boundary_words.word_ids(words), *ending]
+            for words in tokens_of_each(sentences)
         ]
         words, lengths = _end_to_end(texts, self._log10_probs.device)
         ngrams = words + 1
         scores = self._log10_probs.double()[ngrams]
+        if not bos:
+            ngrams = ngrams.masked_fill(words == BEGIN, 0)
         inside = (words != BEGIN).nonzero().squeeze(1)
         for _ in range(1, self.order):
             # `ngrams` holds the n-gram of the last length tried that ends at each word, or 0.
@@ -201,12 +220,6 @@ class LanguageModel:
         if not sound:
             raise FormatError("the language model is damaged: its tensors do not agree", path)
         return model
-
-
-def _tokenized(sentences: Iterable[Sentence]) -> Iterable[Iterable[str]]:
-    if isinstance(sentences, str):
-        raise InputError("sentences must be a list of sentences, not one string")
-    return (tokenize(s) if isinstance(s, str) else map(normalize, s) for s in sentences)
 
 
 def _end_to_end(

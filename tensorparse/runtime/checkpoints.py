@@ -12,7 +12,7 @@ from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.tensor_files import TensorFile, TensorFormat
 from tensorparse.formats.tensor_files import fingerprint as fingerprint
 from tensorparse.formats.text import FilePath
-from tensorparse.runtime.processes import gather, is_first_process
+from tensorparse.runtime.processes import gather, is_first_process, wait_for_all
 
 
 def _outline_and_tensors(file: TensorFile) -> Iterable[object]:
@@ -53,7 +53,7 @@ class Checkpoint:
         if not all(found):
             raise InputError(f"{self.path}: only some of the processes can see this checkpoint")
         header, tensors = FORMAT.read(self.path)
-        gather(None)
+        wait_for_all()
         saved_run = _saved_run(header, self.path)
         changes = [
             f"{name} was {saved_run.get(name)} and is now {self.run.get(name)}"

@@ -1,8 +1,10 @@
 """Data parallelism on torch.distributed. In a lone process, everything here is a no-op."""
 
 import os
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -10,24 +12,51 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from tensorparse.errors import InputError, TensorParseError, TensorParseWarning
+from tensorparse.tensors.memory import is_out_of_memory
+
 T = TypeVar("T")
+R = TypeVar("R")
+
+#: The environment variable that says how many seconds a process waits for the others.
+TIMEOUT_VARIABLE = "TENSORPARSE_TIMEOUT"
+
+
+class ProcessLost(TensorParseError, RuntimeError):
+    """Another process of the group has ended, or has not answered in time."""
+
+
+def own_device(device: torch.device | str) -> torch.device:
+    """The device that this process should use. Under `torchrun`, `cuda` is the local rank's GPU.
+
+    It touches no device, so call it before anything else does.
+    """
+    device = torch.device(device)
+    if device.type == "cuda" and device.index is None and _launched() > 1 and not _joined():
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+    return device
 
 
 @contextmanager
-def process_group(device: torch.device | str = "cpu") -> Iterator[torch.device]:
+def process_group(
+    device: torch.device | str = "cpu", timeout: float | None = None
+) -> Iterator[torch.device]:
     """Join the processes that `torchrun` started, and give the device that this one should use.
 
-    A group that the caller has already joined is used as it is, and left open.
+    A process waits `timeout` seconds for the others: by default as TENSORPARSE_TIMEOUT says, or
+    else as long as PyTorch does. A group that the caller has joined is used, and left open.
     """
-    device = torch.device(device)
-    if _joined() or int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    device = own_device(device)
+    if _joined() or _launched() == 1:
         yield device
         return
+    patience = _patience(timeout)
     if device.type == "cuda":
-        if device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        _warn_of_a_shared_gpu(device)
         torch.cuda.set_device(device)
-    dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+    with _watching_for_loss():
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        dist.init_process_group(backend, timeout=patience)
     try:
         yield device
     finally:
@@ -58,18 +87,103 @@ def shard(batches: Iterable[T]) -> Iterator[T]:
 def sum_across_processes(*tensors: Tensor) -> None:
     """Replace each contiguous tensor, in place, by its sum over all processes."""
     if process_count() > 1:
-        for pending in [dist.all_reduce(tensor, async_op=True) for tensor in tensors]:
-            pending.wait()
+        with _watching_for_loss():
+            for pending in [dist.all_reduce(tensor, async_op=True) for tensor in tensors]:
+                pending.wait()
 
 
 def gather(share: T) -> list[T]:
-    """Every process's `share`, in order of rank. For results and messages, not large tensors."""
+    """Every process's `share`, in order of rank. Tensors in it should be on the CPU."""
     if process_count() == 1:
         return [share]
     shares: list[Any] = [None] * process_count()
-    dist.all_gather_object(shares, share)
+    with _watching_for_loss():
+        dist.all_gather_object(shares, share)
     return shares
+
+
+def wait_for_all() -> None:
+    """Return when every process has come this far."""
+    gather(None)
+
+
+def map_shared(
+    work: Callable[[list[T]], Iterable[R]],
+    inputs: Sequence[T],
+    size: Callable[[T], float] | None = None,
+) -> list[R]:
+    """The results of `work(inputs)`, of which each process computes a share and gets all.
+
+    Every process must give the same inputs. With `size`, large and small ones are dealt out evenly.
+    """
+    if process_count() == 1:
+        return list(work(list(inputs)))
+    order = list(range(len(inputs)))
+    if size is not None:
+        order.sort(key=lambda position: size(inputs[position]))
+    own = list(shard(order))
+    found = work([inputs[position] for position in own]) if own else ()
+    results: dict[int, R] = {}
+    for share in gather(dict(zip(own, found, strict=True))):
+        results |= share
+    return [results[position] for position in range(len(inputs))]
+
+
+def from_first_process(values: Iterable[T]) -> Iterator[T]:
+    """In every process, the values that the first one draws. The others leave theirs unread.
+
+    This is how standard input is shared, since it can be read only once.
+    """
+    if process_count() == 1:
+        yield from values
+        return
+    stream = iter(values) if is_first_process() else iter(())
+    while drawn := gather(list(islice(stream, 1)))[0]:
+        yield drawn[0]
 
 
 def _joined() -> bool:
     return dist.is_available() and dist.is_initialized()
+
+
+def _launched() -> int:
+    return int(os.environ.get("WORLD_SIZE", "1"))
+
+
+def _patience(timeout: float | None) -> timedelta | None:
+    given = (os.environ.get(TIMEOUT_VARIABLE) or None) if timeout is None else timeout
+    if given is None:
+        return None
+    try:
+        if float(given) > 0:
+            return timedelta(seconds=float(given))
+    except (ValueError, OverflowError):
+        pass
+    name = TIMEOUT_VARIABLE if timeout is None else "timeout"
+    raise InputError(f"{name} must be a number of seconds above 0, not {given!r}")
+
+
+def _warn_of_a_shared_gpu(device: torch.device) -> None:
+    neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", _launched()))
+    local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+    if neighbours > 1 and device.index != local_rank:
+        warnings.warn(
+            f"process {local_rank} of the {neighbours} on this machine was given {device}. If they "
+            "all were, they share one GPU, which NCCL refuses; the device cuda gives each its own",
+            TensorParseWarning,
+            stacklevel=4,
+        )
+
+
+@contextmanager
+def _watching_for_loss() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        cause = str(error).partition("\n")[0].rpartition("] ")[2].partition(". ")[0]
+        raise ProcessLost(
+            f"another process has ended, or has not answered in time ({cause}); "
+            f"{TIMEOUT_VARIABLE} sets the seconds to wait"
+        ) from error

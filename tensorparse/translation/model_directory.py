@@ -24,7 +24,7 @@ from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.model import Direction, Model
 
-FORMAT, VERSION = "tensorparse translation model", 1
+FORMAT, VERSION = "tensorparse translation model", 2
 MANIFEST = "model.json"
 _VOCABULARY, _FRAGMENTS, _ALIGNER = (
     "vocabulary.json",

@@ -11,6 +11,7 @@ from tensorparse.decoding.decoder import Translation
 from tensorparse.decoding.logic_ctm import DEFAULT_BEAM
 from tensorparse.errors import InputError
 from tensorparse.formats.preprocessing import Preprocessing
+from tensorparse.formats.sentences import Sentence
 from tensorparse.formats.text import FilePath
 from tensorparse.formats.treebank import read_treebank
 from tensorparse.grammar.grammar import Grammar
@@ -20,7 +21,6 @@ from tensorparse.translation.model import Direction, Model, Row, direction_of
 from tensorparse.translation.model_directory import read_model, write_model
 from tensorparse.translation.recipe import Corpus, Recipe
 
-Sentence = str | Sequence[str]
 Input = Sentence | Lattice | tuple[Sentence | Lattice | None, ...]
 
 #: One grammar is made for this many inputs.
@@ -78,7 +78,7 @@ class Translator:
         for name, value in ("iterations", iterations), ("order", order), ("passes", passes):
             if value < 0:
                 raise InputError(f"{name} must not be negative, but is {value}")
-        preprocessing = Preprocessing(tokenize, lowercase)
+        preprocessing = Preprocessing(tokenize, lowercase, split_unspaced=tokenize)
         text = _corpus(corpus, preprocessing, "the training text", None)
         held_out = [] if dev is None else _corpus(dev, preprocessing, "the dev set", len(text[0]))
         if inputs is not None and dev is None:

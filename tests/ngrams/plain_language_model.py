@@ -32,9 +32,10 @@ class PlainModel:
         (folder / "plain.arpa").write_text("\n".join([*lines, "\\end\\"]))
         return LanguageModel.load(folder / "plain.arpa")
 
-    def word_scores(self, sentence):
-        words = ("<s>", *(w if (w,) in self.entries else "<unk>" for w in sentence), "</s>")
-        return [self._last_word(words[: i + 1][-self.order :]) for i in range(1, len(words))]
+    def word_scores(self, sentence, bos=True, eos=True):
+        known = [w if (w,) in self.entries else "<unk>" for w in sentence]
+        words = (*["<s>"] * bos, *known, *["</s>"] * eos)
+        return [self._last_word(words[: i + 1][-self.order :]) for i in range(bos, len(words))]
 
     def score(self, sentence):
         return sum(self.word_scores(sentence))

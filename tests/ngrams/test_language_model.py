@@ -34,6 +34,20 @@ def test_scores_equal_backing_off_word_by_word(seed, tmp_path):
         assert words.tolist() == pytest.approx(plain.word_scores(sentence), abs=1e-4)
 
 
+@pytest.mark.parametrize("bos, eos", [(False, True), (True, False), (False, False)])
+def test_either_marker_can_be_left_out(bos, eos, tmp_path):
+    rng = random.Random(0)
+    plain = PlainModel.random(rng, "abc", order=4)
+    model, sentences = plain.in_tensors(tmp_path), random_sentences(rng, "abcz", 50)
+    expected = [plain.word_scores(sentence, bos, eos) for sentence in sentences]
+    found = torch.cat(model.word_log10_probs(sentences, bos=bos, eos=eos)).tolist()
+    assert found == pytest.approx(sum(expected, []), abs=1e-4)
+    totals = model.log10_prob(sentences, bos=bos, eos=eos).tolist()
+    assert totals == pytest.approx(list(map(sum, expected)), abs=1e-4)
+    perplexity = 10 ** (-sum(totals) / len(found))
+    assert model.perplexity(sentences, bos=bos, eos=eos) == pytest.approx(perplexity)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_joining_pieces_in_any_order_gives_the_sentence_score(seed, tmp_path):
     rng = random.Random(seed)

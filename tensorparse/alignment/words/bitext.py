@@ -13,11 +13,9 @@ from torch import Tensor
 from tensorparse.alignment.words.spelling import likeness_grades
 from tensorparse.alignment.words.vocabulary import Vocabulary
 from tensorparse.errors import InputError
-from tensorparse.formats.text import normalize, tokenize
+from tensorparse.formats.sentences import Sentence, tokens_of
 from tensorparse.tensors.ragged import ranges
 
-#: Tokens separated by spaces, or a list of tokens.
-Sentence = str | Sequence[str]
 Pair = Sequence[Sentence]
 
 #: A pair with more words on a side is cut into equal parts, which are aligned one by one.
@@ -30,17 +28,7 @@ def words_of(row: Pair, components: int, number: int) -> list[list[str]]:
     """The tokens of each component of the input with the given 0-based number."""
     if isinstance(row, str) or not hasattr(row, "__len__") or len(row) != components:
         raise InputError(f"input {number + 1} must be {components} sentences, not {row!r:.80}")
-    try:
-        return [tokenize(s) if isinstance(s, str) else _normalized(s) for s in row]
-    except TypeError:
-        raise InputError(
-            f"input {number + 1}: a sentence must be a string or a list of strings"
-        ) from None
-
-
-def _normalized(words: Sequence[str]) -> list[str]:
-    text = " ".join(words)
-    return list(words) if normalize(text) == text else [normalize(word) for word in words]
+    return [tokens_of(sentence, f"input {number + 1}: a sentence") for sentence in row]
 
 
 @dataclass(frozen=True)
