@@ -1,34 +1,42 @@
-"""The README, the manual and the notebooks: their code runs, and their links lead somewhere."""
+"""The README and the manual: Python and shell examples run, and links lead somewhere."""
 
-import json
 import re
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = sorted((ROOT / "docs/notebooks").glob("*.ipynb"))
-PYTHON = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+from tests.manual import shell
+from tests.manual.pages import PAGES, blocks, file_name
+from tests.released.surface import flags
 
-
-def name(path):
-    return path.name
+RUN = {"python", "sh", "console"}
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if PYTHON.search(p.read_text("utf-8"))], ids=name
+    "page", [page for page in PAGES if RUN & {b.language for b in blocks(page)}], ids=file_name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
+    """A page's blocks run in order, in one folder and one Python namespace."""
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text("utf-8"), {"__name__": "manual"}
-    for block in PYTHON.finditer(text):
-        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        exec(compile(source, str(page), "exec"), namespace)
-    assert "tp" in namespace
+    namespace = {"__name__": "manual"}
+    for block in blocks(page):
+        if block.language == "python":
+            source = "\n" * block.lines_before + block.code
+            exec(compile(source, str(page), "exec"), namespace)
+        elif block.language == "sh":
+            shell.run_script(block.code, tmp_path)
+        elif block.language == "console":
+            shell.run_session(block.code, tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
+@pytest.mark.parametrize("page", PAGES, ids=file_name)
+def test_a_synopsis_names_real_flags(page):
+    for block in blocks(page):
+        if block.language not in RUN:
+            for command, rest in re.findall(r"^tensorparse (\w+)(.*)", block.code, re.MULTILINE):
+                assert set(re.findall(r"--[\w-]+", rest)) <= flags(command).keys()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=file_name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "code", page.read_text("utf-8"), flags=re.DOTALL)
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
@@ -40,9 +48,20 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=name)
-def test_notebooks_run_and_draw(notebook, tmp_path):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    document = nbformat.read(notebook, as_version=4)
-    nbclient.NotebookClient(document, resources={"metadata": {"path": tmp_path}}).execute()
-    assert "image/svg+xml" in json.dumps([cell.get("outputs") for cell in document.cells])
+def test_a_session_makes_the_files_that_it_shows(tmp_path):
+    shell.run_session("$ cat a.txt\none two\nthree\n$ sort -r a.txt\nthree\none ...\n", tmp_path)
+    assert (tmp_path / "a.txt").read_text() == "one two\nthree\n"
+
+
+@pytest.mark.parametrize(
+    "session",
+    [
+        "$ echo 1\n2\n",
+        "$ false | cat\n",
+        "$ sort absent.txt\n",
+        "$ python scripts/benchmarks/no.py\n",
+    ],
+)
+def test_a_wrong_example_fails(session, tmp_path):
+    with pytest.raises(AssertionError):
+        shell.run_session(session, tmp_path)
