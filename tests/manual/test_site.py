@@ -71,7 +71,7 @@ def test_a_broken_link_fails_the_build(tmp_path):
     (tmp_path / "README.md").write_text("# Home\n\n[A gap](docs/concepts.md#no-such-heading)\n")
     (tmp_path / "docs/reference.md").write_text("# Reference\n")
     built = build(tmp_path, tmp_path / "build")
-    assert built.returncode and "no-such-heading" in built.stdout + built.stderr
+    assert built.returncode and "anchor does not exist" in built.stdout + built.stderr
 
 
 def test_the_stored_pictures_are_what_the_package_draws():
