@@ -11,4 +11,10 @@ from tensorparse.structures import multitree as _multitree
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-_multitree.Multitree._draw = lambda tree: __getattr__("views").draw(tree).svg
+
+def _draw(tree: _multitree.Multitree) -> str:
+    return __getattr__("views").draw(tree).svg
+
+
+# A multitree shows itself in a notebook. It cannot import the views, which are built on it.
+_multitree.Multitree._draw = _draw

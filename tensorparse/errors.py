@@ -16,6 +16,8 @@ class FormatError(InputError):
 
     >>> str(FormatError("no arrow", path="toy.gmtg", line=3))
     'toy.gmtg, line 3: no arrow'
+
+    `cause` says what is wrong. `path` and `line`, which counts from 1, are None where unknown.
     """
 
     def __init__(
@@ -25,8 +27,11 @@ class FormatError(InputError):
         self.cause, self.path, self.line = cause, path, line
 
     def __str__(self) -> str:
-        place = [] if self.path is None else [os.fspath(self.path)]
-        place += [] if self.line is None else [f"line {self.line}"]
+        place = []
+        if self.path is not None:
+            place.append(os.fspath(self.path))
+        if self.line is not None:
+            place.append(f"line {self.line}")
         return f"{', '.join(place)}: {self.cause}" if place else self.cause
 
 

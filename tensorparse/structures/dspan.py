@@ -2,14 +2,23 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 from tensorparse.errors import InputError
 from tensorparse.structures.precedence import PrecedenceArray
 
 
+class _OwnedInterval(NamedTuple):
+    begin: int
+    end: int
+    owner: int  # 1 or 2: which of two d-spans it is from
+
+
 @dataclass(frozen=True, init=False)
 class DSpan:
-    """Intervals of word boundaries, in order and without overlap.
+    """A discontinuous span: the words that a constituent covers in one component.
+
+    Boundary i lies before word i, so the interval `(1, 3)` covers words 1 and 2.
 
     >>> DSpan((1, 3), (8, 9)) + DSpan((7, 8))
     DSpan((1, 3), (7, 9))
@@ -18,6 +27,7 @@ class DSpan:
     """
 
     intervals: tuple[tuple[int, int], ...]
+    """The `(begin, end)` of each piece, in order and without overlap."""
 
     def __init__(self, *intervals: tuple[int, int]) -> None:
         object.__setattr__(self, "intervals", tuple((begin, end) for begin, end in intervals))
@@ -26,10 +36,12 @@ class DSpan:
 
     @property
     def boundaries(self) -> tuple[int, ...]:
+        """The ends of all the intervals, from left to right."""
         return tuple(boundary for interval in self.intervals for boundary in interval)
 
     @property
     def fan_out(self) -> int:
+        """The number of intervals."""
         return len(self.intervals)
 
     @property
@@ -39,39 +51,43 @@ class DSpan:
 
     def __add__(self, other: "DSpan") -> "DSpan":
         """Ordered concatenation: the union, with adjacent intervals merged."""
-        return DSpan(*((run[0][0], run[-1][1]) for run in self._runs(other)))
+        return DSpan(*((run[0].begin, run[-1].end) for run in self._runs(other)))
 
     def relativize(self, other: "DSpan") -> PrecedenceArray:
-        """The paper's ≀: how the intervals of this d-span (1) and the other (2) lie."""
-        return tuple(tuple(owner for _, _, owner in run) for run in self._runs(other))
+        """The paper's ≀: the precedence array of this d-span (child 1) and the other (child 2)."""
+        return tuple(tuple(interval.owner for interval in run) for run in self._runs(other))
 
     def __sub__(self, other: "DSpan") -> "DSpan":
         """Subtraction: the d-span that gives this one when `other` is added to it."""
         remaining = list(self.intervals)
         for begin, end in other.intervals:
-            around = [n for n, (b, e) in enumerate(remaining) if b <= begin and end <= e]
-            if not around:
+            for place, (outer_begin, outer_end) in enumerate(remaining):
+                if outer_begin <= begin and end <= outer_end:
+                    sides = [(outer_begin, begin), (end, outer_end)]
+                    remaining[place : place + 1] = [(i, j) for i, j in sides if i < j]
+                    break
+            else:
                 raise InputError(f"the d-span {self} does not cover {other}")
-            outer_begin, outer_end = remaining[around[0]]
-            sides = [(outer_begin, begin), (end, outer_end)]
-            remaining[around[0] : around[0] + 1] = [(b, e) for b, e in sides if b < e]
         return DSpan(*remaining)
 
     def reverse_relativize(self, other: "DSpan") -> PrecedenceArray:
-        """The paper's ⊘: how the rest of this d-span (1) and its part `other` (2) lie."""
+        """The paper's ⊘: the precedence array of `self - other` (child 1) and `other` (child 2)."""
         return (self - other).relativize(other)
 
-    def _runs(self, other: "DSpan") -> list[list[tuple[int, int, int]]]:
-        """The intervals of both with their owners, grouped where they touch."""
-        owned = [(*interval, 1) for interval in self.intervals]
-        owned += [(*interval, 2) for interval in other.intervals]
-        runs: list[list[tuple[int, int, int]]] = []
-        for begin, end, owner in sorted(owned):
-            if runs and begin < runs[-1][-1][1]:
+    def _runs(self, other: "DSpan") -> list[list[_OwnedInterval]]:
+        """The intervals of both from left to right, grouped where they touch."""
+        intervals = [_OwnedInterval(begin, end, owner=1) for begin, end in self.intervals]
+        intervals += [_OwnedInterval(begin, end, owner=2) for begin, end in other.intervals]
+        runs: list[list[_OwnedInterval]] = []
+        previous_end = None
+        for interval in sorted(intervals):
+            if previous_end is None or interval.begin > previous_end:
+                runs.append([interval])
+            elif interval.begin == previous_end:
+                runs[-1].append(interval)
+            else:
                 raise InputError(f"the d-spans {self} and {other} overlap")
-            if not runs or begin > runs[-1][-1][1]:
-                runs.append([])
-            runs[-1].append((begin, end, owner))
+            previous_end = interval.end
         return runs
 
     def __str__(self) -> str:

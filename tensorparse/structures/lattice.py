@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorparse.errors import InputError
@@ -28,22 +28,25 @@ class Lattice:
     >>> lattice.final
     2
 
-    `log_weights` has one entry for each arc. If it is a tensor, gradients reach it. `final` is
-    the highest node unless it is given.
+    An arc is `(start, end, word)`, and a word of None reads nothing.
     """
 
     arcs: tuple[Arc, ...]
+    """The arcs in the order given, each with a `start`, an `end` and a `word`."""
     log_weights: Float[Tensor, " arcs"]
+    """One for each arc, and 0 by default. If a tensor was given, gradients reach it."""
     final: int
+    """The node where paths end: the highest one, unless it was given."""
 
     def __init__(
         self,
         arcs: Sequence[tuple[int, int, str | None]],
-        log_weights: Tensor | Sequence[float] | None = None,
+        log_weights: Float[Tensor, " arcs"] | Sequence[float] | None = None,
         final: int | None = None,
     ) -> None:
         checked = tuple(Arc(*arc) for arc in arcs)
-        final = max((arc.end for arc in checked), default=0) if final is None else final
+        if final is None:
+            final = max((arc.end for arc in checked), default=0)
         for number, arc in enumerate(checked):
             if not 0 <= arc.start < arc.end <= final:
                 raise InputError(
@@ -66,7 +69,9 @@ class Lattice:
 
     @classmethod
     def confusion_network(
-        cls, words: Sequence[Sequence[str | None]], log_weights: Tensor | None = None
+        cls,
+        words: Sequence[Sequence[str | None]],
+        log_weights: Float[Tensor, "positions choices"] | None = None,
     ) -> "Lattice":
         """A choice of words at each position, weighted by `log_weights[position, choice]`.
 
@@ -76,14 +81,15 @@ class Lattice:
         arcs = [(i, i + 1, word) for i, choices in enumerate(words) for word in choices]
         if log_weights is None:
             return cls(arcs, final=len(words))
-        shape = [len(words), max(map(len, words), default=0)]
+        most_choices = max(map(len, words), default=0)
+        shape = [len(words), most_choices]
         if list(log_weights.shape) != shape:
             raise InputError(f"log_weights must have shape {shape}, not {list(log_weights.shape)}")
-        present = [[k < len(choices) for k in range(shape[1])] for choices in words]
+        present = [[k < len(choices) for k in range(most_choices)] for choices in words]
         mask = torch.tensor(present, dtype=torch.bool, device=log_weights.device).view(shape)
         return cls(arcs, log_weights[mask], len(words))
 
-    def select(self, keep: Tensor) -> "Lattice":
+    def select(self, keep: Bool[Tensor, " arcs"]) -> "Lattice":
         """The lattice of the arcs for which `keep` is true, over the same nodes."""
         arcs = [arc for arc, kept in zip(self.arcs, keep.tolist(), strict=True) if kept]
         return Lattice(arcs, self.log_weights[keep.to(self.log_weights.device)], self.final)

@@ -1,13 +1,13 @@
 """Multitrees: the parse trees of multitexts. Nothing here recurses, so depth has no limit."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product, zip_longest
 from typing import Any, ClassVar
 
 from tensorparse.structures.dspan import DSpan
-from tensorparse.structures.precedence import PrecedenceArrayVector, format_arrays
+from tensorparse.structures.precedence import PrecedenceArray, PrecedenceArrayVector, format_arrays
 from tensorparse.structures.production import (
     Link,
     Name,
@@ -20,46 +20,60 @@ from tensorparse.structures.production import (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Multitree:
-    """A link, its children, and their order in each component.
+    """The parse tree of one or several parallel texts, which are its components.
 
-    >>> words = Terminal(0, "moy"), Terminal(1, "wash")
-    >>> tree = Multitree(("V", "V"), (((1,),), ((2,),)), words)
-    >>> print(tree, tree.text(1), tree.links())
-    (V/V [1/2] moy wash) wash [(0, 0)]
+    A node has a label and an order of its children for each component. With one component this is
+    an ordinary parse tree. Parsers and aligners return multitrees, and a notebook draws them.
 
-    A parser sets `score`, the log weight of the derivation, on the root. `rule` is the index of
-    the node's production in the grammar that derived it. Neither counts in comparisons.
+    >>> import tensorparse as tp
+    >>> grammar = tp.Grammar.from_string('''
+    ...     S / S -> N^1 "moy" / "Wash" N^1
+    ...     N / N -> "Pasudu" / "dishes"
+    ... ''')
+    >>> (tree,) = tp.parse(grammar, [("Pasudu moy", None)]).argmax()
+    >>> print(tree)
+    (S/S [1,2/3,1] (N/N [1/2] Pasudu dishes) moy Wash)
+    >>> tree.text(1), tree.links()
+    ('Wash dishes', [(0, 1), (1, 0)])
+
+    Multitrees are immutable and hashable. `score` and `rule` do not count in comparisons.
     """
 
     label: Link
+    """The nonterminal link: a name for each component, or None where the node is inactive."""
     arrays: PrecedenceArrayVector
+    """A precedence array for each component: its pieces, each a tuple of children from 1."""
     children: tuple["Multitree | Terminal", ...]
+    """The subtrees and the words, each listed once. `arrays` gives their order."""
     score: float | None = None
+    """The log weight of the derivation. A parser sets it on the root."""
     rule: int | None = None
+    """The index of the node's production, if the grammar that derived it lists its productions."""
 
     @property
     def production(self) -> Production:
-        """The production at the root."""
+        """The production at this node: its label over its children's labels and its words."""
         children = [c if isinstance(c, Terminal) else c.label for c in self.children]
         return Production(self.label, self.arrays, children)
 
     def nodes(self) -> Iterator["Multitree"]:
-        """Every subtree, in preorder."""
+        """Every subtree in preorder, starting with this one. Words are left out."""
         return (node for node in self._preorder() if isinstance(node, Multitree))
 
     def linearize(self, component: int = 0) -> list[list[Name]]:
         """The words of one component in their order: one list for each contiguous piece."""
-        pieces: list[list[Name]] = []
-        for piece in range(len(self.arrays[component])):
-            pieces.append([])
-            pending: list[tuple[Multitree | Terminal, int]] = [(self, piece)]
+        pieces = []
+        for root_piece in range(len(self.arrays[component])):
+            words = []
+            pending: list[tuple[Multitree | Terminal, int]] = [(self, root_piece)]
             while pending:
-                node, part = pending.pop()
+                node, piece = pending.pop()
                 if isinstance(node, Terminal):
-                    pieces[-1].append(node.word)
-                else:
-                    parts = _parts(node.arrays, component, part)
-                    pending.extend((node.children[i], k) for i, k in reversed(parts))
+                    words.append(node.word)
+                    continue
+                for child, child_piece in reversed(_contents(node.arrays[component], piece)):
+                    pending.append((node.children[child], child_piece))
+            pieces.append(words)
         return pieces
 
     def words(self, component: int = 0) -> list[Name]:
@@ -73,49 +87,38 @@ class Multitree:
     def spans(self) -> list[tuple["Multitree | Terminal", tuple[DSpan, ...]]]:
         """Every subtree and word in preorder, with its d-span in each component."""
         nodes, children = self._numbered()
-        components = range(len(self.arrays))
-        boundaries: list[list[list[int]]] = [[[] for _ in components] for _ in nodes]
-        for component in components:
-            position = 0
-            # A part of None closes the interval that its node has open.
-            pending: list[tuple[int, int | None]] = [
-                (0, part) for part in reversed(range(len(self.arrays[component])))
-            ]
-            while pending:
-                number, part = pending.pop()
-                boundaries[number][component].append(position)
-                if part is None:
-                    continue
-                pending.append((number, None))
-                if isinstance(node := nodes[number], Terminal):
-                    position += 1
-                else:
-                    parts = _parts(node.arrays, component, part)
-                    pending.extend((children[number][i], k) for i, k in reversed(parts))
-        return [
-            (node, tuple(DSpan(*zip(row[::2], row[1::2], strict=True)) for row in rows))
-            for node, rows in zip(nodes, boundaries, strict=True)
-        ]
+        by_component = [_dspans(nodes, children, d) for d in range(len(self.arrays))]
+        return list(zip(nodes, zip(*by_component, strict=True), strict=True))
 
     def links(self, source: int = 0, target: int = 1) -> list[tuple[int, int]]:
-        """Word links: pairs whose lowest ancestor that is active in both components is the same."""
+        """The word links between two components, as sorted pairs of positions from 0.
+
+        A word's owner is its lowest ancestor that is active in both components. Each source word
+        is linked to every target word with the same owner.
+        """
         nodes, children = self._numbered()
         owners = [0] * len(nodes)
-        owned: dict[int, tuple[list[int], list[int]]] = {}
+        source_words: dict[int, list[int]] = defaultdict(list)  # positions, by owner
+        target_words: dict[int, list[int]] = defaultdict(list)
         for number, (node, spans) in enumerate(self.spans()):
             if isinstance(node, Multitree):
-                active = node.label[source] is not None and node.label[target] is not None
+                in_both = node.label[source] is not None and node.label[target] is not None
                 for child in children[number]:
-                    owners[child] = number if active else owners[number]
+                    owners[child] = number if in_both else owners[number]
             elif node.component in (source, target):
-                sides = owned.setdefault(owners[number], ([], []))
-                sides[node.component == target].append(spans[node.component].intervals[0][0])
-        return sorted(pair for sides in owned.values() for pair in product(sides[0], sides[1]))
+                position, _ = spans[node.component].intervals[0]
+                side = target_words if node.component == target else source_words
+                side[owners[number]].append(position)
+        return sorted(
+            link
+            for owner, positions in source_words.items()
+            for link in product(positions, target_words[owner])
+        )
 
     def __str__(self) -> str:
         """One line of brackets. Precedence arrays are left out where they are the plain order."""
         text: list[str] = []
-        pending: list[Multitree | Terminal | None] = [self]
+        pending: list[Multitree | Terminal | None] = [self]  # None closes a bracket
         while pending:
             node = pending.pop()
             if node is None:
@@ -130,7 +133,8 @@ class Multitree:
         return "".join(text)[1:]
 
     def __repr__(self) -> str:
-        return f"<Multitree {self}{'' if self.score is None else f', score {self.score:.6g}'}>"
+        score = "" if self.score is None else f", score {self.score:.6g}"
+        return f"<Multitree {self}{score}>"
 
     #: Draws a tree for a notebook. The package sets it, since the views are built on this module.
     _draw: ClassVar[Callable[["Multitree"], str]]
@@ -147,6 +151,7 @@ class Multitree:
         return hash(tuple(self._outline()))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle would recurse into the children, so it is given a flat list.
         flat = [
             node
             if isinstance(node, Terminal)
@@ -158,11 +163,13 @@ class Multitree:
     def _preorder(self) -> Iterator["Multitree | Terminal"]:
         pending: list[Multitree | Terminal] = [self]
         while pending:
-            yield (node := pending.pop())
+            node = pending.pop()
+            yield node
             if isinstance(node, Multitree):
                 pending.extend(reversed(node.children))
 
     def _outline(self) -> Iterator[object]:
+        """What comparisons look at. The arrays tell each node's number of children."""
         for node in self._preorder():
             yield node if isinstance(node, Terminal) else (node.label, node.arrays)
 
@@ -188,36 +195,66 @@ def plain_order(
 
     None if they would not tell which component a word is in.
     """
-    if sum(name is not None for name in label) > 1 and any(
-        isinstance(child, Terminal) for child in children
-    ):
+    active = [component for component, name in enumerate(label) if name is not None]
+    if len(active) > 1 and any(isinstance(child, Terminal) for child in children):
         return None
-    return tuple(
-        ()
-        if name is None
-        else (
-            tuple(
-                index
-                for index, child in enumerate(children, 1)
-                if isinstance(child, Terminal) or child.label[component] is not None
-            ),
+    arrays: list[PrecedenceArray] = [()] * len(label)
+    for component in active:
+        piece = tuple(
+            index
+            for index, child in enumerate(children, 1)
+            if isinstance(child, Terminal) or child.label[component] is not None
         )
-        for component, name in enumerate(label)
-    )
+        arrays[component] = (piece,)
+    return tuple(arrays)
 
 
-def _parts(arrays: PrecedenceArrayVector, component: int, piece: int) -> list[tuple[int, int]]:
-    """What one piece is made of: children counted from 0, each with one of its own pieces."""
-    array = arrays[component]
-    seen = dict(Counter(index for earlier in array[:piece] for index in earlier)) if piece else {}
-    parts = []
+def _contents(array: PrecedenceArray, piece: int) -> list[tuple[int, int]]:
+    """What one piece is made of: children counted from 0, each with which of its own pieces.
+
+    >>> _contents(((1, 2), (3, 1)), piece=1)
+    [(2, 0), (0, 1)]
+    """
+    pieces_used: dict[int, int] = defaultdict(int)
+    for earlier in array[:piece]:
+        for index in earlier:
+            pieces_used[index] += 1
+    contents = []
     for index in array[piece]:
-        parts.append((index - 1, seen.get(index, 0)))
-        seen[index] = parts[-1][1] + 1
-    return parts
+        contents.append((index - 1, pieces_used[index]))
+        pieces_used[index] += 1
+    return contents
+
+
+def _dspans(
+    nodes: list[Multitree | Terminal], children: list[list[int]], component: int
+) -> list[DSpan]:
+    """Each node's d-span in one component, by a walk over its words from left to right."""
+    root = nodes[0]
+    assert isinstance(root, Multitree)
+    boundaries: list[list[int]] = [[] for _ in nodes]
+    position = 0
+    # An entry enters a piece of a node, or leaves the piece that the node is in if it holds None.
+    pending: list[tuple[int, int | None]] = [
+        (0, piece) for piece in reversed(range(len(root.arrays[component])))
+    ]
+    while pending:
+        number, piece = pending.pop()
+        boundaries[number].append(position)
+        if piece is None:
+            continue
+        pending.append((number, None))
+        node = nodes[number]
+        if isinstance(node, Terminal):
+            position += 1
+            continue
+        for child, child_piece in reversed(_contents(node.arrays[component], piece)):
+            pending.append((children[number][child], child_piece))
+    return [DSpan(*zip(ends[::2], ends[1::2], strict=True)) for ends in boundaries]
 
 
 def _from_preorder(flat: list[Any]) -> Multitree:
+    """The inverse of `Multitree.__reduce__`. Stored pickles name this function."""
     built: list[Any] = []
     for entry in reversed(flat):
         if not isinstance(entry, Terminal):

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 PrecedenceArray = tuple[tuple[int, ...], ...]
+#: A precedence array for each component.
 PrecedenceArrayVector = tuple[PrecedenceArray, ...]
 
 Child = TypeVar("Child")
@@ -54,12 +55,20 @@ def child_fan_outs(arrays: PrecedenceArrayVector, index: int) -> tuple[int, ...]
     return tuple(sum(piece.count(index) for piece in array) for array in arrays)
 
 
-def format_arrays(arrays: PrecedenceArrayVector) -> str:
+def format_array(array: PrecedenceArray) -> str:
+    """One component's array, without brackets.
+
+    >>> format_array(((1, 2), (3,)))
+    '1,2;3'
     """
+    return ";".join(",".join(map(str, piece)) for piece in array)
+
+
+def format_arrays(arrays: PrecedenceArrayVector) -> str:
+    """The arrays of all components, with `_` for an inactive one.
+
     >>> format_arrays((((1, 2), (3,)), (), ((2, 1),)))
     '[1,2;3/_/2,1]'
     """
-    components = (
-        ";".join(",".join(map(str, piece)) for piece in array) if array else "_" for array in arrays
-    )
+    components = (format_array(array) if array else "_" for array in arrays)
     return f"[{'/'.join(components)}]"

@@ -1,4 +1,4 @@
-"""Links, terminals and the productions that are made of them."""
+"""Nonterminal links, terminals and the productions that are made of them."""
 
 import json
 import re
@@ -19,7 +19,7 @@ from tensorparse.structures.precedence import (
 
 #: Labels and words are strings; the dense distributions, which have no vocabulary, use integers.
 Name = str | int
-#: A nonterminal's name in each component, and None where it is inactive.
+#: A nonterminal link: a name for each component, and None where it is inactive.
 Link = tuple[Name | None, ...]
 
 #: The reserved word that matches any input word, and stands for that word in the outputs. No
@@ -29,10 +29,12 @@ COPY = "<any input word>"
 
 @dataclass(frozen=True, slots=True)
 class Terminal:
-    """A word in one component; components count from 0."""
+    """A word in one component: a leaf of a multitree, or a child in a production."""
 
     component: int
+    """The component that the word is in, counted from 0."""
     word: Name
+    """The word. Under a dense distribution, which has no vocabulary, it is the word's position."""
 
 
 class Label(NamedTuple):
@@ -44,7 +46,9 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True, init=False)
 class Production:
-    """A production in the paper's second notation, `lhs ⇒ ⋈ arrays (children)`.
+    """A grammar's rule: a link, its children, and their order in each component.
+
+    This is the paper's second notation, `lhs ⇒ ⋈ arrays (children)`.
 
     >>> swap = Production(("S", "S"), [[[1, 2]], [[2, 1]]], [("NP", "NP"), ("V", "V")])
     >>> print(swap)
@@ -52,12 +56,16 @@ class Production:
     >>> swap == Production.coindexed(("S", "S"), [("NP", 7), ("V", 3)], [("V", 3), ("NP", 7)])
     True
 
-    It is kept in normal form, so productions that mean the same are equal.
+    The children are renumbered in the order that they first appear in the arrays, so productions
+    that mean the same are equal.
     """
 
     lhs: Link
+    """The nonterminal link on the left: a name for each component, or None where it is inactive."""
     arrays: PrecedenceArrayVector
+    """A precedence array for each component: its pieces, each a tuple of children from 1."""
     children: tuple[Link | Terminal, ...]
+    """The nonterminal links and the words on the right, each listed once."""
 
     def __init__(
         self,
@@ -84,37 +92,43 @@ class Production:
         if len(components) != len(lhs):
             raise InputError(f"{len(lhs)} components on the left, {len(components)} on the right")
         children: list[list[Name | None] | Terminal] = []
-        links: dict[int, tuple[int, list[Name | None]]] = {}
-        arrays: list[list[list[int]]] = []
+        links: dict[int, list[Name | None]] = {}  # by index; each component fills in its name
+        child_numbers: dict[int, int] = {}
+        arrays = []
         for component, symbols in enumerate(components):
-            arrays.append([[]] if symbols or lhs[component] is not None else [])
+            is_active = bool(symbols) or lhs[component] is not None
+            pieces: list[list[int]] = [[]] if is_active else []
             for symbol in symbols:
                 if symbol is None:
-                    arrays[-1].append([])
+                    pieces.append([])
                 elif isinstance(symbol, str):
                     children.append(Terminal(component, symbol))
-                    arrays[-1][-1].append(len(children))
+                    pieces[-1].append(len(children))
                 else:
                     name, index = symbol
                     if index not in links:
-                        links[index] = len(children) + 1, [None] * len(lhs)
-                        children.append(links[index][1])
-                    number, link = links[index]
+                        links[index] = [None] * len(lhs)
+                        children.append(links[index])
+                        child_numbers[index] = len(children)
+                    link = links[index]
                     if link[component] not in (None, name):
                         raise InputError(
                             f"index {index} names both {link[component]} and {name} "
                             f"in component {component + 1}"
                         )
                     link[component] = name
-                    arrays[-1][-1].append(number)
+                    pieces[-1].append(child_numbers[index])
+            arrays.append(pieces)
         return cls(lhs, arrays, children)
 
     @property
     def label(self) -> Label:
+        """`lhs` as `link`, together with its number of pieces in each component as `fan_outs`."""
         return Label(self.lhs, fan_outs(self.arrays))
 
     @property
     def fan_out(self) -> int:
+        """The number of contiguous pieces of the left-hand side, over all components."""
         return sum(fan_outs(self.arrays))
 
     def joined(self) -> tuple[tuple[tuple[Link | Terminal, ...], ...], ...]:
@@ -131,6 +145,7 @@ class Production:
         return f"{format_link(self.lhs)} -> ⋈{format_arrays(self.arrays)}({children})"
 
 
+# Empty, or with a space, bracket, quote or control character, or like an array or an integer.
 _NEEDS_QUOTES = re.compile(r'^$|[\s()"\x00-\x1f\ufeff]|^\[|^#-?\d+$')
 
 
@@ -146,7 +161,8 @@ def format_word(word: Name) -> str:
 
 
 def format_link(link: Link) -> str:
-    """
+    """A nonterminal link as it prints, with `_` where it is inactive.
+
     >>> print(format_link(("NP", None, "S/NP")))
     NP/_/"S/NP"
     """
@@ -178,11 +194,14 @@ def _check(lhs: Link, arrays: PrecedenceArrayVector, children: list[Link | Termi
                     "which can never match, because a gap is never empty"
                 )
     for index, child in enumerate(children, 1):
-        parts = child_fan_outs(arrays, index)
+        pieces = child_fan_outs(arrays, index)
         if isinstance(child, Terminal):
-            if sum(parts) != 1 or parts.index(1) != child.component:
+            if sum(pieces) != 1 or pieces.index(1) != child.component:
                 raise InputError(f"the word {child.word!r} must stand once, in its own component")
-        elif not any(parts) or [name is not None for name in child] != [n > 0 for n in parts]:
+            continue
+        is_active = [name is not None for name in child]
+        is_placed = [count > 0 for count in pieces]
+        if not any(is_placed) or is_active != is_placed:
             raise InputError(
                 f"the link {format_link(child)} must stand in exactly its active components"
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -42,17 +43,21 @@ class ProductionTable:
 
     @classmethod
     def from_productions(cls, productions: Iterable[Production]) -> "ProductionTable":
+        """A table of these productions, which must all have the same number of components."""
         labels: dict[Label, int] = {}
         words: dict[Name, int] = {}
         patterns: dict[Pattern, int] = {}
-        lhs, pattern, sizes, symbols = [], [], [], []
+        lhs_numbers, pattern_numbers, sizes, symbols = [], [], [], []
+        components = None
         for production in productions:
             arrays, children = production.arrays, production.children
-            if labels and len(arrays) != (expected := len(next(iter(labels)).link)):
-                raise InputError(f"{production} has {len(arrays)} components, not {expected}")
-            lhs.append(labels.setdefault(production.label, len(labels)))
-            shape = Pattern(arrays, tuple(isinstance(child, Terminal) for child in children))
-            pattern.append(patterns.setdefault(shape, len(patterns)))
+            if components is None:
+                components = len(arrays)
+            elif len(arrays) != components:
+                raise InputError(f"{production} has {len(arrays)} components, not {components}")
+            lhs_numbers.append(labels.setdefault(production.label, len(labels)))
+            pattern = Pattern(arrays, tuple(isinstance(child, Terminal) for child in children))
+            pattern_numbers.append(patterns.setdefault(pattern, len(patterns)))
             sizes.append(len(children))
             for index, child in enumerate(children, 1):
                 if isinstance(child, Terminal):
@@ -60,19 +65,27 @@ class ProductionTable:
                 else:
                     label = Label(child, child_fan_outs(arrays, index))
                     symbols.append(labels.setdefault(label, len(labels)))
-        columns = lhs, pattern, list(accumulate(sizes, initial=0)), symbols
-        tensors = (torch.tensor(column, dtype=torch.int64, device="cpu") for column in columns)
-        return cls(list(labels), list(words), list(patterns), *tensors)
+        as_tensor = partial(torch.tensor, dtype=torch.int64, device="cpu")
+        return cls(
+            labels=list(labels),
+            words=list(words),
+            patterns=list(patterns),
+            lhs=as_tensor(lhs_numbers),
+            pattern=as_tensor(pattern_numbers),
+            offsets=as_tensor(list(accumulate(sizes, initial=0))),
+            symbols=as_tensor(symbols),
+        )
 
     @property
     def components(self) -> int:
+        """The number of components of every production."""
         return len(self.labels[0].link)
 
     def __len__(self) -> int:
         return len(self.lhs)
 
     def __getitem__(self, index: int) -> Production:
-        index = range(len(self))[index]
+        index = range(len(self))[index]  # resolves a negative index, and checks the bounds
         first, last = self.offsets[index : index + 2].tolist()
         symbols = iter(self.symbols[first:last].tolist())
         return self._production(int(self.lhs[index]), int(self.pattern[index]), symbols)
@@ -89,10 +102,16 @@ class ProductionTable:
         return [self._production(lhs, pattern, symbols) for lhs, pattern in rows]
 
     def _production(self, lhs: int, pattern: int, symbols: Iterator[int]) -> Production:
+        """The production whose children are the next ones in `symbols`."""
         arrays, terminals = self.patterns[pattern]
-        component = {i: d for d, array in enumerate(arrays) for piece in array for i in piece}
+        component_of_child = {
+            index: component
+            for component, array in enumerate(arrays)
+            for piece in array
+            for index in piece
+        }
         children = tuple(
-            Terminal(component[index], self.words[next(symbols)])
+            Terminal(component_of_child[index], self.words[next(symbols)])
             if terminal
             else self.labels[next(symbols)].link
             for index, terminal in enumerate(terminals, 1)
@@ -106,14 +125,16 @@ class ProductionTable:
         """A table of the productions at `indexes`, over the same labels, words and patterns."""
         starts = self.offsets[indexes]
         sizes = self.offsets[indexes + 1] - starts
+        _, positions = ranges(starts, sizes)
         return replace(
             self,
             lhs=self.lhs[indexes],
             pattern=self.pattern[indexes],
             offsets=torch.cat([sizes.new_zeros(1), sizes.cumsum(0)]),
-            symbols=self.symbols[ranges(starts, sizes)[1]],
+            symbols=self.symbols[positions],
         )
 
     def to(self, device: torch.device | str) -> "ProductionTable":
+        """The same table with its tensors on `device`."""
         names = "lhs", "pattern", "offsets", "symbols"
         return replace(self, **{name: getattr(self, name).to(device) for name in names})

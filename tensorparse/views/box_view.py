@@ -4,39 +4,44 @@ from collections import defaultdict
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from tensorparse.views.layout import Interval, Layout
-from tensorparse.views.parallel_view import Extents, draw_bars
+from tensorparse.views.multitree_layout import Interval, MultitreeLayout, PlacedNode
+from tensorparse.views.parallel_view import LABEL_SIZE, WordExtents, draw_brackets, piece_extents
 from tensorparse.views.svg import BOLD, FAINT, GRID, Canvas, colour, text_width
 
-_LABEL_SIZE, _HEADER, _PADDING, _ROW = 11, 15, 4, 18
+# In pixels.
+_HEADER = 15
+_PADDING = 4
+_ROW_HEIGHT = 18
 
 # A node's number and one of its intervals.
-_Piece = tuple[int, Interval]
+_NodePiece = tuple[int, Interval]
 
 
-class _Axis(NamedTuple):
-    words: Extents
-    pieces: dict[_Piece, tuple[float, float]]
+class _BoxAxis(NamedTuple):
+    """Where the words and the boxes of one component start and end, in pixels."""
+
+    words: WordExtents
+    pieces: dict[_NodePiece, tuple[float, float]]
     length: float
 
 
-def draw_boxes(layout: Layout, across: int, down: int) -> Canvas:
-    """Constituents of only one of the components are brackets in the margins."""
-    linking = dict(layout.linking(across, down))
-    labels = {number: _label(node.tree.label, across, down) for number, node in linking.items()}
+def draw_boxes(layout: MultitreeLayout, across: int, down: int) -> Canvas:
+    """A box for each node that is active in both components, and a dot for each word link.
+
+    The other nodes are brackets in the margins.
+    """
+    boxed = dict(layout.active_in_both(across, down))
+    labels = {number: _label(node.tree.label, across, down) for number, node in boxed.items()}
     # A bracketing grammar has one label, and headers that repeat it would only double the height.
-    header = _HEADER if len(set(labels.values())) > 1 else _PADDING
-    below = layout.bars(across, inactive_in=down)
-    widths = [BOLD * text_width(word) + 6 for word in layout.words[across]]
-    named = [(labels[number], node.intervals[across]) for number, node in linking.items()]
-    for name, intervals in [*named, *((bar.name, bar.intervals) for bar in below)]:
-        for start, end in intervals:
-            if start < end:
-                lacking = text_width(name, _LABEL_SIZE) - sum(widths[start:end])
-                widths[start] += max(lacking, 0)
-    xs = _axis({n: node.intervals[across] for n, node in linking.items()}, widths, _PADDING)
-    heights = [float(_ROW)] * len(layout.words[down])
-    ys = _axis({n: node.intervals[down] for n, node in linking.items()}, heights, header)
+    has_headers = len(set(labels.values())) > 1
+    below = layout.brackets(across, inactive_in=down)
+
+    labelled = [(labels[number], node.intervals[across]) for number, node in boxed.items()]
+    labelled += [(bracket.name, tuple(bracket.intervals)) for bracket in below]
+    widths = _column_widths(layout.words[across], labelled)
+    heights = [float(_ROW_HEIGHT)] * len(layout.words[down])
+    xs = _axis(boxed, across, widths, opening=_PADDING)
+    ys = _axis(boxed, down, heights, opening=_HEADER if has_headers else _PADDING)
 
     canvas = Canvas()
     for word, (left, right) in zip(layout.words[across], xs.words, strict=True):
@@ -48,17 +53,18 @@ def draw_boxes(layout: Layout, across: int, down: int) -> Canvas:
         canvas.line([(-3, middle), (xs.length, middle)], stroke=GRID, stroke_dasharray="1 3")
         canvas.text(-7, middle, word, anchor="end", fill=colour(down), font_weight="bold")
 
-    parents = {node.parent for node in linking.values()}
-    for number, node in linking.items():
+    parents = {node.parent for node in boxed.values()}
+    for number, node in boxed.items():
         columns = [xs.pieces[number, interval] for interval in node.intervals[across]]
         rows = [ys.pieces[number, interval] for interval in node.intervals[down]]
         ink, opacity = (FAINT, 0.03) if number in parents else (colour(2), 0.22)
         for (left, right), (top, bottom) in product(columns, rows):
             style = {"fill": ink, "fill_opacity": opacity, "stroke": ink, "rx": 3}
             canvas.box(left, top, right, bottom, layout.describe(number), **style)
-            if header == _HEADER and min(right - left, bottom - top) > 2 * _PADDING:
-                canvas.text(left + 3, top + 8, labels[number], anchor="start", size=_LABEL_SIZE)
+            if has_headers and min(right - left, bottom - top) > 2 * _PADDING:
+                canvas.text(left + 3, top + 8, labels[number], anchor="start", size=LABEL_SIZE)
         if len(columns) * len(rows) > 1:
+            # A dashed box holds the pieces of a constituent with gaps together.
             hull = columns[0][0], rows[0][0], columns[-1][1], rows[-1][1]
             canvas.box(*hull, fill="none", stroke=ink, stroke_dasharray="2 3", rx=3)
     for column, row in layout.tree.links(across, down):
@@ -66,7 +72,7 @@ def draw_boxes(layout: Layout, across: int, down: int) -> Canvas:
         canvas.box(x - 3, y - 3, x + 3, y + 3, fill=colour(2), rx=3)
 
     narrowed = [(left + 2, right - 2) for left, right in xs.words]
-    draw_bars(canvas, layout, below, narrowed, ys.length + 6, 1, colour(across))
+    draw_brackets(canvas, layout, below, narrowed, ys.length + 6, 1, colour(across))
     _draw_right_margin(canvas, layout, down, across, ys, xs.length + 9)
     return canvas
 
@@ -75,43 +81,69 @@ def _label(link: tuple[object, ...], across: int, down: int) -> str:
     return str(link[across]) if link[across] == link[down] else f"{link[across]}/{link[down]}"
 
 
-def _axis(intervals: dict[int, tuple[Interval, ...]], sizes: list[float], opening: float) -> _Axis:
-    """Places for the words, with room at each boundary for the boxes that open and close there."""
-    opens, closes, empty = (defaultdict[int, list[_Piece]](list) for _ in range(3))
-    for number, pieces in intervals.items():
-        for start, end in pieces:
-            (opens if start < end else empty)[start].append((number, (start, end)))
+def _column_widths(
+    words: list[str], labelled: list[tuple[str, tuple[Interval, ...]]]
+) -> list[float]:
+    """Room for each word. The first word of an interval grows until the label fits too."""
+    widths = [BOLD * text_width(word) + 6 for word in words]
+    for label, intervals in labelled:
+        for start, end in intervals:
             if start < end:
-                closes[end].append((number, (start, end)))
-    words: Extents = []
-    starts: dict[_Piece, float] = {}
-    pieces_at, position = {}, 0.0
-    for boundary in range(len(sizes) + 1):
-        for piece in reversed(closes[boundary]):
+                lacking = text_width(label, LABEL_SIZE) - sum(widths[start:end])
+                widths[start] += max(lacking, 0)
+    return widths
+
+
+def _axis(
+    nodes: dict[int, PlacedNode], component: int, word_sizes: list[float], opening: float
+) -> _BoxAxis:
+    """Places for the words, with room at each boundary for the boxes that open and close there."""
+    opening_at: dict[int, list[_NodePiece]] = defaultdict(list)
+    closing_at: dict[int, list[_NodePiece]] = defaultdict(list)
+    empty_at: dict[int, list[_NodePiece]] = defaultdict(list)
+    for number, node in nodes.items():
+        for start, end in node.intervals[component]:
+            piece = number, (start, end)
+            if start == end:
+                empty_at[start].append(piece)
+            else:
+                opening_at[start].append(piece)
+                closing_at[end].append(piece)
+
+    words: WordExtents = []
+    opened: dict[_NodePiece, float] = {}
+    pieces = {}
+    position = 0.0
+    for boundary in range(len(word_sizes) + 1):
+        for piece in reversed(closing_at[boundary]):  # the innermost box closes first
             position += _PADDING
-            pieces_at[piece] = starts[piece], position
-        position += _PADDING if boundary else 0
-        for piece in empty[boundary]:
-            pieces_at[piece] = position, position + _PADDING
-        position += 2 * _PADDING if empty[boundary] else 0
-        for piece in opens[boundary]:
-            starts[piece] = position
+            pieces[piece] = opened[piece], position
+        if boundary > 0:
+            position += _PADDING
+        for piece in empty_at[boundary]:
+            pieces[piece] = position, position + _PADDING
+        if empty_at[boundary]:
+            position += 2 * _PADDING
+        for piece in opening_at[boundary]:
+            opened[piece] = position
             position += opening
-        if boundary < len(sizes):
-            words.append((position, position := position + sizes[boundary]))
-    return _Axis(words, pieces_at, position - _PADDING)
+        if boundary < len(word_sizes):
+            words.append((position, position + word_sizes[boundary]))
+            position += word_sizes[boundary]
+    return _BoxAxis(words, pieces, length=position - _PADDING)
 
 
 def _draw_right_margin(
-    canvas: Canvas, layout: Layout, down: int, across: int, ys: _Axis, margin: float
+    canvas: Canvas, layout: MultitreeLayout, down: int, across: int, ys: _BoxAxis, margin: float
 ) -> None:
-    bars = layout.bars(down, inactive_in=across)
-    step = 12 + max((text_width(bar.name, _LABEL_SIZE) for bar in bars), default=0)
-    for bar in bars:
-        x = margin + bar.level * step
-        pieces = [(ys.words[start][0], ys.words[end - 1][1]) for start, end in bar.intervals]
+    """Brackets for the constituents that only the vertical component has."""
+    brackets = layout.brackets(down, inactive_in=across)
+    step = 12 + max((text_width(bracket.name, LABEL_SIZE) for bracket in brackets), default=0)
+    for bracket in brackets:
+        x = margin + bracket.level * step
+        pieces = piece_extents(bracket.intervals, ys.words)
         for top, bottom in pieces:
             canvas.line([(x - 4, top), (x, top), (x, bottom), (x - 4, bottom)], stroke=colour(down))
-            canvas.text(x + 3, (top + bottom) / 2, bar.name, anchor="start", size=_LABEL_SIZE)
+            canvas.text(x + 3, (top + bottom) / 2, bracket.name, anchor="start", size=LABEL_SIZE)
         for (_, top), (bottom, _) in pairwise(pieces):
             canvas.line([(x, top), (x, bottom)], stroke=colour(down), stroke_dasharray="2 3")

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import torch
+from einops import rearrange
 from jaxtyping import Float
 from torch import Tensor
 
@@ -10,27 +11,26 @@ from tensorparse.errors import InputError
 from tensorparse.formats.text import tokenize
 from tensorparse.views.svg import FAINT, GRID, INK, PAPER, Canvas, Picture, colour, text_width
 
-Words = str | Sequence[str]
-
-_CELL = 22
+_CELL = 22  # pixels
 # Fainter cells are left out, which keeps the picture of a long sentence small.
 _VISIBLE = 0.004
 
 
 def draw_links(
     posteriors: Float[Tensor, "N M"],
-    source: Words,
-    target: Words,
+    source: str | Sequence[str],
+    target: str | Sequence[str],
     *,
     marked: Iterable[tuple[int, int]] = (),
 ) -> Picture:
-    """One pair's link posteriors: source words down the side, and target words along the top.
+    """One pair's link posteriors: source words down the side, and target words along the darkest.
 
     Padding past the words is ignored. The `marked` links, such as gold ones, are outlined.
     """
     source, target = _words(source), _words(target)
-    values = _cut(posteriors, "posteriors", len(source), len(target), axes=(2,))
-    canvas, top = Canvas(), _scale(values, "posteriors")
+    values = _without_padding(posteriors, "posteriors", len(source), len(target), axes=(2,))
+    canvas = Canvas()
+    darkest = _darkest_value(values, "posteriors")
     for i, word in enumerate(source):
         canvas.text(-6, (i + 0.5) * _CELL, word, anchor="end")
     for j, word in enumerate(target):
@@ -39,21 +39,21 @@ def draw_links(
         canvas.line([(0, i * _CELL), (len(target) * _CELL, i * _CELL)], stroke=GRID)
     for j in range(len(target) + 1):
         canvas.line([(j * _CELL, 0), (j * _CELL, len(source) * _CELL)], stroke=GRID)
-    for i, j in (values > _VISIBLE * top).nonzero().tolist():
+    for i, j in (values > _VISIBLE * darkest).nonzero().tolist():
         value = float(values[i, j])
         title = f"{source[i]} – {target[j]}: {value:.3g}"
-        canvas.box(*_square(i, j), title, fill=_shade(value / top))
+        canvas.box(*_square(i, j), title, fill=_shade(value / darkest))
     for i, j in marked:
         if not (0 <= i < len(source) and 0 <= j < len(target)):
             raise InputError(f"the marked link {i}-{j} lies outside the sentence pair")
         canvas.box(*_square(i, j), fill="none", stroke=colour(1), stroke_width=2)
-    _legend(canvas, 0, len(source) * _CELL + 14, top)
+    _legend(canvas, 0, len(source) * _CELL + 14, darkest)
     return canvas.picture(f"Links between {' '.join(source)} and {' '.join(target)}")
 
 
 def draw_spans(
     marginals: Float[Tensor, "N1 N1"] | Float[Tensor, "N1 N1 L"],
-    words: Words,
+    words: str | Sequence[str],
     *,
     labels: Sequence[str] | None = None,
 ) -> Picture:
@@ -62,38 +62,44 @@ def draw_spans(
     A third axis is summed, and with `labels` each likely cell names its best label.
     """
     words = _words(words)
-    values = _cut(marginals, "marginals", len(words) + 1, len(words) + 1, axes=(2, 3))
-    values = values if values.dim() == 3 else values[..., None]
+    values = _without_padding(marginals, "marginals", len(words) + 1, len(words) + 1, axes=(2, 3))
+    if values.dim() == 2:
+        values = rearrange(values, "start end -> start end 1")
     if labels is not None and len(labels) != values.shape[2]:
         raise InputError(f"there are {len(labels)} labels, but marginals has {values.shape[2]}")
-    totals = values.sum(2).triu(1)
-    canvas, top = Canvas(), _scale(totals, "marginals")
+    totals = values.sum(dim=2).triu(diagonal=1)
+    canvas = Canvas()
+    darkest = _darkest_value(totals, "marginals")
     step = max([_CELL + 6, *(text_width(label, 9) + 12 for label in labels or ())])
     rise = _CELL * 0.62
     for i, row in enumerate(totals.tolist()):
         for j in range(i + 1, len(row)):
-            x, y, share = (i + j) * step / 2, -(j - i) * rise, row[j] / top
+            x, y = (i + j) * step / 2, -(j - i) * rise
+            share = row[j] / darkest
             diamond = [(x - step / 2, y), (x, y - rise), (x + step / 2, y), (x, y + rise)]
             title = f"{' '.join(words[i:j])}: {row[j]:.3g}" if share > _VISIBLE else ""
             canvas.polygon(diamond, title, fill=_shade(share), stroke=GRID)
             if labels is not None and share > 0.2:
                 ink = PAPER if share > 0.6 else INK
                 canvas.text(x, y, labels[int(values[i, j].argmax())], size=9, fill=ink)
-    level = all(text_width(word) < step - 2 for word in words)
+    words_fit = all(text_width(word) < step - 2 for word in words)
     for i, word in enumerate(words):
-        if level:
+        if words_fit:
             canvas.text((i + 0.5) * step, 12, word)
         else:
             canvas.text((i + 0.5) * step - 2, 8, word, anchor="start", angle=-55)
-    _legend(canvas, 0, -(len(words) + 1) * rise - 30, top)
+    _legend(canvas, 0, -(len(words) + 1) * rise - 30, darkest)
     return canvas.picture(f"Spans of {' '.join(words)}")
 
 
-def _words(words: Words) -> list[str]:
+def _words(words: str | Sequence[str]) -> list[str]:
     return tokenize(words) if isinstance(words, str) else [str(word) for word in words]
 
 
-def _cut(values: Tensor, name: str, rows: int, columns: int, axes: tuple[int, ...]) -> Tensor:
+def _without_padding(
+    values: Tensor, name: str, rows: int, columns: int, axes: tuple[int, ...]
+) -> Float[Tensor, "rows columns ..."]:
+    """The corner that the words cover, on the CPU. `axes` lists the allowed numbers of axes."""
     values = torch.as_tensor(values)
     if values.dim() not in axes or values.shape[0] < rows or values.shape[1] < columns:
         raise InputError(
@@ -103,7 +109,7 @@ def _cut(values: Tensor, name: str, rows: int, columns: int, axes: tuple[int, ..
     return values.detach()[:rows, :columns].cpu().double()
 
 
-def _scale(values: Tensor, name: str) -> float:
+def _darkest_value(values: Float[Tensor, "rows columns"], name: str) -> float:
     """The value that gets the full colour. Expected counts can pass 1."""
     if not (values.isfinite() & (values > -1e-3)).all():
         raise InputError(f"{name} must be finite and not negative; apply exp() to log values")
@@ -115,13 +121,14 @@ def _square(i: int, j: int) -> tuple[int, int, int, int]:
 
 
 def _shade(share: float) -> str:
+    """A colour between white, at 0, and the first component's, at 1."""
     full = bytes.fromhex(colour(0)[1:])
     return "#" + bytes(round(255 + max(share, 0) * (channel - 255)) for channel in full).hex()
 
 
-def _legend(canvas: Canvas, x: float, y: float, top: float) -> None:
+def _legend(canvas: Canvas, x: float, y: float, darkest: float) -> None:
     for step in range(11):
         canvas.box(x + 12 + 7 * step, y, x + 19 + 7 * step, y + 9, fill=_shade(step / 10))
     canvas.box(x + 12, y, x + 89, y + 9, fill="none", stroke=GRID)
     canvas.text(x + 8, y + 4.5, "0", anchor="end", size=10, fill=FAINT)
-    canvas.text(x + 93, y + 4.5, f"{top:.3g}", anchor="start", size=10, fill=FAINT)
+    canvas.text(x + 93, y + 4.5, f"{darkest:.3g}", anchor="start", size=10, fill=FAINT)

@@ -10,7 +10,7 @@ from tensorparse.formats.text import normalize
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import format_arrays
 from tensorparse.structures.production import Name, Terminal, format_link
-from tensorparse.views.layout import is_in_order
+from tensorparse.views.multitree_layout import is_in_order
 
 if TYPE_CHECKING:
     import nltk
@@ -32,19 +32,20 @@ def to_nltk(tree: Multitree, component: int | None = None) -> "nltk.Tree":
         return _projection(tree, component)
     nodes = list(tree.nodes())
     is_ordinary = len(tree.label) == 1 and all(is_in_order(node.arrays[0]) for node in nodes)
+    # In reversed preorder, a node finds its children on top of the stack. Nothing recurses.
     built: list[nltk.Tree] = []
     for node in reversed(nodes):
-        label = (
-            node.label[0]
-            if is_ordinary
-            else f"{format_link(node.label)} {format_arrays(node.arrays)}"
-        )
+        if is_ordinary:
+            label = node.label[0]
+        else:
+            label = f"{format_link(node.label)} {format_arrays(node.arrays)}"
         children = [c.word if isinstance(c, Terminal) else built.pop() for c in node.children]
         built.append(Tree(label, children))
     return built[0]
 
 
 def _projection(tree: Multitree, component: int) -> "nltk.Tree":
+    """The tree of one component alone."""
     from nltk import Tree
 
     if component not in range(len(tree.label)) or tree.label[component] is None:
@@ -66,10 +67,7 @@ def from_nltk(tree: "nltk.Tree") -> Multitree:
     """The multitree of an `nltk.Tree`, in any of the forms that `to_nltk` gives."""
     if not _is_tree(tree):
         raise InputError(f"expected an nltk.Tree, not {type(tree).__name__}")
-    parts, pending = [], [tree]
-    while pending:
-        parts.append(part := pending.pop())
-        pending += reversed(part) if _is_tree(part) else []
+    parts = _preorder(tree)
     nodes = [part for part in parts if _is_tree(part)]
     leaves = [_name(part) for part in parts if not _is_tree(part)]
     has_arrays = all(_WITH_ARRAYS.fullmatch(str(node.label())) for node in nodes)
@@ -90,7 +88,19 @@ def from_nltk(tree: "nltk.Tree") -> Multitree:
     return built[0]
 
 
+def _preorder(tree: "nltk.Tree") -> list[Any]:
+    """The subtrees and the leaves."""
+    parts, pending = [], [tree]
+    while pending:
+        part = pending.pop()
+        parts.append(part)
+        if _is_tree(part):
+            pending.extend(reversed(part))
+    return parts
+
+
 def _from_positions(parts: list[Any], leaves: list[Constituent]) -> Multitree:
+    """The multitree of a tree whose leaves carry their positions, and so may leave gaps."""
     built: list[Any] = []
     for part in reversed(parts):
         if not _is_tree(part):

@@ -1,5 +1,6 @@
 """A drawing surface that becomes SVG, with words kept as text."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -21,6 +22,7 @@ _MARGIN = 12
 
 
 def colour(component: int) -> str:
+    """The colour of a component's words and labels."""
     return _COLOURS[component % len(_COLOURS)]
 
 
@@ -34,17 +36,15 @@ def printable(text: str) -> str:
 
 
 def markup(text: str) -> str:
+    """Text made safe for SVG or HTML."""
     return escape(printable(text))
 
 
-def cells(text: str) -> int:
-    """The columns that text takes in a terminal: two for 語, none for a combining mark."""
-    return sum(
-        0
-        if unicodedata.category(c) in ("Mn", "Me", "Cf")
-        else 1 + (unicodedata.east_asian_width(c) in "WF")
-        for c in text
-    )
+def _columns(character: str) -> int:
+    """The columns that a character takes in a terminal: two for 語, none for a combining mark."""
+    if unicodedata.category(character) in ("Mn", "Me", "Cf"):
+        return 0
+    return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
 
 
 def text_width(text: str, size: float = FONT_SIZE) -> float:
@@ -53,8 +53,10 @@ def text_width(text: str, size: float = FONT_SIZE) -> float:
 
 
 def _ems(character: str) -> float:
-    if cells(character) != 1:
-        return cells(character) / 2
+    """A character's width, as a share of the font size."""
+    columns = _columns(character)
+    if columns != 1:
+        return columns / 2
     if character in "iljtfrI.,:;'!|()[]/- ":
         return 0.38
     if character in "mwMW@%жмфшщыюЖМФШЩЫЮ":
@@ -67,8 +69,10 @@ class Picture:
     """An SVG picture. It shows by itself in a notebook."""
 
     svg: str
+    """The picture as the text of an SVG file."""
 
     def save(self, path: FilePath) -> None:
+        """Write an SVG file, whole or not at all."""
         with write_atomically(path) as file:
             file.write(self.svg)
 
@@ -80,7 +84,10 @@ class Picture:
 
 
 class Canvas:
-    """Shapes in the order of drawing. The picture is as large as what was drawn."""
+    """Shapes in the order of drawing. The picture is as large as what was drawn.
+
+    Keyword arguments of the shapes are SVG attributes, with `_` for `-`. A `title` is a tooltip.
+    """
 
     def __init__(self) -> None:
         self._shapes: list[str] = []
@@ -116,10 +123,9 @@ class Canvas:
         left = x - width * {"start": 0, "middle": 0.5, "end": 1}[anchor]
         if angle:
             style["transform"] = f"rotate({-angle} {_number(x)} {_number(y)})"
-            turn = 1j ** (angle / 90)
-            self._cover(
-                [(x - size, y), (x + width * turn.real + size, y - width * turn.imag - size / 2)]
-            )
+            end_x = x + width * math.cos(math.radians(angle))
+            end_y = y - width * math.sin(math.radians(angle))
+            self._cover([(x - size, y), (end_x + size, end_y - size / 2)])
         else:
             self._cover([(left, y - size / 2), (left + width, y + size / 2)])
         if size != FONT_SIZE:
@@ -149,6 +155,7 @@ class Canvas:
         self._add("rect", _title(title), x=left, y=top, **size, **style)
 
     def picture(self, description: str) -> Picture:
+        """All that was drawn, on white paper. Screen readers are given the description."""
         left, top, right, bottom = self._bounds()
         width, height = round(right - left) + 2 * _MARGIN, round(bottom - top) + 2 * _MARGIN
         x, y = _number(left - _MARGIN), _number(top - _MARGIN)
@@ -165,6 +172,7 @@ class Canvas:
         return min(xs), min(ys), max(xs), max(ys)
 
     def _cover(self, points: Iterable[tuple[float, float]]) -> None:
+        """Make the picture large enough for these points."""
         xs, ys = zip(*points, strict=True)
         self._xs += min(xs), max(xs)
         self._ys += min(ys), max(ys)

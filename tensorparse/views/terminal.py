@@ -3,7 +3,7 @@
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import format_arrays
 from tensorparse.structures.production import Terminal, format_link, format_word
-from tensorparse.views.layout import is_in_order
+from tensorparse.views.multitree_layout import is_in_order
 from tensorparse.views.svg import printable
 
 
@@ -17,6 +17,7 @@ def pretty(tree: Multitree) -> str:
     └─ V/V: da / is
     """
     lines = []
+    # Each node waits with the start of its own line, and the start of its descendants' lines.
     pending: list[tuple[Multitree | Terminal, str, str]] = [(tree, "", "")]
     while pending:
         node, branch, indent = pending.pop()
@@ -33,14 +34,16 @@ def pretty(tree: Multitree) -> str:
             arrays = "" if is_plain else f" {format_arrays(node.arrays)}"
             lines.append(f"{branch}{format_link(node.label)}{arrays}")
             pending.append((node.children[-1], f"{indent}└─ ", f"{indent}   "))
-            pending += [(c, f"{indent}├─ ", f"{indent}│  ") for c in reversed(node.children[:-1])]
+            for child in reversed(node.children[:-1]):
+                pending.append((child, f"{indent}├─ ", f"{indent}│  "))
     return "\n".join(map(printable, lines))
 
 
 def _words(node: Multitree) -> str:
-    components = (node.linearize(component) for component in range(len(node.label)))
-    return " / ".join(
-        " … ".join(" ".join(map(format_word, piece)) or "ε" for piece in pieces)
-        for pieces in components
-        if pieces
-    )
+    """The words of each active component, with `…` for a gap and `ε` for an empty piece."""
+    texts = []
+    for component, name in enumerate(node.label):
+        if name is not None:
+            pieces = [" ".join(map(format_word, piece)) for piece in node.linearize(component)]
+            texts.append(" … ".join(piece or "ε" for piece in pieces))
+    return " / ".join(texts)

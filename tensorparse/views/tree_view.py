@@ -4,71 +4,79 @@ from dataclasses import dataclass, field
 from operator import sub
 
 from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.precedence import format_array
 from tensorparse.structures.production import Terminal
-from tensorparse.views.layout import Layout, format_array, is_in_order
+from tensorparse.views.multitree_layout import MultitreeLayout, is_in_order
 from tensorparse.views.svg import BOLD, FAINT, INK, Canvas, colour, text_width
 
-_LINE, _EDGE, _SPACE = 16, 22, 12
+# In pixels.
+_LINE_HEIGHT = 16
+_EDGE_HEIGHT = 22
+_BETWEEN_SUBTREES = 12
 
 
 @dataclass
-class _Box:
+class _TreeLabel:
+    """The label of a node, or a word."""
+
     lines: list[tuple[str, str]]  # each with its colour
     is_word: bool
     depth: int
-    children: list["_Box"] = field(default_factory=list)
+    children: list["_TreeLabel"] = field(default_factory=list)
     # How far the subtree reaches to each side of this box's centre, at each depth from the bottom.
     lefts: list[float] = field(default_factory=list)
     rights: list[float] = field(default_factory=list)
-    x: float = 0.0  # at first from the parent's centre
+    x: float = 0.0  # from the parent's centre, until drawing adds the parent's own x
 
 
-def draw_tree(layout: Layout) -> Canvas:
-    boxes = _boxes(layout.tree)
+def draw_tree(layout: MultitreeLayout) -> Canvas:
+    """The tree from the top down, with a row for each depth."""
+    boxes = _labels_and_words(layout.tree)
     for box in reversed(boxes):
         _pack(box)
     heights = [0] * (1 + max(box.depth for box in boxes))
     for box in boxes:
-        heights[box.depth] = max(heights[box.depth], _LINE * len(box.lines))
+        heights[box.depth] = max(heights[box.depth], _LINE_HEIGHT * len(box.lines))
     tops = [0]
     for height in heights:
-        tops.append(tops[-1] + height + _EDGE)
+        tops.append(tops[-1] + height + _EDGE_HEIGHT)
 
     canvas = Canvas()
     for box in boxes:
         top = tops[box.depth]
         for row, (text, ink) in enumerate(box.lines):
             weight = "bold" if box.is_word else "normal"
-            canvas.text(box.x, top + (row + 0.5) * _LINE, text, fill=ink, font_weight=weight)
+            canvas.text(box.x, top + (row + 0.5) * _LINE_HEIGHT, text, fill=ink, font_weight=weight)
         for child in box.children:
             child.x += box.x
-            ends = [(box.x, top + _LINE * len(box.lines) + 1.0), (child.x, tops[child.depth] - 1.0)]
+            ends = [
+                (box.x, top + _LINE_HEIGHT * len(box.lines) + 1.0),
+                (child.x, tops[child.depth] - 1.0),
+            ]
             canvas.line(ends, stroke=FAINT)
 
     # The leaves need not stand in any component's order, so the texts are spelled out.
-    if len(layout.active) > 1 or not all(
-        is_in_order(n.tree.arrays[layout.active[0]]) for n in layout.nodes
-    ):
+    first = layout.active[0]
+    in_order = all(is_in_order(node.tree.arrays[first]) for node in layout.nodes)
+    if len(layout.active) > 1 or not in_order:
         for row, component in enumerate(layout.active):
-            text = " … ".join(
-                " ".join(map(str, piece)) for piece in layout.tree.linearize(component)
-            )
-            y, ink = tops[-1] + row * _LINE, _ink(layout.tree, component)
-            canvas.text(min(boxes[0].lefts), y, text, anchor="start", fill=ink)
+            pieces = [" ".join(map(str, piece)) for piece in layout.tree.linearize(component)]
+            x, y = min(boxes[0].lefts), tops[-1] + row * _LINE_HEIGHT
+            canvas.text(x, y, " … ".join(pieces), anchor="start", fill=_ink(layout.tree, component))
     return canvas
 
 
-def _boxes(tree: Multitree) -> list[_Box]:
+def _labels_and_words(tree: Multitree) -> list[_TreeLabel]:
     """A box for each node and each word, in preorder."""
-    boxes: list[_Box] = []
-    pending: list[tuple[Multitree | Terminal, _Box | None]] = [(tree, None)]
+    boxes: list[_TreeLabel] = []
+    pending: list[tuple[Multitree | Terminal, _TreeLabel | None]] = [(tree, None)]
     while pending:
         node, parent = pending.pop()
         depth = 0 if parent is None else parent.depth + 1
         if isinstance(node, Terminal):
-            box = _Box([(str(node.word), _ink(tree, node.component))], True, depth)
+            box = _TreeLabel([(str(node.word), _ink(tree, node.component))], True, depth)
         else:
-            box = _Box(_label(node), False, depth)
+            box = _TreeLabel(_label(node), False, depth)
             pending += [(child, box) for child in reversed(node.children)]
         if parent is not None:
             parent.children.append(box)
@@ -82,7 +90,7 @@ def _label(node: Multitree) -> list[tuple[str, str]]:
     for component, (name, array) in enumerate(zip(node.label, node.arrays, strict=True)):
         if name is not None:
             is_plain = is_in_order(array) and (len(node.label) == 1 or len(array[0]) < 2)
-            text = str(name) if is_plain else f"{name} {format_array(array)}"
+            text = str(name) if is_plain else f"{name} [{format_array(array)}]"
             lines.append((text, _ink(node, component)))
     return lines
 
@@ -91,17 +99,18 @@ def _ink(tree: Multitree, component: int) -> str:
     return colour(component) if len(tree.label) > 1 else INK
 
 
-def _pack(box: _Box) -> None:
+def _pack(box: _TreeLabel) -> None:
     """Push the children's subtrees as close together as their outlines allow."""
     lefts: list[float] = []
     rights: list[float] = []
     for child in box.children:
+        # The outlines are compared from the top down, as deep as both reach.
         overlaps = map(sub, reversed(rights), reversed(child.lefts))
-        child.x = max(overlaps, default=-_SPACE) + _SPACE
+        child.x = max(overlaps, default=-_BETWEEN_SUBTREES) + _BETWEEN_SUBTREES
         shared = min(len(lefts), len(child.lefts))
         lefts = [x + child.x for x in child.lefts[: len(child.lefts) - shared]] + lefts
         rights = rights[: len(rights) - shared] + [x + child.x for x in child.rights]
-        child.lefts = child.rights = []
+        child.lefts = child.rights = []  # or a deep tree's outlines would take quadratic memory
     centre = (box.children[0].x + box.children[-1].x) / 2 if box.children else 0.0
     for child in box.children:
         child.x -= centre

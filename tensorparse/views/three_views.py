@@ -1,4 +1,4 @@
-"""The paper's three views of a multitree, and the one that a notebook shows by itself."""
+"""The paper's three views of a multitree: as a tree, as parallel texts, and as boxes."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -6,7 +6,7 @@ from typing import Literal
 from tensorparse.errors import InputError
 from tensorparse.structures.multitree import Multitree
 from tensorparse.views.box_view import draw_boxes
-from tensorparse.views.layout import Layout
+from tensorparse.views.multitree_layout import MultitreeLayout
 from tensorparse.views.parallel_view import draw_parallel
 from tensorparse.views.svg import Canvas, Picture
 from tensorparse.views.tree_view import draw_tree
@@ -30,7 +30,7 @@ def draw(
     if not isinstance(tree, Multitree):
         hint = ", which a sentence with no parse has" if tree is None else ""
         raise InputError(f"tree must be one Multitree, not {type(tree).__name__}{hint}")
-    layout = Layout(tree)
+    layout = MultitreeLayout(tree)
     first, *others = layout.active
     if components is not None:
         if len(components) != 2 or len(set(components) & set(layout.active)) != 2:
@@ -40,9 +40,10 @@ def draw(
     for name in [view] if isinstance(view, str) else view:
         if name == "tree":
             panels.append(draw_tree(layout))
-        elif name == "parallel":
+        elif name == "parallel" and others:
             panels += [draw_parallel(layout, [first, other]) for other in others]
-            panels += [] if others else [draw_parallel(layout, [first])]
+        elif name == "parallel":
+            panels.append(draw_parallel(layout, [first]))
         elif name == "boxes":
             if not others:
                 raise InputError("the boxes view needs a multitree of two or more components")

@@ -10,53 +10,60 @@ from tensorparse.structures.production import Terminal, format_link
 Interval = tuple[int, int]
 
 
-class Node(NamedTuple):
+class PlacedNode(NamedTuple):
+    """A subtree with its place in the whole."""
+
     tree: Multitree
-    parent: int | None
+    parent: int | None  # its number in preorder
     intervals: list[tuple[Interval, ...]]  # for each component
 
 
-class Bar(NamedTuple):
-    """A node along one component. Bars of one level never overlap, not even across their gaps."""
+class Bracket(NamedTuple):
+    """A node along one component. Those of one level never overlap, not even across their gaps."""
 
     node: int
     name: str
     intervals: list[Interval]
-    level: int
+    level: int  # 0 is next to the words
 
 
-class Layout:
+class MultitreeLayout:
     """The nodes of a multitree in preorder, and the words of each component."""
 
     def __init__(self, tree: Multitree) -> None:
         self.tree = tree
         self.active = [component for component, name in enumerate(tree.label) if name is not None]
         self.words = [list(map(str, tree.words(component))) for component in range(len(tree.label))]
-        self.nodes: list[Node] = []
+        self.nodes: list[PlacedNode] = []
+        # A stack with the parent of each node that the preorder has yet to reach.
         parents: list[int | None] = [None]
         for node, spans in tree.spans():
             parent = parents.pop()
             if not isinstance(node, Terminal):
                 parents += [len(self.nodes)] * len(node.children)
-                self.nodes.append(Node(node, parent, [span.intervals for span in spans]))
+                self.nodes.append(PlacedNode(node, parent, [span.intervals for span in spans]))
 
-    def linking(self, first: int, second: int) -> Iterator[tuple[int, Node]]:
+    def active_in_both(self, first: int, second: int) -> Iterator[tuple[int, PlacedNode]]:
         """The nodes that are active in both components, with their numbers."""
         for number, node in enumerate(self.nodes):
             if node.intervals[first] and node.intervals[second]:
                 yield number, node
 
-    def bars(self, component: int, inactive_in: int | None = None) -> list[Bar]:
-        """A bar for each node that covers words of the component, above those of its children."""
-        skyline, bars = [0] * len(self.words[component]), []
+    def brackets(self, component: int, inactive_in: int | None = None) -> list[Bracket]:
+        """A bracket for each node that covers words of the component, above its children's.
+
+        With `inactive_in`, only the nodes that are inactive in that other component get one.
+        """
+        free_level = [0] * len(self.words[component])  # over each word
+        brackets = []
         for number, node in reversed(list(enumerate(self.nodes))):
             intervals = [(start, end) for start, end in node.intervals[component] if start < end]
             if intervals and (inactive_in is None or not node.intervals[inactive_in]):
                 start, end = intervals[0][0], intervals[-1][1]
-                level = max(skyline[start:end])
-                skyline[start:end] = [level + 1] * (end - start)
-                bars.append(Bar(number, str(node.tree.label[component]), intervals, level))
-        return bars
+                level = max(free_level[start:end])
+                free_level[start:end] = [level + 1] * (end - start)
+                brackets.append(Bracket(number, str(node.tree.label[component]), intervals, level))
+        return brackets
 
     def describe(self, number: int) -> str:
         """A node's link and the words that it covers, for a tooltip."""
@@ -67,10 +74,6 @@ class Layout:
             if intervals
         ]
         return f"{format_link(node.tree.label)}: {' / '.join(texts)}"
-
-
-def format_array(array: PrecedenceArray) -> str:
-    return f"[{';'.join(','.join(map(str, piece)) for piece in array)}]"
 
 
 def is_in_order(array: PrecedenceArray) -> bool:
