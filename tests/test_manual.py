@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.manual import shell
-from tests.manual.pages import PAGES, blocks, file_name
+from tests.manual.pages import PAGES, ROOT, blocks, file_name
 from tests.released.surface import flags
 
 RUN = {"python", "sh", "console"}
@@ -65,3 +65,9 @@ def test_a_session_makes_the_files_that_it_shows(tmp_path):
 def test_a_wrong_example_fails(session, tmp_path):
     with pytest.raises(AssertionError):
         shell.run_session(session, tmp_path)
+
+
+def test_the_paths_on_the_page_about_the_paper_exist():
+    paths = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (ROOT / "docs/paper.md").read_text("utf-8"))
+    inside = [path for path in paths if path != "tensorparse/"]
+    assert inside and [path for path in inside if not (ROOT / "tensorparse" / path).exists()] == []

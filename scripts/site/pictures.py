@@ -3,10 +3,15 @@
 from pathlib import Path
 
 import tensorparse as tp
+from tensorparse.formats.multitrees import parse_multitree
 from tensorparse.views.svg import FAINT, GRID, Canvas, Picture, colour
 
 IMAGES = Path(__file__).resolve().parents[2] / "docs" / "images"
 
+PAPERS_EXAMPLE = (
+    "(S/S [1,2/2,1] (NP/NP [1/2,1] (N/N (PAS/_ Pasudu) (_/DISH dishes)) (_/D the))"
+    " (V/V (MIT/_ moy) (_/WASH Wash)))"
+)
 DISHES = """
     S / S   -> NP^1 V^2 / V^2 NP^1
     NP / NP -> N^1 / "the" N^1
@@ -108,7 +113,8 @@ def pictures() -> dict[str, Picture]:
     dishes = translation(DISHES, "Pasudu moy")
     negation = translation(NEGATION, "Pat does not smoke")
     return {
-        "multitree": tp.views.draw(dishes, ["tree", "parallel", "boxes"]),
+        "multitree": tp.views.draw(parse_multitree(PAPERS_EXAMPLE), ["tree", "parallel", "boxes"]),
+        "views": tp.views.draw(dishes, ["tree", "parallel", "boxes"]),
         "links": tp.views.draw(dishes, "boxes"),
         "dspans": dspans(negation, component=1),
         "precedence": tp.views.draw(negation, ["tree", "parallel"]),

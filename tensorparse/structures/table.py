@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from tensorparse.errors import InputError
 from tensorparse.structures.precedence import PrecedenceArrayVector, child_fan_outs
 from tensorparse.structures.production import Label, Name, Production, Terminal
-from tensorparse.tensors.ragged import ranges
+from tensorparse.tensors.ragged import prefix_sums, ranges
 
 
 class Pattern(NamedTuple):
@@ -72,7 +71,7 @@ class ProductionTable:
             patterns=list(patterns),
             lhs=as_tensor(lhs_numbers),
             pattern=as_tensor(pattern_numbers),
-            offsets=as_tensor(list(accumulate(sizes, initial=0))),
+            offsets=prefix_sums(as_tensor(sizes)),
             symbols=as_tensor(symbols),
         )
 
@@ -130,7 +129,7 @@ class ProductionTable:
             self,
             lhs=self.lhs[indexes],
             pattern=self.pattern[indexes],
-            offsets=torch.cat([sizes.new_zeros(1), sizes.cumsum(0)]),
+            offsets=prefix_sums(sizes),
             symbols=self.symbols[positions],
         )
 

@@ -24,7 +24,9 @@ _PRELUDE = f"""
 set -euo pipefail
 python() {{ {shlex.quote(sys.executable)} "$@"; }}
 tensorparse() {{ python -m tensorparse "$@"; }}
-torchrun() {{ python -m torch.distributed.run --master-addr 127.0.0.1 --master-port "$FREE_PORT" "$@"; }}
+torchrun() {{
+  python -m torch.distributed.run --master-addr 127.0.0.1 --master-port "$FREE_PORT" "$@"
+}}
 """
 
 
