@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.formats.text import tokenize
+from tensorparse.formats.sentences import Sentence, tokens_of
 from tensorparse.views.svg import FAINT, GRID, INK, PAPER, Canvas, Picture, colour, text_width
 
 _CELL = 22  # pixels
@@ -18,8 +18,8 @@ _VISIBLE = 0.004
 
 def draw_links(
     posteriors: Float[Tensor, "N M"],
-    source: str | Sequence[str],
-    target: str | Sequence[str],
+    source: Sentence,
+    target: Sentence,
     *,
     marked: Iterable[tuple[int, int]] = (),
 ) -> Picture:
@@ -53,7 +53,7 @@ def draw_links(
 
 def draw_spans(
     marginals: Float[Tensor, "N1 N1"] | Float[Tensor, "N1 N1 L"],
-    words: str | Sequence[str],
+    words: Sentence,
     *,
     labels: Sequence[str] | None = None,
 ) -> Picture:
@@ -92,8 +92,9 @@ def draw_spans(
     return canvas.picture(f"Spans of {' '.join(words)}")
 
 
-def _words(words: str | Sequence[str]) -> list[str]:
-    return tokenize(words) if isinstance(words, str) else [str(word) for word in words]
+def _words(sentence: Sentence) -> list[str]:
+    """The words of a dense distribution are integers, and they can be drawn too."""
+    return tokens_of(sentence if isinstance(sentence, str) else list(map(str, sentence)))
 
 
 def _without_padding(
