@@ -8,12 +8,26 @@ import json
 import sys
 from contextlib import redirect_stdout
 from io import StringIO
-from pathlib import Path
 from unittest import mock
 
-from tests.released.surface import parameters, words_of_the_manual
+from tests.released.surface import parameters
 
-OPERATORS = ["add", "sub", "and", "or", "call", "len", "iter", "getitem", "contains"]
+#: What the manual and the example scripts use of each object of `results`.
+SHOWN = {
+    "Grammar": "__call__ __len__",
+    "Grammar.table": "__getitem__ __iter__ __len__ lhs",
+    "Parser": "__call__",
+    "Parses": "__len__",
+    "Parses.forest": "heads left right terms items",
+    "a key of Parses.items": "label spans heads reverse",
+    "Aligner.lexicon": "log_frequencies log_probabilities translations",
+    "score": "corpus lines multitrees",
+    "accuracy": "precision recall error_rate",
+    "an arc of Lattice": "start end word",
+    "LanguageModel": "__contains__",
+    "DSpan": "__add__ __sub__",
+    "termination.Goal": "__and__ __or__",
+}
 
 
 def results():
@@ -71,24 +85,20 @@ def commands():
     return found
 
 
-def record(folder):
-    shown = words_of_the_manual(folder) | {f"__{name}__" for name in OPERATORS}
+def record():
     members = {}
     for name, value in results().items():
-        for member in sorted(shown & set(dir(value))):
-            defined = getattr(type(value), member, None)
-            if member.startswith("_"):
-                if member.strip("_") in OPERATORS:
-                    members[f"{name}:{member}"] = None
-            elif not getattr(defined, "__module__", "").startswith("torch"):
-                members[f"{name}:{member}"] = parameters(defined)
+        for member in SHOWN[name].split():
+            assert hasattr(value, member)
+            defined = None if member.startswith("_") else getattr(type(value), member, None)
+            members[f"{name}:{member}"] = parameters(defined)
     return {"members": members, "commands": commands()}
 
 
 if __name__ == "__main__":
     sys.path.insert(0, sys.argv[1])
     sections = []
-    for title, entries in record(Path(sys.argv[1])).items():
+    for title, entries in record().items():
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
         sections.append(f'"{title}": {{\n' + ",\n".join(lines) + "\n}")
     print("{\n" + ",\n".join(sections) + "\n}")
