@@ -1,5 +1,6 @@
 """The parameters of the aligner, and the posteriors that they give to a batch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Batch, Bitext
+from tensorparse.alignment.words.bitext import Batch, Bitext, Pair
 from tensorparse.alignment.words.directional import (
     Choices,
     diagonal_choices,
@@ -63,6 +64,19 @@ class Directions(NamedTuple):
         return (forward * backward.mT).log().clamp(-_SCORE_RANGE, _SCORE_RANGE)
 
 
+class LinkEvidence(NamedTuple):
+    """What a model says of the links of some pairs, which are padded to one size."""
+
+    log_translations: Float[Tensor, "B N M"]
+    """log p(target word | source word), spelling included."""
+    log_frequencies: Float[Tensor, "B M"]
+    """log p(target word)."""
+    plausible: Float[Tensor, "B N M"]
+    """As `Directions.plausible`."""
+    mask: Bool[Tensor, "B N M"]
+    """False in the padding."""
+
+
 @dataclass(frozen=True, eq=False)
 class AlignmentModel:
     lexicon: Lexicon
@@ -80,6 +94,16 @@ class AlignmentModel:
         lexicon = Lexicon(text.source, text.target, nothing.long().view(0, 2), nothing, likeness)
         halves = likeness.new_full((2,), 0.5)
         return cls(lexicon, first_jumps(text.device).float().repeat(2, 1), halves, halves)
+
+    def link_evidence(self, pairs: Sequence[Pair]) -> LinkEvidence:
+        """For pairs with no empty side, and none of over `LONGEST_SEGMENT` words."""
+        text = Bitext(pairs, self.jumps.device)
+        whole = text.batch(torch.arange(len(text), device=text.device))
+        ratios = self.lexicon.ratios(text)[:, text.rows(whole)]
+        _, frequencies = self.lexicon.log_frequencies(pairs)
+        translations = ratios[0].log() + frequencies[:, None]
+        plausible = self.markov(ratios, whole).plausible
+        return LinkEvidence(translations, frequencies, plausible, whole.mask)
 
     def diagonal(self, ratios: Float[Tensor, "2 B N M"], batch: Batch) -> Directions:
         forward, backward = ratios * batch.mask
