@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from tensorparse.errors import InputError, TensorParseWarning
 from tensorparse.estimation.corpus import Corpus, Entry
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import is_first_process
+from tensorparse.runtime.progress import progress_bar
 
 # A checkpoint is written after each iteration, and within one as often as this.
 CHECKPOINT_SECONDS = 60.0
@@ -97,15 +97,8 @@ def iterate(
         announce(iteration)
     saved_at = time.monotonic()
     for number in range(len(history) + 1, iterations + 1):
-        bar = tqdm(
-            desc=f"iteration {number}",
-            total=len(corpus),
-            initial=int(sum(totals[1:])),
-            unit=" inputs",
-            leave=False,
-            disable=None if progress and is_first_process() else True,
-        )
-        with bar:
+        done = int(sum(totals[1:]))
+        with progress_bar(progress, f"iteration {number}", len(corpus), "inputs", done) as bar:
             for taken, entries in enumerate(islice(learner.steps(number), steps_done, None)):
                 if taken and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
                     saved_at = save()

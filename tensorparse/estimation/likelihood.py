@@ -55,10 +55,12 @@ class LogLinear(nn.Module):
         self.register_buffer("offsets", log_weights - self.features.dot(start).to(start))
 
     def forward(self) -> Float[Tensor, " productions"]:
+        """The productions' log weights under the present feature weights."""
         self.features = self.features.to(self.weights.device)
         return self.offsets + self.features.dot(self.weights).to(self.offsets)
 
     def named_weights(self) -> dict[str, float]:
+        """Each feature's present weight, by its name."""
         return dict(zip(self.features.names, self.weights.tolist(), strict=True))
 
 
@@ -116,6 +118,7 @@ class Likelihood(nn.Module):
         return locally_normalized(log_weights, table) if self.normalize else log_weights
 
     def forward(self, inputs: Iterable[Multitext]) -> Float[Tensor, " batch"]:
+        """Each input's log likelihood: -inf if it has no parse, and inf if its sum diverges."""
         return self._evaluate(inputs)[0]
 
     @torch.no_grad()

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from tensorparse.errors import InputError
-from tensorparse.formats.constituents import Constituent, Intervals, arrange, fold, leaf, phrase
+from tensorparse.formats.constituents import Intervals, PlacedTree, arrange, fold, leaf, phrase
 from tensorparse.formats.text import normalize
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import PrecedenceArrayVector
@@ -142,7 +142,7 @@ def find_heads(tree: Multitree) -> tuple[Phrase, list[Phrase]]:
 def treebank_tree(tree: Multitree) -> Multitree:
     """A parse under a smoothed treebank grammar, in the treebank's own shape and labels."""
 
-    def node(subtree: Multitree, children: list[list[Constituent]]) -> list[Constituent]:
+    def node(subtree: Multitree, children: list[list[PlacedTree]]) -> list[PlacedTree]:
         parts = [part for child in children for part in child]
         label = str(subtree.label[0])
         if label.startswith("@") and (subtree is not tree or len(parts) == 1):

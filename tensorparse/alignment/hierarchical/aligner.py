@@ -13,7 +13,7 @@ from tensorparse.alignment.hierarchical.crossing import Crossings
 from tensorparse.alignment.hierarchical.factored_grammar import Evidence, Imitation
 from tensorparse.alignment.hierarchical.source_forest import SourceForest
 from tensorparse.alignment.words.aligner import Aligner
-from tensorparse.alignment.words.bitext import LONGEST_SEGMENT, Bitext, Pair, words_of
+from tensorparse.alignment.words.bitext import LONGEST_SEGMENT, Pair, words_of
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.deduction.constraints import Posterior
 from tensorparse.deduction.logics.logic_c import LogicC
@@ -185,21 +185,18 @@ class HierarchicalAligner:
         return SourceForest.of_parses(parses, beam.inferences)
 
     def _evidence(self, batch: list[_Input], d: int, forest: SourceForest, beam: Beam) -> Evidence:
-        model, pairs = self.aligners[d].model, [(one.row[0], one.row[d + 1]) for one in batch]
-        text = Bitext(pairs, self.device)
-        whole = text.batch(torch.arange(len(text), device=self.device))
-        ratios = model.lexicon.ratios(text)[:, text.rows(whole)]
-        _, frequencies = model.lexicon.log_frequencies(pairs)
+        pairs = [(one.row[0], one.row[d + 1]) for one in batch]
+        words = self.aligners[d].model.link_evidence(pairs)
         if batch[0].links is None:
-            posteriors = model.markov(ratios, whole).plausible
+            posteriors = words.plausible
             candidates = posteriors >= posteriors.amax((1, 2), keepdim=True).clamp(max=beam.links)
             crossings = Crossings.near_the_least(beam.crossing, forest, posteriors)
         else:
-            candidates = _link_mask([(one.links or [])[d] for one in batch], whole.mask)
+            candidates = _link_mask([(one.links or [])[d] for one in batch], words.mask)
             alone = (candidates.sum(1, keepdim=True) == 1) & (candidates.sum(2, keepdim=True) == 1)
             crossings = Crossings.at_most(0.5, forest, (candidates & alone).float())
-        translations = ratios[0].log() + frequencies[:, None]
-        return Evidence(translations, frequencies, candidates & whole.mask, crossings)
+        candidates &= words.mask
+        return Evidence(words.log_translations, words.log_frequencies, candidates, crossings)
 
 
 def _batches(inputs: list[_Input], work: int) -> Iterator[list[_Input]]:

@@ -2,12 +2,10 @@ import itertools
 import math
 
 import pytest
-import torch
 
 from tensorparse.alignment.hierarchical.aligner import Beam, HierarchicalAligner
 from tensorparse.alignment.hierarchical.arrays import binary_arrays
 from tensorparse.alignment.words.aligner import Aligner
-from tensorparse.alignment.words.bitext import Bitext
 from tensorparse.alignment.words.directional import NULL_RATE
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import InputError, TensorParseWarning
@@ -46,13 +44,12 @@ def source_sets(tree):
     return [{i for a, b in span.intervals for i in range(a, b)} for span in nodes]
 
 
-def best_projection(nodes, pair, lexicon, fan_out):
+def best_projection(nodes, pair, model, fan_out):
     """The paper's weight for the best links that give no node too many pieces, by trying all."""
     n, m = map(len, pair)
-    text = Bitext([pair], torch.device("cpu"))
-    frequencies = lexicon.log_frequencies([pair])[1][0]
-    ratios = lexicon.ratios(text)[0, text.rows(next(text.batches()))[0]]
-    translations, frequencies = (ratios.log() + frequencies).tolist(), frequencies.tolist()
+    evidence = model.link_evidence([pair])
+    translations = evidence.log_translations[0].tolist()
+    frequencies = evidence.log_frequencies[0].tolist()
     best = -math.inf
     for k in range(1, min(n, m) + 1):
         for sources in itertools.combinations(range(n), k):
@@ -91,7 +88,7 @@ def test_the_best_multitree_equals_enumeration(grammar, words, sentences, fan_ou
     expected = max(
         score
         + sum(
-            best_projection(nodes, (row[0], other), aligner.lexicon, fan_out)
+            best_projection(nodes, (row[0], other), aligner.model, fan_out)
             for other, aligner in zip(row[1:], aligners, strict=True)
         )
         for nodes, score in best_of_shape.items()
