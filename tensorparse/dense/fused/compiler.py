@@ -1,0 +1,200 @@
+"""How loops are compiled and cached, and what every loop needs besides arithmetic.
+
+    @entry
+    def fill(queue, scores, results):
+        state = flush_denormals()
+        sentence = claim(queue)
+        while sentence < len(scores):
+            ...  # calls `inner` functions, and asks `stopped(queue)` now and then
+            sentence = claim(queue)
+        restore_denormals(state)
+
+Loops allocate nothing and count no references: the caller brings all their memory.
+"""
+
+import functools
+import hashlib
+import pickle
+import platform
+import types as python_types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_DENORMALS_ARE_ZERO = 0x8040
+_WORD = ir.IntType(64)
+
+#: Compiles a function that only other compiled functions call.
+inner: Callable[[Callable[..., Any]], Any] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+
+
+class entry:
+    """Compiles a function that Python calls. It releases the GIL, and is cached on disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._variants: dict[str, Any] = {}
+        self.__doc__ = function.__doc__
+
+    def __call__(self, *arguments: Any) -> Any:
+        variant = _variant(arguments)
+        if variant not in self._variants:
+            self._variants.setdefault(variant, self._cached(variant))
+        compiled = self._variants[variant]
+        try:
+            return compiled(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            # The cache failed. If it was only in saving, the code is there all the same.
+            if not compiled.signatures:
+                self._variants[variant] = numba.njit(nogil=True, **_OPTIONS)(self._function)
+            return self._variants[variant](*arguments)
+
+    def _cached(self, variant: str) -> Any:
+        # Numba notices a change only in the function's own file, and processes that add different
+        # variants to one index may swap them. A name for each variant and source avoids both.
+        original = self._function
+        source = _source_digest(Path(original.__code__.co_filename).parent)
+        digest = hashlib.sha256(f"{source} {variant}".encode()).hexdigest()[:16]
+        function = python_types.FunctionType(original.__code__, original.__globals__)
+        function.__qualname__ = f"{original.__name__}_{digest}"
+        try:
+            return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # No folder can be written to.
+            return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def _variant(argument: Any) -> str:
+    if isinstance(argument, tuple):
+        return f"({','.join(map(_variant, argument))})"
+    if isinstance(argument, np.ndarray):
+        return f"{argument.dtype.char}{argument.ndim}"
+    return getattr(argument, "variant", type(argument).__name__)
+
+
+@functools.cache
+def _source_digest(folder: Path) -> str:
+    files = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+class Pointer:
+    """A contiguous array of numbers that a loop gets as a bare address, and indexes as `p[i]`.
+
+    An array costs seven arguments in each call, and a test for negative indexes in each access.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        assert array.flags.c_contiguous
+        self.array, self.address = array, array.ctypes.data
+        self.variant = f"*{array.dtype.char}"
+
+
+class _PointerType(types.CPointer):
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(dtype)
+        self.name = f"pointer({dtype})"
+
+
+@register_model(_PointerType)
+class _PointerModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pointer: Any) -> None:
+        super().__init__(manager, pointer, manager[pointer.dtype].get_data_type().as_pointer())
+
+
+@typeof_impl.register(Pointer)
+def _type_of_pointer(pointer: Pointer, _: Any) -> Any:
+    return _pointer_type(pointer.array.dtype)
+
+
+@functools.cache
+def _pointer_type(dtype: np.dtype) -> Any:
+    return _PointerType(numba.from_dtype(dtype))
+
+
+@unbox(_PointerType)
+def _unbox_pointer(pointer: Any, value: Any, context: Any) -> Any:
+    address = read_attribute(context, value, "address", types.int64)
+    return NativeValue(context.builder.inttoptr(address, context.context.get_value_type(pointer)))
+
+
+def read_attribute(context: Any, value: Any, name: str, kind: Any) -> Any:
+    """Emit the unboxing of one attribute of a Python object."""
+    attribute = context.pyapi.object_getattr_string(value, name)
+    native = context.unbox(kind, attribute).value
+    context.pyapi.decref(attribute)
+    return native
+
+
+@intrinsic
+def claim(_: Any, queue: Any) -> Any:
+    """A task number that no other thread gets, or a huge one if the queue has stopped."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter = context.make_array(queue)(context, builder, arguments[0]).data
+        task = builder.atomic_rmw("add", counter, _WORD(1), "monotonic")
+        return builder.select(_stop_flag(builder, counter), _WORD(2**62), task)
+
+    return types.int64(queue), emit
+
+
+@intrinsic
+def stopped(_: Any, queue: Any) -> Any:
+    """Whether the caller has given up, as on Ctrl-C."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _stop_flag(builder, context.make_array(queue)(context, builder, arguments[0]).data)
+
+    return types.boolean(queue), emit
+
+
+def _stop_flag(builder: Any, counter: Any) -> Any:
+    flag = builder.load_atomic(builder.gep(counter, [_WORD(1)]), "monotonic", 8)
+    return builder.icmp_signed("!=", flag, _WORD(0))
+
+
+@intrinsic
+def flush_denormals(_: Any) -> Any:
+    """Make this thread take denormal numbers for zero. Only x86 is slowed by them."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        state = ir.IntType(32)(0)
+        if _ON_X86:
+            state = _control_register(builder, "stmxcsr", state)
+            _control_register(
+                builder, "ldmxcsr", builder.or_(state, state.type(_DENORMALS_ARE_ZERO))
+            )
+        return state
+
+    return types.int32(), emit
+
+
+@intrinsic
+def restore_denormals(_: Any, state: Any) -> Any:
+    """Undo `flush_denormals`, given what it returned."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if _ON_X86:
+            _control_register(builder, "ldmxcsr", arguments[0])
+        return context.get_dummy_value()
+
+    return types.void(types.int32), emit
+
+
+def _control_register(builder: Any, instruction: str, value: Any) -> Any:
+    slot = cgutils.alloca_once(builder, value.type)
+    builder.store(value, slot)
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+    function = cgutils.get_or_insert_function(
+        builder.module, signature, f"llvm.x86.sse.{instruction}"
+    )
+    builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+    return builder.load(slot)

@@ -1,0 +1,73 @@
+"""Sharing a batch among threads, so that Ctrl-C, forks and concurrent callers all work.
+
+Numba's own thread pools mix badly with torch's and with forked data loaders. So these are Python
+threads, each in a loop that has released the GIL and takes inputs from a common queue.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from jaxtyping import Int64, UInt8
+
+#: The next task, and whether to stop. Loops read it with `claim` and `stopped` of `compiler`.
+TaskQueue = Int64[np.ndarray, "2"]
+
+_MOST_THREADS = 1024
+# Page faults on fresh memory cost as much as a small chart, so a thread keeps this much.
+_KEPT_BYTES = 2**26
+_CACHE_LINE = 64
+# How long the caller sleeps between looks at Ctrl-C, on systems where a wait hides it.
+_SECONDS_ASLEEP = 0.2
+
+_pool = ThreadPoolExecutor(_MOST_THREADS, "tensorparse")
+_own = threading.local()
+
+
+def thread_count(tasks: int) -> int:
+    return max(1, min(tasks, torch.get_num_threads()))
+
+
+def share(work: Callable[[TaskQueue], object], threads: int, *, brief: bool) -> None:
+    """Call `work` in each of `threads` threads, with one queue, and wait for them all.
+
+    A thread inside a loop sees no signal. So the caller's own thread works only if the whole job
+    is `brief`, under half a second or so. Otherwise it waits, and tells the others when to stop.
+    """
+    queue = np.zeros(2, np.int64)
+    try:
+        running = [_pool.submit(work, queue) for _ in range(threads - brief)]
+        if brief:
+            work(queue)
+        for future in running:
+            while not future.done():
+                try:
+                    future.exception(_SECONDS_ASLEEP)
+                except TimeoutError:
+                    continue
+            future.result()
+    finally:
+        queue[1] = 1
+
+
+def scratch(size: int) -> UInt8[np.ndarray, " size"]:
+    """Aligned bytes with any contents, which are this thread's until it asks again."""
+    block = getattr(_own, "block", None)
+    if block is None or len(block) < size + _CACHE_LINE:
+        block = np.empty(size + _CACHE_LINE, np.uint8)
+        if size <= _KEPT_BYTES:
+            _own.block = block
+    skipped = -block.ctypes.data % _CACHE_LINE
+    return block[skipped : skipped + size]
+
+
+def _forget_threads() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(_MOST_THREADS, "tensorparse")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+import torch
+
+from tensorparse.dense.fused.choice import kernels, use_fused
+from tensorparse.dense.fused.compiler import (
+    Pointer,
+    claim,
+    entry,
+    flush_denormals,
+    restore_denormals,
+    stopped,
+)
+from tensorparse.dense.fused.threads import share
+from tensorparse.errors import InputError
+
+CPU = torch.device("cpu")
+
+
+@entry
+def halve(queue, numbers, count):
+    state = flush_denormals()
+    task = claim(queue)
+    while task < count and not stopped(queue):
+        numbers[task] /= 2
+        task = claim(queue)
+    restore_denormals(state)
+
+
+@pytest.mark.parametrize("brief", [False, True])
+def test_each_task_is_done_once_and_the_caller_keeps_its_denormals(brief):
+    numbers = np.arange(100_000.0)
+    share(lambda queue: halve(queue, Pointer(numbers), len(numbers)), 3, brief=brief)
+    assert (numbers == np.arange(100_000.0) / 2).all()
+    assert np.finfo(np.float64).tiny / numbers[8] > 0
+
+
+def test_the_choice_of_kernels(monkeypatch):
+    monkeypatch.delenv("TENSORPARSE_KERNELS", raising=False)
+    assert use_fused(CPU, tiny=False) and not use_fused(CPU, tiny=True)
+    with kernels("fused"):
+        assert use_fused(CPU, tiny=True) and not use_fused(torch.device("meta"), tiny=False)
+    monkeypatch.setenv("TENSORPARSE_KERNELS", "tensors")
+    assert not use_fused(CPU, tiny=False)
+    monkeypatch.setenv("TENSORPARSE_KERNELS", "fast")
+    with pytest.raises(InputError, match="TENSORPARSE_KERNELS must be"):
+        use_fused(CPU, tiny=False)
