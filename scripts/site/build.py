@@ -24,6 +24,8 @@ DOCS = ROOT / "docs"
 
 # In reference.md, the first cell of a table's row lists names, or else members of a `tree`.
 _FIRST_CELL = re.compile(r"^\| `(?!tree\.)[^|]+", re.MULTILINE)
+_TABLE_ROW = re.compile(r"^\|.*", re.MULTILINE)
+_CODE = re.compile(r"`[^`]*`")
 _NAME = re.compile(r"`([\w.]+)`")
 
 
@@ -63,7 +65,16 @@ def _written_pages() -> dict[str, str]:
     pages["reference.md"] = _FIRST_CELL.sub(
         lambda cell: _NAME.sub(r"[`\1`][tensorparse.\1]", cell[0]), pages["reference.md"]
     )
-    return {path: text.replace(".ipynb)", ".md)") for path, text in pages.items()}
+    return {path: _for_the_site(text) for path, text in pages.items()}
+
+
+def _for_the_site(text: str) -> str:
+    # GitHub needs `\|` for a bar in a table's code. Here the backslash would be printed.
+    def unescape_bars(row: re.Match[str]) -> str:
+        return _CODE.sub(lambda code: code[0].replace("\\|", "|"), row[0])
+
+    text = _TABLE_ROW.sub(unescape_bars, text)
+    return text.replace(".ipynb)", ".md)")
 
 
 def _reference_pages() -> dict[str, str]:
@@ -72,7 +83,7 @@ def _reference_pages() -> dict[str, str]:
         section.partition("\n")[0]: _NAME.findall(" ".join(_FIRST_CELL.findall(section)))
         for section in sections
     }
-    listed = [_find(name) for names in names_by_title.values() for name in names]
+    listed = {_find(name): name for names in names_by_title.values() for name in names}
     pages = {}
     for title, names in names_by_title.items():
         path = f"reference/{re.sub(r'[^a-z]+', '-', title.lower())}.md"
@@ -85,16 +96,23 @@ def _find(name: str) -> object:
     return pkgutil.resolve_name(f"tensorparse.{name}")
 
 
-def _reference_entry(name: str, listed: list[object]) -> str:
-    """The directive for mkdocstrings. A class also shows what it gets from bases with no entry."""
-    value, inherited = _find(name), set()
-    if inspect.isclass(value):
-        bases = [base for base in value.__mro__[1:] if base.__module__.startswith("tensorparse")]
-        shown_elsewhere = {member for base in bases if base in listed for member in dir(base)}
-        inherited = {member for base in bases for member in vars(base)} - shown_elsewhere
-    members = sorted(member for member in inherited if not member.startswith("_"))
-    options = {"inherited_members": members, "show_if_no_docstring": not inspect.isclass(value)}
-    return f"::: tensorparse.{name}\n    options: {json.dumps(options)}"
+def _reference_entry(name: str, listed: dict[object, str]) -> str:
+    """The directive for mkdocstrings.
+
+    A class links to its nearest base that has an entry, and itself shows what it gets from others.
+    """
+    value = _find(name)
+    if not inspect.isclass(value):
+        return f"::: tensorparse.{name}\n    options: {{show_if_no_docstring: true}}"
+    bases = [base for base in value.__mro__[1:] if base.__module__.startswith("tensorparse")]
+    public_bases = [base for base in bases if base in listed]
+    inherited = {member for base in bases for member in vars(base) if not member.startswith("_")}
+    inherited -= {member for base in public_bases for member in dir(base)}
+    entry = f"::: tensorparse.{name}\n    options: {{inherited_members: {sorted(inherited)}}}"
+    if public_bases:
+        parent = listed[public_bases[0]]
+        entry += f"\n\n`{value.__name__}` is a subclass of [`{parent}`][tensorparse.{parent}]."
+    return entry
 
 
 def _notebook_page(notebook: Path) -> str:

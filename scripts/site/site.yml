@@ -8,8 +8,10 @@ theme:
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default
+      toggle: {icon: lucide/sun, name: Switch to the dark theme}
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
+      toggle: {icon: lucide/moon, name: Switch to the light theme}
 extra_css: [site.css]
 
 markdown_extensions:
@@ -26,7 +28,7 @@ plugins:
         python:
           paths: ['ROOT']
           options:
-            docstring_style: null
+            docstring_style: google
             extensions: [griffe_sphinx, 'ROOT/scripts/site/doctests.py']
             filters: ["!^_[^_]"]
             group_by_category: false
@@ -35,6 +37,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_attribute_values: false
+            show_bases: false  # most are internal; build.py names the public ones
             show_root_heading: true
             show_signature_annotations: true
             show_source: false
