@@ -10,6 +10,7 @@ from .alignment.words.aligner import Aligner as Aligner
 from .alignment.words.pivot import PivotAligner as PivotAligner
 from .decoding.decoder import Decoder as Decoder
 from .decoding.translation import Translation as Translation
+from .dense.fused.choice import kernels as kernels
 from .distributions.dense_gmtg import DenseGMTG as DenseGMTG
 from .distributions.derivations import Derivations as Derivations
 from .distributions.itg import ITG as ITG
