@@ -62,6 +62,17 @@ Weights = Annotated[
 Glue = Annotated[
     bool, typer.Option("--glue", help="Add a Hiero grammar's glue rules, S -> X and S -> S X.")
 ]
+GlueAll = Annotated[
+    bool, typer.Option("--glue-all", help="Add glue rules for every label, and not only for X.")
+]
+GlueGrammar = Annotated[
+    str | None,
+    typer.Option("--glue-grammar", metavar="FILE", help="Add these glue rules, such as Joshua's."),
+]
+Start = Annotated[
+    str | None,
+    typer.Option("--start", metavar="SYMBOL", help="The start symbol, in place of the grammar's."),
+]
 MaxSpan = Annotated[
     int | None,
     typer.Option(
@@ -99,6 +110,12 @@ def require_readable(paths: Iterable[str]) -> None:
     for path in paths:
         if path != "-":
             os.stat(path)
+
+
+def require_one_standard_input(*paths: str | None) -> None:
+    """Refuse `-` for more than one file."""
+    if paths.count("-") > 1:
+        raise InputError("standard input (-) can stand for only one of the files")
 
 
 def resolve_device(name: str) -> "torch.device":

@@ -54,7 +54,10 @@ def command(
         ),
     ] = None,
     weights: options.Weights = None,
+    start: options.Start = None,
     glue: options.Glue = False,
+    glue_all: options.GlueAll = False,
+    glue_grammar: options.GlueGrammar = None,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
     columns: options.Columns = None,
@@ -70,27 +73,31 @@ def command(
         raise InputError(f"--kbest ranks multitrees, so it cannot go with --semiring {semiring}")
     if timeout is not None and not timeout > 0:
         raise InputError(f"--timeout must be a positive number of seconds, not {timeout}")
-    if [grammar_file, weights, "-" if "-" in inputs else None].count("-") > 1:
-        raise InputError("standard input (-) can stand for only one of the files")
+    options.require_one_standard_input(grammar_file, weights, glue_grammar, *inputs)
     options.require_readable(inputs)
     chosen = options.chosen_columns(columns)
 
+    from tensorparse.cli.grammar_files import GrammarFiles
     from tensorparse.cli.line_loop import answer_lines
     from tensorparse.cli.parse_results import LineParser, ParseRequest
     from tensorparse.cli.sources import read_sources
-    from tensorparse.grammar.grammar import Grammar
 
-    place = options.resolve_device(device)
-    grammar = Grammar.load(
+    grammars = GrammarFiles(
         grammar_file,
+        options.resolve_device(device),
         encoding=encoding,
         weights=weights,
+        start=start,
         glue=glue,
+        glue_all=glue_all,
+        glue_grammar=glue_grammar,
         max_span=max_span,
         pass_through=pass_through,
-    ).to(place)
-    parser = LineParser(ParseRequest(semiring, kbest, json, search, beam, timeout), grammar)
-    sources = read_sources(inputs, grammar.components, encoding, columns=chosen)
+    )
+    parser = LineParser(ParseRequest(semiring, kbest, json, search, beam, timeout), grammars)
+    sources = read_sources(
+        inputs, grammars.grammar.components, encoding, columns=chosen, markup=grammars.is_hiero
+    )
     lines = answer_lines(sources, inputs, parser.answers, "parse")
     if parser.pruned:
         note(f"the beam pruned {parser.pruned:,} of {lines:,} lines, whose values are lower bounds")

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from tensorparse.cli.grammar_files import GrammarFiles
 from tensorparse.cli.line_loop import CountLines, LineAnswer
 from tensorparse.cli.sources import Source
 from tensorparse.deduction.pruning import Beam
@@ -22,6 +23,7 @@ from tensorparse.formats.kbest import KBestEntry
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parser.parser import Parser
 from tensorparse.parser.parses import Parses
+from tensorparse.runtime.batching import chunks
 from tensorparse.semirings import Boolean, Log, Semiring, Viterbi
 from tensorparse.structures.multitree import Multitree
 
@@ -72,21 +74,24 @@ class ParsedLine:
 
 
 class LineParser:
-    """Answers a request for lines under one grammar. `pruned` counts those that a beam pruned."""
+    """Answers a request for each line. `pruned` counts the lines that a beam pruned."""
 
-    def __init__(self, request: ParseRequest, grammar: Grammar) -> None:
-        self.request, self.grammar = request, grammar
-        self.parser = request.parser(grammar)
+    def __init__(self, request: ParseRequest, grammars: GrammarFiles) -> None:
+        self.request, self.grammars = request, grammars
+        self.grammar, self.parser = grammars.grammar, request.parser(grammars.grammar)
         self.pruned = 0
         self._streams = (request.kbest or 0) > _LONGEST_HELD_LIST
 
     def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
         """An answer for each line, whatever becomes of the others in its batch."""
         show = self._as_json if self.request.json else self._as_text
-        for sources in [[source] for source in window] if self._streams else [window]:
-            for source, result in zip(sources, self._results(sources, count), strict=True):
-                self.pruned += result.pruned
-                yield LineAnswer(show(source.id, result), result.remark, not result.parsed)
+        for grammar, run in self.grammars.runs(window):
+            if grammar is not self.grammar:
+                self.grammar, self.parser = grammar, self.request.parser(grammar)
+            for sources in chunks(run, 1 if self._streams else len(run)):
+                for source, result in zip(sources, self._results(sources, count), strict=True):
+                    self.pruned += result.pruned
+                    yield LineAnswer(show(source.id, result), result.remark, not result.parsed)
 
     @torch.no_grad()
     def _results(self, sources: Sequence[Source], count: CountLines) -> list[ParsedLine]:

@@ -59,7 +59,10 @@ def command(
         ),
     ] = None,
     weights: options.Weights = None,
+    start: options.Start = None,
     glue: options.Glue = False,
+    glue_all: options.GlueAll = False,
+    glue_grammar: options.GlueGrammar = None,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
     columns: options.Columns = None,
@@ -72,16 +75,17 @@ def command(
     reason goes to standard error.
     """
     files, lm = files or ["-"], lm or []
-    if [model, weights, *lm, "-" if "-" in files else None].count("-") > 1:
-        raise InputError("standard input (-) can stand for only one of the files")
+    options.require_one_standard_input(model, weights, glue_grammar, *lm, *files)
     options.require_readable([model, *files, *lm])
     chosen = options.chosen_columns(columns)
-    if os.path.isdir(model) and (lm or weights or glue or max_span or pass_through):
+    for_grammar = lm, weights, start, glue, glue_all, glue_grammar, max_span, pass_through
+    if os.path.isdir(model) and any(for_grammar):
         raise InputError(
-            "--lm, --weights, --glue, --max-span and --pass-through go with a grammar file; "
-            f"the directory {model} holds its own"
+            "--lm, --weights, --start, --max-span, --pass-through and the --glue options go with "
+            f"a grammar file; the directory {model} holds its own"
         )
 
+    from tensorparse.cli.grammar_files import GrammarFiles
     from tensorparse.cli.line_loop import answer_lines
     from tensorparse.cli.sources import read_sources
     from tensorparse.cli.translate_results import (
@@ -90,28 +94,35 @@ def command(
         ModelTranslator,
         TranslateRequest,
     )
-    from tensorparse.grammar.grammar import Grammar
 
-    system: LineTranslator
+    translator: LineTranslator
     place = options.resolve_device(device)
     request = TranslateRequest(kbest, scores, trees, beam)
     if os.path.isdir(model):
-        system = ModelTranslator(model, inputs, request, place)
+        translator = ModelTranslator(model, inputs, request, place)
     else:
-        grammar = Grammar.load(
+        grammars = GrammarFiles(
             model,
+            place,
             encoding=encoding,
             weights=weights,
+            start=start,
             glue=glue,
+            glue_all=glue_all,
+            glue_grammar=glue_grammar,
             max_span=max_span,
             pass_through=pass_through,
         )
-        system = GrammarTranslator(grammar.to(place), inputs, request, lm, encoding)
-    if len(files) > len(system.inputs) or inputs and 1 < len(files) < len(system.inputs):
-        raise InputError(
-            f"there are {len(files)} input files for {len(system.inputs)} input components"
-        )
-
-    most = len(system.inputs)
-    sources = read_sources(files, system.components, encoding, most=most, columns=chosen)
-    answer_lines(sources, files, system.answers, "translation")
+        translator = GrammarTranslator(grammars, inputs, request, lm, encoding)
+    most = len(translator.inputs)
+    if len(files) > most or (inputs and 1 < len(files) < most):
+        raise InputError(f"there are {len(files)} input files for {most} input components")
+    sources = read_sources(
+        files,
+        translator.components,
+        encoding,
+        most=most,
+        columns=chosen,
+        markup=translator.has_markup,
+    )
+    answer_lines(sources, files, translator.answers, "translation")

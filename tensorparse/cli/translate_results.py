@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 
+from tensorparse.cli.grammar_files import GrammarFiles
 from tensorparse.cli.line_loop import CountLines, LineAnswer
 from tensorparse.cli.sources import LineComponent, Source
 from tensorparse.decoding.decoder import Decoder
@@ -15,8 +16,10 @@ from tensorparse.decoding.translation import Translation
 from tensorparse.errors import InputError
 from tensorparse.formats.kbest import KBestEntry
 from tensorparse.formats.numbers import format_number
+from tensorparse.formats.text import warn
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.ngrams.language_model import LanguageModel
+from tensorparse.runtime.batching import chunks
 
 #: The words of each input component in its place, and None for each output.
 PlacedLine = tuple[LineComponent, ...]
@@ -57,6 +60,9 @@ class TranslatedLine(NamedTuple):
 class LineTranslator(ABC):
     """Something that translates. A line holds the components `inputs`, or the first of them."""
 
+    #: Whether `<seg>` tags in the input are markup.
+    has_markup = False
+
     def __init__(
         self, components: int, inputs: str | None, outputs: int, request: TranslateRequest
     ) -> None:
@@ -74,7 +80,7 @@ class LineTranslator(ABC):
     def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
         """An answer for each line, whatever becomes of the others."""
         is_long = (self.request.kbest or 1) > _FIRST_INSTALMENT
-        for sources in [[source] for source in window] if is_long else [window]:
+        for sources in chunks(window, 1 if is_long else len(window)):
             for source, (found, remark) in zip(sources, self._results(sources), strict=True):
                 yield LineAnswer(self.request.output(source.id, found), remark, bool(remark))
             count(len(sources))
@@ -142,12 +148,13 @@ class GrammarTranslator(LineTranslator):
 
     def __init__(
         self,
-        grammar: Grammar,
+        grammars: GrammarFiles,
         inputs: str | None,
         request: TranslateRequest,
         language_models: Sequence[str],
         encoding: str | None,
     ) -> None:
+        self.grammars, grammar = grammars, grammars.grammar
         super().__init__(grammar.components, inputs, len(language_models), request)
         outputs = [number for number in range(self.components) if number not in self.inputs]
         modelled = outputs[len(outputs) - len(language_models) :]
@@ -155,13 +162,20 @@ class GrammarTranslator(LineTranslator):
             component: LanguageModel.load(path, encoding=encoding)
             for component, path in zip(modelled, language_models, strict=True)
         }
-        self.use(grammar)
+        if not language_models and (grammar.feature_weights or {}).get("LanguageModel"):
+            warn("the weight of LanguageModel does nothing, since no --lm is given")
+        self.has_markup = grammars.is_hiero
+        self.decoder = self._decoder(grammar)
 
-    def use(self, grammar: Grammar) -> None:
-        """Translate the next lines with this grammar."""
-        self.decoder = Decoder(
-            grammar, self.language_models, beam=self.request.beam or DEFAULT_BEAM
-        )
+    def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
+        """An answer for each line, under its own grammar if it has one."""
+        for grammar, run in self.grammars.runs(window):
+            if grammar is not self.decoder.grammar:
+                self.decoder = self._decoder(grammar)
+            yield from super().answers(run, count)
+
+    def _decoder(self, grammar: Grammar) -> Decoder:
+        return Decoder(grammar, self.language_models, beam=self.request.beam or DEFAULT_BEAM)
 
     def _translate(self, rows: list[PlacedLine], k: int) -> list[list[Translation]]:
         return self.decoder.translate(rows, k, trees=self.request.trees)

@@ -12,7 +12,14 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.errors import FormatError
-from tensorparse.formats.text import FilePath, display_name, normalize, read_lines, write_atomically
+from tensorparse.formats.text import (
+    FilePath,
+    display_name,
+    normalize,
+    read_lines,
+    warn,
+    write_atomically,
+)
 
 # The markers have ids apart from the words, so that a word spelled `<s>` is only a word.
 UNKNOWN, BEGIN, END = 0, 1, 2
@@ -21,8 +28,10 @@ MARKERS = ("<unk>", "<s>", "</s>")
 _IMPOSSIBLE = -99.0
 _MAX_ORDER = 32
 _COUNT = re.compile(r"ngram\s+([0-9]{1,9})\s*=\s*([0-9]{1,18})")
+_IRSTLM_VARIANT = re.compile(r"[iq]ARPA\b")
 _ESCAPE = re.compile(r"<U\+(00[0-7][0-9A-F])>")
 _NEEDS_ESCAPE = re.compile(r"[ \t\r\n\0]|<(?=U\+)|^<(?=(?:unk|UNK|s|/s)>\Z)")
+_LARGEST = 1e30
 _EMPTY_WORD = "<U+2205>"
 
 
@@ -39,8 +48,7 @@ def read_arpa(path: FilePath, encoding: str | None = None) -> tuple[list[str], l
     """The vocabulary, and the n-grams of each length from 1 up, as the file lists them."""
     name = display_name(path)
     lines = _filled_lines(path, encoding)
-    if not any(line == "\\data\\" for _, line in lines):
-        raise FormatError("there is no \\data\\ line, so this is not an ARPA language model", name)
+    _skip_preamble(lines, name)
     counts: list[int] = []
     number, line = next(lines)
     while (count := _COUNT.fullmatch(line)) and int(count[1]) == len(counts) + 1:
@@ -49,7 +57,7 @@ def read_arpa(path: FilePath, encoding: str | None = None) -> tuple[list[str], l
     if not 1 <= len(counts) <= _MAX_ORDER:
         raise FormatError(f"expected `ngram N=COUNT` for 1 to {_MAX_ORDER} orders", name, number)
 
-    vocabulary, sections = _Vocabulary(), []
+    vocabulary, sections = _WordIds(), []
     for length, promised in enumerate(counts, start=1):
         if line != (header := f"\\{length}-grams:"):
             raise FormatError(f"expected {header}, found {_quote(line)}", name, number)
@@ -60,7 +68,24 @@ def read_arpa(path: FilePath, encoding: str | None = None) -> tuple[list[str], l
         sections.append(ngrams)
     if line != "\\end\\":
         raise FormatError(f"expected \\end\\, found {_quote(line)}", name, number)
+    if END not in sections[0].words:
+        warn("the model has no </s>, so the end of every sentence scores -100", name)
     return list(vocabulary.words), sections
+
+
+def _skip_preamble(lines: Iterator[tuple[int, str]], name: str) -> None:
+    """Read up to the line that starts the model."""
+    for number, line in lines:
+        if line == "\\data\\":
+            return
+        if variant := _IRSTLM_VARIANT.match(line):
+            raise FormatError(
+                f"this is IRSTLM's {variant[0]} format, whose numbers are not ARPA's; "
+                "convert it with `compile-lm --text=yes`, from the model before any quantizing",
+                name,
+                number,
+            )
+    raise FormatError("there is no \\data\\ line, so this is not an ARPA language model", name)
 
 
 def write_arpa(path: FilePath, vocabulary: list[str], sections: list[NGrams]) -> None:
@@ -78,7 +103,7 @@ def write_arpa(path: FilePath, vocabulary: list[str], sections: list[NGrams]) ->
         file.write("\n\\end\\\n")
 
 
-class _Vocabulary(dict[str, int]):
+class _WordIds(dict[str, int]):
     """Ids by spelling in the file. Spellings that differ only in Unicode form share an id."""
 
     def __init__(self) -> None:
@@ -106,7 +131,7 @@ def _filled_lines(path: FilePath, encoding: str | None) -> Iterator[tuple[int, s
 
 
 def _read_section(
-    lines: Iterator[tuple[int, str]], length: int, vocabulary: _Vocabulary, name: str
+    lines: Iterator[tuple[int, str]], length: int, vocabulary: _WordIds, name: str
 ) -> tuple[NGrams, int, str]:
     """The n-grams up to the next header, then that header's line number and text."""
     words, log10_probs, backoffs = array("q"), array("d"), array("d")
@@ -129,15 +154,15 @@ def _read_section(
         except ValueError:
             cause = f"a log probability or back-off is not a number in {_quote(line)}"
             raise FormatError(cause, name, number) from None
-        if not (log10_prob < 1e30 and backoff < 1e30):
+        if not (log10_prob < _LARGEST and backoff < _LARGEST):
             raise FormatError(f"a number is NaN or too large in {_quote(line)}", name, number)
         log10_probs.append(log10_prob)
         backoffs.append(backoff)
-    table = torch.from_numpy(np.array(words)).view(-1, length)
+    table = torch.from_numpy(np.array(words)).view(len(log10_probs), length)
     return NGrams(table, _finite(log10_probs), _finite(backoffs)), number, line
 
 
-def _finite(values: "array[float]") -> Tensor:
+def _finite(values: "array[float]") -> Float[Tensor, " count"]:
     tensor = torch.from_numpy(np.array(values)).float()
     return tensor.masked_fill(tensor == -math.inf, _IMPOSSIBLE)
 

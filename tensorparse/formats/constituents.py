@@ -18,9 +18,6 @@ class PlacedTree(NamedTuple):
     intervals: Intervals
 
 
-Constituent = PlacedTree
-
-
 def leaf(word: Name, position: int) -> PlacedTree:
     """The word at a position, counted from 0."""
     return PlacedTree(Terminal(0, word), ((position, position + 1),))

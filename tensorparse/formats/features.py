@@ -1,8 +1,10 @@
 """The named features of a grammar's productions."""
 
+import math
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from tensorparse.errors import InputError
 from tensorparse.tensors.memory import require_memory
-from tensorparse.tensors.ragged import ranges
+from tensorparse.tensors.ragged import offsets_of, prefix_sums, ranges, sum_by
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,34 +30,34 @@ class Features:
     {'a': 3.0, 'b': 1.0}
     """
 
+    #: The name of each column.
     names: tuple[str, ...]
-    offsets: Int[Tensor, " productions_and_one"]
+    offsets: Int[Tensor, " P+1"]
     columns: Int[Tensor, " entries"]
     values: Float[Tensor, " entries"]
 
     @classmethod
     def from_rows(cls, rows: Iterable[Mapping[str, float]]) -> "Features":
+        """From a dict of values by name for each production."""
         names: dict[str, int] = {}
         offsets, columns, values = array("q", [0]), array("i"), array("d")
         for row in rows:
             columns.extend([names.setdefault(name, len(names)) for name in row])
             values.extend(row.values())
             offsets.append(len(values))
-        return cls(
-            tuple(names), *(torch.from_numpy(np.array(x)) for x in (offsets, columns, values))
-        )
+        tensors = (torch.from_numpy(np.array(column)) for column in (offsets, columns, values))
+        return cls(tuple(names), *tensors)
 
     @classmethod
     def from_dense(cls, names: Sequence[str], values: Float[Tensor, "P F"]) -> "Features":
+        """From a matrix with a row for each production and a column for each name."""
         if values.dim() != 2 or values.shape[1] != len(names):
             raise InputError(
                 f"values has the shape {tuple(values.shape)}, but needs a row for each "
                 f"production and {len(names)} columns, one for each name"
             )
         rows, columns = values.nonzero(as_tuple=True)
-        offsets = torch.searchsorted(
-            rows.contiguous(), torch.arange(len(values) + 1, device=rows.device)
-        )
+        offsets = offsets_of(rows, len(values))
         return cls(tuple(names), offsets, columns.int(), values[rows, columns])
 
     @classmethod
@@ -66,9 +68,9 @@ class Features:
         for part in parts:
             merged = [names.setdefault(name, len(names)) for name in part.names]
             columns.append(part.columns.new_tensor(merged)[part.columns])
-        sizes = torch.cat([parts[0].offsets[:1], *(part.offsets.diff() for part in parts)])
+        sizes = torch.cat([part.offsets.diff() for part in parts])
         values = torch.cat([part.values for part in parts])
-        return cls(tuple(names), sizes.cumsum(0), torch.cat(columns), values)
+        return cls(tuple(names), prefix_sums(sizes), torch.cat(columns), values)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -77,17 +79,19 @@ class Features:
         return f"Features({len(self)} productions, {len(self.names)} names)"
 
     def __iter__(self) -> Iterator[dict[str, float]]:
-        offsets = self.offsets.tolist()
-        columns, values = self.columns.cpu().numpy(), self.values.detach().double().cpu().numpy()
-        for start, end in zip(offsets, offsets[1:], strict=False):
+        """The features of each production that are not 0."""
+        columns = self.columns.cpu().numpy()
+        values = self.values.detach().double().cpu().numpy()
+        for start, end in pairwise(self.offsets.tolist()):
             row: dict[str, float] = {}
-            for column, x in zip(
-                columns[start:end].tolist(), values[start:end].tolist(), strict=True
-            ):
-                row[self.names[column]] = row.get(self.names[column], 0.0) + x
-            yield {name: x for name, x in row.items() if x}
+            entries = zip(columns[start:end].tolist(), values[start:end].tolist(), strict=True)
+            for column, value in entries:
+                name = self.names[column]
+                row[name] = row.get(name, 0.0) + value
+            yield {name: value for name, value in row.items() if value}
 
     def to(self, device: torch.device | str) -> "Features":
+        """These features on `device`."""
         tensors = self.offsets, self.columns, self.values
         return Features(self.names, *(tensor.to(device) for tensor in tensors))
 
@@ -97,6 +101,7 @@ class Features:
         offsets = self.offsets + torch.arange(len(self) + 1, device=self.offsets.device)
         columns = self.columns.new_full((len(self.columns) + len(self),), names.index(name))
         values = self.values.new_empty(len(columns))
+        # Each row gains an entry at its end, so an old entry moves on by the number of its row.
         moved = self._rows() + torch.arange(len(self.columns), device=offsets.device)
         columns[moved], values[moved] = self.columns, self.values
         values[offsets[1:] - 1] = column.to(values)
@@ -104,6 +109,7 @@ class Features:
 
     def dot(self, weights: Float[Tensor, " F"] | Mapping[str, float]) -> Float[Tensor, " P"]:
         """Each production's log weight, differentiable in `weights`. A missing name counts 0."""
+        forbids = not isinstance(weights, Tensor) and -math.inf in weights.values()
         if not isinstance(weights, Tensor):
             weights = self.values.new_tensor([weights.get(name, 0.0) for name in self.names])
         if weights.shape != (len(self.names),):
@@ -111,21 +117,25 @@ class Features:
                 f"weights has the shape {tuple(weights.shape)}, not ({len(self.names)},)"
             )
         products = weights.index_select(0, self.columns) * self.values
-        return products.new_zeros(len(self)).index_add(0, self._rows(), products)
+        if forbids:  # A feature that is 0 is absent, whatever its weight.
+            products = products.masked_fill(self.values == 0, 0.0)
+        return sum_by(self._rows(), products, len(self))
 
     def take(self, rows: Int[Tensor, " n"] | Sequence[int]) -> "Features":
         """The features of some productions, in the given order."""
         rows = torch.as_tensor(rows, dtype=torch.long, device=self.offsets.device)
         starts = self.offsets[rows]
         sizes = self.offsets[rows + 1] - starts
-        offsets = torch.cat([self.offsets[:1], sizes.cumsum(0)])
+        offsets = prefix_sums(sizes)
         _, entries = ranges(starts, sizes)
         return Features(self.names, offsets, self.columns[entries], self.values[entries])
 
     def select(self, rows: Int[Tensor, " n"] | Sequence[int]) -> Float[Tensor, "n F"]:
+        """The features of some productions, as a dense matrix."""
         return self.take(rows).dense()
 
     def dense(self) -> Float[Tensor, "P F"]:
+        """The matrix with a row for each production and a column for each of `names`."""
         shape = len(self), len(self.names)
         size = shape[0] * shape[1] * self.values.element_size()
         require_memory(size, self.values.device, "the dense matrix of features")
@@ -136,8 +146,10 @@ class Features:
         """The features of a derivation that uses these productions."""
         used = self.take(rows)
         columns, slots = used.columns.unique(return_inverse=True)
-        sums = used.values.new_zeros(len(columns)).index_add(0, slots, used.values)
-        return {self.names[c]: x for c, x in zip(columns.tolist(), sums.tolist(), strict=True) if x}
+        sums = sum_by(slots, used.values, len(columns))
+        totals = zip(columns.tolist(), sums.tolist(), strict=True)
+        return {self.names[column]: total for column, total in totals if total}
 
     def _rows(self) -> Int[Tensor, " entries"]:
+        """The production that each entry belongs to."""
         return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.values))

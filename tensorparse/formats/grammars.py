@@ -3,104 +3,168 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
-from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.formats.hiero import LATTICE_COST, read_hiero
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats import foreign
+from tensorparse.formats.feature_weights import (
+    LATTICE_COST,
+    checked_weights,
+    reweighed,
+    warn_of_unmatched,
+    with_cdec_names,
+)
+from tensorparse.formats.hiero import read_hiero
 from tensorparse.formats.native import HEADER, read_native
-from tensorparse.formats.nltk import read_nltk
+from tensorparse.formats.nltk import has_escaped_quotes, read_nltk
 from tensorparse.formats.numbers import read_weights
-from tensorparse.formats.rules import GrammarFile, rewrites
-from tensorparse.formats.text import FilePath, located
+from tensorparse.formats.rules import GrammarFile, GrammarOptions, rewrites
+from tensorparse.formats.text import FilePath, located, normalize
+from tensorparse.structures.production import Link, format_link
 
 _FORMATS = {"native": "native", "gmtg": "native", "nltk": "nltk", "hiero": "hiero"}
+_FOREIGN = (
+    foreign.MOSES_NBEST_AS_GRAMMAR,
+    foreign.KBEST_AS_GRAMMAR,
+    foreign.MOSES_RULE_TABLE,
+    foreign.MOSES_PHRASE_TABLE,
+    foreign.FEATURE_GRAMMAR,
+    foreign.ARPA_MODEL,
+)
+_STARTS_NAMED = 10
 
 _WORD_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|#.*""")
-_NATIVE_ONLY = re.compile(r"(^|\s)([/;∅{]|<\d+>|%-?\d|%[gmlfw])(?<!/(?=\S))|\\(?!\s*$)|;")
+_ESCAPED_WORD_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|#.*""")
+# These are looked for in a line whose words have been blanked out.
+_NATIVE_ONLY = re.compile(
+    r"""
+      (?:^|\s) (?: /(?!\S) | [∅{] | <\d+> | %-?\d | %[gmlfw] )   # marks, integers and directives
+    | <''>                                                       # a nonterminal in quotes
+    """,
+    re.VERBOSE,
+)
+_GAP_OR_ESCAPE = re.compile(r";|\\(?!\s*$)")
+_HIERO_START = re.compile(r"\s*\[\S+\]\s*\|")
 _INDEX = re.compile(r"\^\d+(\s|$)")
 
 
-def read_grammar(
-    lines: Iterable[str],
-    name: str | None = None,
-    *,
-    format: str | None = None,
-    weights: FilePath | Mapping[str, float] | None = None,
-    glue: bool = False,
-    pass_through: bool = False,
-    encoding: str | None = None,
-) -> GrammarFile:
-    """The grammar in `lines`, which messages call `name`. `encoding` is the weights file's."""
-    if format is not None and format.lower() not in _FORMATS:
-        raise InputError(f"format must be 'native', 'nltk' or 'hiero', not {format!r}")
+def given_weights(
+    weights: FilePath | Mapping[str, float] | None, encoding: str | None = None
+) -> dict[str, float] | None:
+    """The weights in a file or in a dict."""
+    if weights is None:
+        return None
     if isinstance(weights, str | os.PathLike):
-        weights = read_weights(weights, encoding)
-    elif weights is not None:
-        weights = {feature: float(weight) for feature, weight in weights.items()}
-        if not all(map(math.isfinite, weights.values())):
-            raise InputError("weights holds a value that is not finite")
+        with located(weights, None):
+            return checked_weights(read_weights(weights, encoding))
+    return checked_weights(weights)
 
-    with located(name, None):
-        format, lines = _detect(iter(lines), name) if format is None else (format, lines)
-        format = _FORMATS[format.lower()]
+
+def read_grammar(
+    lines: Iterable[str], name: str | None, format: str | None, options: GrammarOptions
+) -> GrammarFile:
+    """The grammar in `lines`, which messages call `name`."""
+    if isinstance(options.glue, str) and options.glue != "all":
+        raise InputError(f'glue is True, False or "all", not {options.glue!r}; see glue_grammar')
+    if format is None:
+        format, lines = detect_format(lines, name, options)
+    elif format.lower() not in _FORMATS:
+        raise InputError(f"format must be 'native', 'nltk' or 'hiero', not {format!r}")
+    format = _FORMATS[format.lower()]
+    with foreign.recognising(lines, *_FOREIGN) as lines:
         if format == "hiero":
-            grammar = read_hiero(lines, weights, glue=glue, pass_through=pass_through)
-            if not rewrites(grammar.table, grammar.start):
-                _warn(
-                    f"{name or 'the grammar'} has no rule for the start symbol S, so nothing "
-                    "will parse; --glue (glue=True in Python) adds the usual two"
-                )
-            return grammar
-        if glue or pass_through:
+            return read_hiero(lines, options, name)
+        with located(name, None):
+            grammar = read_native(lines) if format == "native" else read_nltk(lines)
+    with located(name, None):
+        if options.is_for_hiero:
             raise InputError(
                 f"glue and pass-through are for Hiero grammars, and this is a {format} one"
             )
-        grammar = read_native(lines) if format == "native" else read_nltk(lines)
-    return grammar if weights is None else _reweigh(grammar, dict(weights))
+        if options.start is not None:
+            grammar = with_start(grammar, options.start)
+        if options.max_span is not None:
+            grammar = grammar._replace(max_span=options.max_span)
+        return grammar if options.weights is None else _with_weights(grammar, options.weights)
 
 
-def _detect(lines: Iterator[str], name: str | None) -> tuple[str, Iterator[str]]:
+def detect_format(
+    lines: Iterable[str], name: str | None, options: GrammarOptions
+) -> tuple[str, Iterator[str]]:
     """The format, and all the lines again. A plain CFG means the same as native and as NLTK."""
+    lines = iter(lines)
     seen: list[str] = []
-    first, indexed, names_end_in_indexes = True, False, False
+    is_empty = True
+    has_bars = has_indexes = has_native_escapes = names_end_in_indexes = False
     for line in lines:
         seen.append(line)
-        bare = _WORD_OR_COMMENT.sub("''", line).strip()
         if line.lstrip().startswith(HEADER):
             return "native", chain(seen, lines)
         if line.lstrip()[:1] in ("", "#"):
             continue
-        if first and ("|||" in bare or re.match(r"\s*\[\S+\]\s*\|", line)):
+        escapes = has_escaped_quotes(line)
+        bare = (_ESCAPED_WORD_OR_COMMENT if escapes else _WORD_OR_COMMENT).sub("''", line).strip()
+        if is_empty and ("|||" in bare or _HIERO_START.match(line) or _has_bars_only(line)):
             return "hiero", chain(seen, lines)
-        if _NATIVE_ONLY.search(bare) or "<''>" in bare or ('\\"' in line and '"' in bare):
+        # The semantics in a feature grammar has semicolons and backslashes too.
+        if _NATIVE_ONLY.search(bare) or (
+            _GAP_OR_ESCAPE.search(bare) and not foreign.FEATURE_GRAMMAR.matches(line)
+        ):
             return "native", chain(seen, lines)
         lhs, _, rhs = bare.partition("->")
-        first, indexed = False, indexed or bool(_INDEX.search(rhs))
+        is_empty = False
+        has_bars |= "|" in bare
+        has_native_escapes |= escapes and '\\"' in line
+        has_indexes |= bool(_INDEX.search(rhs))
         # NLTK allows ^ in a name, and then the name also stands on some left-hand side.
         names_end_in_indexes |= bool(rhs and _INDEX.search(lhs))
-    named_native = (name or "").endswith((".gmtg", ".gmtg.gz")) and "|" not in "".join(seen)
-    is_native = (indexed and not names_end_in_indexes) or named_native
+    if is_empty and options.is_for_hiero:
+        return "hiero", iter(seen)
+    is_named_native = bool(re.search(r"\.gmtg(\.gz|\.bz2|\.xz)?$", name or ""))
+    is_native = has_indexes and not names_end_in_indexes
+    is_native |= (is_named_native or has_native_escapes) and not has_bars
     return "native" if is_native else "nltk", iter(seen)
 
 
-def _reweigh(grammar: GrammarFile, weights: dict[str, float]) -> GrammarFile:
-    """Exchange the part of each log weight that the former feature weights gave it."""
-    features, log_weights = grammar.features, grammar.log_weights
-    known = {LATTICE_COST, *(features.names if features else ()), *(grammar.feature_weights or ())}
-    if unused := [n for n in weights if n not in known and not n.startswith("LanguageModel")]:
-        _warn(f"no production has these features, so their weights do nothing: {', '.join(unused)}")
+def _has_bars_only(line: str) -> bool:
+    """Whether a line has `|||` and no arrow, so that its quotes are words, as in a phrase table."""
+    return "|||" in line and not re.search("->|→|^\\s*%", line)
+
+
+def with_start(grammar: GrammarFile, start: str | Link) -> GrammarFile:
+    """The grammar with another start: a link, one name for all components, or `S / T`."""
+    if isinstance(start, str):
+        names = [normalize(name.strip()) for name in start.split("/")]
+        candidates: list[Link] = [
+            (normalize(start),) * grammar.table.components,
+            tuple(None if name in ("_", "∅") else name for name in names),
+        ]
+    else:
+        candidates = [tuple(start)]
+    for link in candidates:
+        if rewrites(grammar.table, link):
+            return grammar._replace(start=link)
+    labels = grammar.table.lhs.unique().tolist()
+    known = [format_link(grammar.table.labels[label].link) for label in labels[:_STARTS_NAMED]]
+    known += ["..."] * (len(labels) > _STARTS_NAMED)
+    raise FormatError(
+        f"no production rewrites the start symbol {start}; there are some for {', '.join(known)}"
+    )
+
+
+def _with_weights(grammar: GrammarFile, given: dict[str, float]) -> GrammarFile:
+    features, former = grammar.features, grammar.feature_weights or {}
+    names = features.names if features else ()
+    weights = with_cdec_names(given, names)
+    warn_of_unmatched(weights, names)
+    log_weights = grammar.log_weights
     if features is not None:
-        former = grammar.feature_weights or {}
-        change = {name: weights.get(name, 0.0) - former.get(name, 0.0) for name in features.names}
-        log_weights = log_weights + features.dot(change)
+        log_weights = reweighed(log_weights, features, former, weights)
+        if not bool((log_weights < math.inf).all()):
+            raise FormatError("the features of some production times their weights overflow")
     return grammar._replace(
         log_weights=log_weights,
         feature_weights=weights,
         lattice_weight=weights.get(LATTICE_COST, 1.0 if features is None else 0.0),
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, TensorParseWarning, stacklevel=4)

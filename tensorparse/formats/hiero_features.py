@@ -10,7 +10,7 @@ import torch
 
 from tensorparse.errors import FormatError
 from tensorparse.formats.features import Features
-from tensorparse.formats.numbers import bare_feature_name, parse_features
+from tensorparse.formats.numbers import bare_feature_name, parse_features, without_semicolons
 
 _PRINTABLE = bytes(range(32, 127))
 _ALL_NAMED = re.compile(r"(?: *+[^ =]++=[^ =]++)*+ *+")
@@ -29,30 +29,34 @@ def _all_at_once(fields: list[str]) -> Features:
     text = " ".join(fields)
     if text.encode("ascii").translate(None, _PRINTABLE):
         raise ValueError("only plain spaces are split on here")
-    if "=" not in text and not text.isspace() and text:
+    if "=" not in text and text.strip():
         table = np.loadtxt(fields, comments=None, ndmin=2)
         rows, width = table.shape
         if rows != len(fields):
             raise ValueError("some rules have no features")
         names = tuple(map(bare_feature_name, range(width)))
-        sizes, columns, values = (
-            np.full(rows, width),
-            np.tile(np.arange(width), rows),
-            table.ravel(),
-        )
-    elif _ALL_NAMED.fullmatch(text):
-        parts, numbering = text.replace("=", " ").split(), defaultdict[str, int](count().__next__)
+        sizes = np.full(rows, width)
+        columns = np.tile(np.arange(width), rows)
+        values = table.ravel()
+    elif _ALL_NAMED.fullmatch(text := without_semicolons(text)):
+        names_and_values = text.replace("=", " ").split()
+        column_of = defaultdict[str, int](count().__next__)
         sizes = np.array([field.count("=") for field in fields])
-        columns = np.fromiter(map(numbering.__getitem__, parts[::2]), np.int64)
-        names, values = tuple(numbering), np.fromiter(map(float, parts[1::2]), np.float64)
+        columns = np.fromiter(map(column_of.__getitem__, names_and_values[::2]), np.int64)
+        values = np.fromiter(map(float, names_and_values[1::2]), np.float64)
+        names = tuple(column_of)
     else:
         raise ValueError("bare and named features are mixed")
     if not np.isfinite(values).all():
         raise ValueError("a feature is not finite")
-    kept = values.nonzero()[0]
-    offsets = kept.searchsorted(np.concatenate([[0], sizes.cumsum()]))
-    arrays = offsets, columns[kept].astype(np.int32), values[kept]
-    return Features(names, *map(torch.from_numpy, arrays))
+    nonzero = values.nonzero()[0]
+    offsets = nonzero.searchsorted(np.concatenate([[0], sizes.cumsum()]))
+    return Features(
+        names,
+        offsets=torch.from_numpy(offsets),
+        columns=torch.from_numpy(columns[nonzero].astype(np.int32)),
+        values=torch.from_numpy(values[nonzero]),
+    )
 
 
 def _one_by_one(numbers: list[int], fields: list[str]) -> Iterator[dict[str, float]]:

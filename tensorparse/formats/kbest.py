@@ -1,10 +1,10 @@
 """k-best lists: `id ||| text ||| name=value ... ||| score`."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.foreign import MOSES_NBEST, recognising
 from tensorparse.formats.numbers import format_features, format_number, parse_features, parse_number
 from tensorparse.formats.text import (
     FilePath,
@@ -24,8 +24,11 @@ class KBestEntry(NamedTuple):
     """
 
     id: int
+    #: A translation, or a multitree as it prints.
     text: str
+    #: The values by name.
     features: Mapping[str, float]
+    #: The model score, a natural log.
     score: float
 
     def __str__(self) -> str:
@@ -49,18 +52,21 @@ def parse_entry(line: str) -> KBestEntry:
         int(identifier),
         " ".join(tokenize(text)),
         parse_features(features),
-        -math.inf if score == "-inf" else parse_number(score, "the score"),
+        parse_number(score, "the score", may_forbid=True),
     )
 
 
 def read_kbest(path: FilePath, encoding: str | None = None) -> Iterator[KBestEntry]:
-    for number, line in enumerate(read_lines(path, encoding), start=1):
-        if line.strip():
-            with located(display_name(path), number):
-                entry = parse_entry(line)
-            yield entry
+    """The entries of a file, as they are read."""
+    with recognising(read_lines(path, encoding), MOSES_NBEST) as lines:
+        for number, line in enumerate(lines, start=1):
+            if line.strip():
+                with located(display_name(path), number):
+                    entry = parse_entry(line)
+                yield entry
 
 
 def write_kbest(entries: Iterable[KBestEntry], path: FilePath) -> None:
+    """Write a line for each entry."""
     with write_atomically(path) as file:
         file.writelines(f"{entry}\n" for entry in entries)

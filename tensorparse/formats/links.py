@@ -1,28 +1,36 @@
-"""Word links in Pharaoh's notation, and gold links with their possible ones."""
+"""Word links in Pharaoh's notation or in that of the NAACL 2003 task, sure and possible."""
 
 import re
-import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tensorparse.errors import FormatError, InputError, TensorParseWarning
-from tensorparse.formats.text import FilePath, display_name, located, read_lines
+from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.foreign import GIZA_LINKS, recognising
+from tensorparse.formats.text import FilePath, display_name, located, read_lines, warn
 
 #: Positions of a source word and a target word, counted from 0.
 WordLink = tuple[int, int]
 
 _LINK = re.compile(r"([0-9]{1,9})([-?pP])([0-9]{1,9})")
+_NAACL_LINK = re.compile(
+    r"""\s* (?P<pair>[0-9]{1,9}) \s+ (?P<source>[0-9]{1,9}) \s+ (?P<target>[0-9]{1,9})
+    (?: \s+ (?P<kind>[SPsp]) )? (?: \s+ (?P<confidence>[01]?\.[0-9]*|[01]) )? \s*""",
+    re.VERBOSE,
+)
+_MOST_PAIRS = 10_000_000
 
 
 class GoldLinks(NamedTuple):
-    """The links of one sentence pair. The possible links include the sure ones."""
+    """The links of one sentence pair. The `possible` links include the `sure` ones."""
 
     sure: frozenset[WordLink]
     possible: frozenset[WordLink]
 
 
 def format_links(links: Iterable[WordLink]) -> str:
-    """
+    """One line of links, sorted.
+
     >>> format_links([(1, 2), (0, 0)])
     '0-0 1-2'
     """
@@ -60,13 +68,19 @@ def read_gold(
 
     `base` is the number that the file gives to a first word. If it is None and the indexes show it
     to be 1, a warning says so. `lengths` are those of the corpus's pairs, which links must fit.
+    A file in the NAACL form, `0001 1 2 S`, always counts from 1.
     """
     if base not in (None, 0, 1):
         raise InputError(f"links count words from 0 or from 1, not from {base}")
-    name, lines = display_name(path), []
-    for number, text in enumerate(read_lines(path, encoding), start=1):
-        with located(name, number):
-            lines.append(_parse(text))
+    name = display_name(path)
+    with recognising(read_lines(path, encoding), GIZA_LINKS) as stream:
+        texts = list(stream)
+        if _NAACL_LINK.fullmatch(next((text for text in texts if _is_filled(text)), "")):
+            return _read_naacl(texts, name, lengths)
+        lines = []
+        for number, text in enumerate(texts, start=1):
+            with located(name, number):
+                lines.append(_parse(text))
     if lengths is not None:
         while len(lines) > len(lengths) and not lines[-1].possible:
             lines.pop()
@@ -74,21 +88,52 @@ def read_gold(
             raise FormatError(f"{len(lines)} lines of links for {len(lengths)} pairs", name)
     if base is None and _counts_from_one(lines, lengths):
         base = 1
-        warnings.warn(
-            f"{name}: the indexes show that words are counted from 1, and are read so "
-            "(--gold-base says it outright)",
-            TensorParseWarning,
-            stacklevel=2,
-        )
+        cause = "the indexes show that words are counted from 1, and are read so"
+        warn(f"{cause} (--gold-base says it outright)", name)
     for number, line in enumerate(lines):
         with located(name, number + 1):
-            _check_range(line, base or 0, None if lengths is None else lengths[number])
-    if base:
-        lines = [
-            GoldLinks(*(frozenset((i - 1, j - 1) for i, j in links) for links in line))
-            for line in lines
-        ]
+            _check_range(line.possible, base or 0, None if lengths is None else lengths[number])
+    return list(map(_counted_from_zero, lines)) if base else lines
+
+
+def _is_filled(text: str) -> bool:
+    return text.lstrip()[:1] not in ("", "#")
+
+
+def _read_naacl(
+    texts: list[str], name: str, lengths: Sequence[tuple[int, int]] | None
+) -> list[GoldLinks]:
+    """One link a line. Pairs and words count from 1, and word 0 says that the other is unlinked."""
+    most = _MOST_PAIRS if lengths is None else len(lengths)
+    sure: dict[int, set[WordLink]] = defaultdict(set)
+    possible: dict[int, set[WordLink]] = defaultdict(set)
+    last = 0
+    for number, text in enumerate(texts, start=1):
+        if not _is_filled(text):
+            continue
+        with located(name, number):
+            if not (match := _NAACL_LINK.fullmatch(text)):
+                raise FormatError(f"{text[:40]!r} is not a link such as `0001 1 2 S`")
+            pair, link = int(match["pair"]), (int(match["source"]), int(match["target"]))
+            if not 1 <= pair <= most:
+                raise FormatError(f"the pair {pair} is not among the pairs 1 to {most:,}")
+            last = max(last, pair)
+            if 0 not in link:
+                _check_range([link], 1, None if lengths is None else lengths[pair - 1])
+                possible[pair].add(link)
+                if match["kind"] not in ("P", "p"):
+                    sure[pair].add(link)
+    lines = [GoldLinks(frozenset(), frozenset())] * last
+    for pair, links in possible.items():
+        lines[pair - 1] = _counted_from_zero(GoldLinks(frozenset(sure[pair]), frozenset(links)))
     return lines
+
+
+def _counted_from_zero(line: GoldLinks) -> GoldLinks:
+    return GoldLinks(
+        sure=frozenset((i - 1, j - 1) for i, j in line.sure),
+        possible=frozenset((i - 1, j - 1) for i, j in line.possible),
+    )
 
 
 def _parse(line: str) -> GoldLinks:
@@ -115,8 +160,8 @@ def _counts_from_one(lines: list[GoldLinks], lengths: Sequence[tuple[int, int]] 
     )
 
 
-def _check_range(line: GoldLinks, base: int, lengths: tuple[int, int] | None) -> None:
-    for i, j in sorted(line.possible):
+def _check_range(links: Iterable[WordLink], base: int, lengths: tuple[int, int] | None) -> None:
+    for i, j in sorted(links):
         if min(i, j) < base:
             raise FormatError(f"the link {i}-{j} cannot be, since words are counted from 1")
         if lengths is not None and (i - base >= lengths[0] or j - base >= lengths[1]):

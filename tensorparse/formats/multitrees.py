@@ -80,6 +80,7 @@ def read_multitrees(path: FilePath, encoding: str | None = None) -> Iterator[Mul
 
 
 def write_multitrees(trees: Iterable[Multitree | None], path: FilePath) -> None:
+    """Write a line for each multitree, and an empty one for each None."""
     with write_atomically(path) as file:
         file.writelines("\n" if tree is None else f"{tree}\n" for tree in trees)
 
@@ -95,26 +96,24 @@ def checked_node(
     if any(isinstance(c, Multitree) and len(c.label) != len(label) for c in parts):
         raise FormatError(f"{where} has a child with another number of components")
     # A word lies in the component whose array lists it.
-    listed = {i: d for d, array in enumerate(arrays or ()) for piece in array for i in piece}
+    component_of = dict(_mentions(arrays or ()))
     children = tuple(
-        child if isinstance(child, Multitree) else Terminal(listed.get(index, active[0]), child)
-        for index, child in enumerate(parts, 1)
+        part if isinstance(part, Multitree) else Terminal(component_of.get(index, active[0]), part)
+        for index, part in enumerate(parts, 1)
     )
     arrays = arrays or plain_order(label, children)
     if arrays is None:
         raise FormatError(f"{where} needs precedence arrays to say which component a word is in")
 
-    uses = Counter((i, d) for d, array in enumerate(arrays) for piece in array for i in piece)
-    pieces = Counter(
-        (index, component)
-        for index, child in enumerate(children, 1)
-        for component in (
-            [child.component]
-            if isinstance(child, Terminal)
-            else [d for d, array in enumerate(child.arrays) for _ in array]
-        )
-    )
-    if uses != pieces or [bool(array) for array in arrays] != [n is not None for n in label]:
+    pieces: Counter[tuple[int, int]] = Counter()
+    for index, child in enumerate(children, 1):
+        if isinstance(child, Terminal):
+            pieces[index, child.component] = 1
+        else:
+            pieces.update({(index, own): len(array) for own, array in enumerate(child.arrays)})
+    has_array = [bool(array) for array in arrays]
+    is_active = [name is not None for name in label]
+    if Counter(_mentions(arrays)) != pieces or has_array != is_active:
         raise FormatError(
             f"the precedence arrays {format_arrays(arrays)} do not fit {where}: they must list "
             "each piece of each child once, in the components where the node is active"
@@ -122,27 +121,38 @@ def checked_node(
     return Multitree(label, arrays, children)
 
 
+def _mentions(arrays: PrecedenceArrayVector) -> list[tuple[int, int]]:
+    """The index and the component of each entry of the arrays."""
+    return [
+        (index, component)
+        for component, array in enumerate(arrays)
+        for piece in array
+        for index in piece
+    ]
+
+
 @lru_cache(maxsize=2**12)
 def parse_link(text: str) -> Link:
+    """The link that is printed as `NP/_/NP`."""
     return tuple(None if name == "_" else _name(name) for name in re.findall(_NAME, text))
 
 
 @lru_cache(maxsize=2**12)
 def parse_arrays(text: str) -> PrecedenceArrayVector:
+    """The precedence arrays that are printed as `[1,2;3/_]`."""
     try:
-        return tuple(
-            ()
-            if array.strip() == "_"
-            else tuple(
-                tuple(map(int, piece.split(","))) if piece.strip() else ()
-                for piece in array.split(";")
-            )
-            for array in text[1:-1].split("/")
-        )
+        return tuple(map(_array, text[1:-1].split("/")))
     except ValueError:
         raise FormatError(
             f"expected precedence arrays such as [1,2;3/_], found {text[:40]}"
         ) from None
+
+
+def _array(text: str) -> tuple[tuple[int, ...], ...]:
+    if text.strip() == "_":
+        return ()
+    pieces = [piece.split(",") if piece.strip() else [] for piece in text.split(";")]
+    return tuple(tuple(map(int, piece)) for piece in pieces)
 
 
 def _name(text: str) -> Name:

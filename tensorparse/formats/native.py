@@ -124,7 +124,7 @@ class _Reader:
                 self.names = list(dict.fromkeys(self.names + names))
             case ["%weights", *fields]:
                 weights = self.settings.setdefault("feature_weights", {})
-                weights.update(parse_features(" ".join(fields)))
+                weights.update(parse_features(" ".join(fields), may_forbid=True))
             case _:
                 raise FormatError(
                     "expected `%start LINK`, `%max-span N`, `%lattice-weight W`, "

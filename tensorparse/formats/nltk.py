@@ -1,16 +1,17 @@
-"""NLTK's context-free grammars: `A -> B 'c' [0.5] | "d" [0.5]`."""
+"""NLTK's context-free grammars, as text (`A -> B 'c' [0.5] | "d" [0.5]`) and as objects."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
-from tensorparse.errors import FormatError
+from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.rules import WORD, GrammarFile, TableBuilder, parse_weight, rewrites
 from tensorparse.formats.text import located, normalize
+from tensorparse.structures.production import Name
 
 _ARROW = "->|→"
-_TOKEN = re.compile(
-    rf"""
-      (?P<word> "[^"]*" | '[^']*' )
+_ALL_BUT_WORDS = rf"""
     | (?P<arrow> {_ARROW} )
     | (?P<name> (?: (?!{_ARROW}) [^\s"'“”‘’|\[\]\#\\] )+ )
     | (?P<weight> \[ [^\[\]]* \] )
@@ -18,16 +19,22 @@ _TOKEN = re.compile(
     | (?P<continuation> \\ \s* $ )
     | (?P<comment> \# .* )
     | (?P<stray> \S )
-    """,
-    re.VERBOSE,
+"""
+_TOKEN = re.compile(rf"""(?P<word> "[^"]*" | '[^']*' ) {_ALL_BUT_WORDS}""", re.VERBOSE)
+_TOKEN_WITH_ESCAPES = re.compile(
+    rf"""(?P<word> "(?:[^"\\]|\\.)*+" | '(?:[^'\\]|\\.)*+' ) {_ALL_BUT_WORDS}""", re.VERBOSE
 )
 
-# A token's kind, its text and its line.
-_Token = tuple[str | None, str, int]
+
+class _NLTKToken(NamedTuple):
+    kind: str | None
+    text: str
+    line: int
 
 
 def read_nltk(lines: Iterable[str]) -> GrammarFile:
-    """
+    """The grammar in some lines of text.
+
     >>> for production in read_nltk(["S -> 'a' S | "]).table:
     ...     print(production)
     S -> ⋈[1,2]("a" S)
@@ -35,34 +42,87 @@ def read_nltk(lines: Iterable[str]) -> GrammarFile:
     """
     builder, start, start_line = TableBuilder(), None, None
     for tokens in _statements(lines):
-        kind, first, line = tokens[0]
-        with located(None, line):
-            if first.startswith("%"):
-                start, start_line = (_start(tokens),), line
-            elif all(token[0] != "arrow" for token in tokens):
+        first = tokens[0]
+        with located(None, first.line):
+            if first.text.startswith("%"):
+                start, start_line = (_start(tokens),), first.line
+            elif all(token.kind != "arrow" for token in tokens):
                 raise FormatError("expected a production such as `A -> B 'c'`, but there is no ->")
-            elif kind != "name" or tokens[1][0] != "arrow":
+            elif first.kind != "name" or tokens[1].kind != "arrow":
                 raise FormatError("the left-hand side must be one nonterminal")
             else:
-                _add_alternatives(builder, normalize(first), tokens[2:])
+                _add_alternatives(builder, normalize(first.text), tokens[2:])
     grammar = builder.finish(start)
     if start and not rewrites(grammar.table, start):
         raise FormatError(f"no production rewrites the start symbol {start[0]}", line=start_line)
     return grammar
 
 
-def _statements(lines: Iterable[str]) -> Iterator[list[_Token]]:
+def convert_nltk(grammar: Any) -> GrammarFile:
+    """The grammar that an `nltk.CFG` or `nltk.PCFG` holds."""
+    if not (hasattr(grammar, "productions") and hasattr(grammar, "start")):
+        raise InputError(f"expected an nltk.CFG or an nltk.PCFG, not {type(grammar).__name__}")
+    builder = TableBuilder()
+    for production in grammar.productions():
+        shape: list[int] = []
+        names: list[Name] = []
+        for symbol in production.rhs():
+            if hasattr(symbol, "symbol"):
+                shape.append(len(shape))
+                names.append(_label(symbol))
+            elif not isinstance(symbol, str | int):
+                raise InputError(f"a terminal must be a string or an integer, not {symbol!r:.60}")
+            elif symbol != "":
+                shape.append(WORD)
+                names.append(normalize(symbol) if isinstance(symbol, str) else symbol)
+        builder.add((_label(production.lhs()),), shape, names, _log_weight(production))
+    return builder.finish((_label(grammar.start()),))
+
+
+def _label(nonterminal: Any) -> Name:
+    if isinstance(nonterminal, dict):  # as NLTK's feature structures are
+        raise InputError(
+            "this is a feature grammar, and features are not unified; "
+            "give it a nonterminal for each value"
+        )
+    symbol = nonterminal.symbol()
+    return symbol if isinstance(symbol, int) else normalize(str(symbol))
+
+
+def _log_weight(production: Any) -> float:
+    weight = production.prob() if hasattr(production, "prob") else 1.0
+    if not 0 <= weight < math.inf:
+        raise InputError(f"the weight of {production} must be finite and not negative")
+    return math.log(weight) if weight else -math.inf
+
+
+def has_escaped_quotes(line: str) -> bool:
+    r"""Whether a backslash escapes a quote in this line. NLTK itself takes it for a character.
+
+    >>> has_escaped_quotes(r"N -> 'baker\'s'"), has_escaped_quotes(r"SYM -> '\' | '/'")
+    (True, False)
+    """
+    if not re.search(r"""\\['"]""", line) or _has_strays(_TOKEN_WITH_ESCAPES, line):
+        return False
+    # Where both readings are possible, NLTK's stands unless a word runs into what follows it.
+    return _has_strays(_TOKEN, line) or any(
+        match.lastgroup == "word"
+        and match[0][-2] == "\\"
+        and line[match.end() : match.end() + 1] not in " \t|["
+        for match in _TOKEN.finditer(line)
+    )
+
+
+def _has_strays(pattern: re.Pattern[str], line: str) -> bool:
+    return any(match.lastgroup == "stray" for match in pattern.finditer(line))
+
+
+def _statements(lines: Iterable[str]) -> Iterator[list[_NLTKToken]]:
     """The tokens of each line together with its continuations."""
-    tokens: list[_Token] = []
+    tokens: list[_NLTKToken] = []
     for number, line in enumerate(lines, start=1):
-        for match in _TOKEN.finditer(line):
-            if match.lastgroup == "stray":
-                fault = "is never closed" if match[0] in "\"'[" else "is out of place"
-                fault += "; a word needs plain quotes" if match[0] in "“”‘’" else ""
-                raise FormatError(f"the {match[0]} in column {match.end()} {fault}", line=number)
-            if match.lastgroup != "comment":
-                tokens.append((match.lastgroup, match[0], number))
-        if tokens and tokens[-1][0] == "continuation":
+        tokens += _tokens(line, number)
+        if tokens and tokens[-1].kind == "continuation":
             tokens.pop()
         elif tokens:
             yield tokens
@@ -71,26 +131,40 @@ def _statements(lines: Iterable[str]) -> Iterator[list[_Token]]:
         yield tokens
 
 
-def _start(tokens: list[_Token]) -> str:
-    *directive, (kind, name, _) = tokens
-    if "".join(text for _, text, _ in directive) != "%start" or kind != "name":
+def _tokens(line: str, number: int) -> Iterator[_NLTKToken]:
+    escapes = "\\" in line and has_escaped_quotes(line)
+    for match in (_TOKEN_WITH_ESCAPES if escapes else _TOKEN).finditer(line):
+        kind, text = match.lastgroup, match[0]
+        if kind == "stray":
+            fault = "is never closed" if text in "\"'[" else "is out of place"
+            advice = "; a word needs plain quotes" if text in "“”‘’" else ""
+            raise FormatError(f"the {text} in column {match.end()} {fault}{advice}", line=number)
+        if kind == "word" and escapes:
+            text = re.sub(r"""\\(['"\\])""", r"\1", text)
+        if kind != "comment":
+            yield _NLTKToken(kind, text, number)
+
+
+def _start(tokens: list[_NLTKToken]) -> str:
+    *directive, symbol = tokens
+    if "".join(token.text for token in directive) != "%start" or symbol.kind != "name":
         raise FormatError("the only directive is `%start`, followed by one nonterminal")
-    return normalize(name)
+    return normalize(symbol.text)
 
 
-def _add_alternatives(builder: TableBuilder, lhs: str, tokens: list[_Token]) -> None:
+def _add_alternatives(builder: TableBuilder, lhs: str, tokens: list[_NLTKToken]) -> None:
     shape: list[int] = []
     names: list[str] = []
     log_weight = None
-    for kind, text, line in [*tokens, ("bar", "|", 0)]:
+    for kind, text, line in [*tokens, _NLTKToken("bar", "|", 0)]:
         if kind == "bar":
             builder.add((lhs,), shape, names, log_weight or 0.0)
             shape, names, log_weight = [], [], None
         elif kind == "arrow":
             raise FormatError("there is a second ->", line=line)
-        elif log_weight is not None:
-            raise FormatError(f"{text} follows the weight, which must come last", line=line)
         elif kind == "weight":
+            if log_weight is not None:
+                raise FormatError(f"{text} is a second weight; is a | missing?", line=line)
             with located(None, line):
                 log_weight = parse_weight(text[1:-1])
         elif kind == "name":

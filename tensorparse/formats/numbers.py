@@ -2,31 +2,39 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 
-from tensorparse.errors import FormatError, InputError, TensorParseWarning
+from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.text import (
     FilePath,
     display_name,
     located,
     read_lines,
     tokenize,
+    warn,
     write_atomically,
 )
 
 _WRITABLE_NAME = re.compile(r"(?![#\ufeff])(?!.*\|\|\|)[^ \t\r\n]+")
+# A semicolon separates features only after a value, since a name may hold one.
+_SEMICOLON_AFTER_VALUE = re.compile(
+    r"""
+    ( (?: = | (?<![^\s;]) (?=[-+.0-9eE;]{1,1000}+(?!\S)) )   # after a name, or among bare numbers
+      [-+]? [.0-9]++ (?:[eE][-+]?[0-9]++)? ) ;
+    """,
+    re.VERBOSE,
+)
 
 
-def parse_number(text: str, what: str) -> float:
-    """A finite number. `what` names it in the error."""
+def parse_number(text: str, what: str, *, may_forbid: bool = False) -> float:
+    """A finite number, or with `may_forbid` also `-inf`. `what` names it in the error."""
     try:
         number = float(text)
     except ValueError:
         hint = "; write decimals with a point" if re.fullmatch(r"-?\d+,\d+", text) else ""
         raise FormatError(f"{what} is {text!r}, which is not a number{hint}") from None
-    if not math.isfinite(number):
-        raise FormatError(f"{what} is {text}, but must be finite")
+    if not math.isfinite(number) and not (may_forbid and number == -math.inf):
+        raise FormatError(f"{what} is {text}, but must be finite{' or -inf' * may_forbid}")
     return number
 
 
@@ -39,34 +47,44 @@ def format_number(number: float) -> str:
     return repr(float(number)).removesuffix(".0")
 
 
-def parse_features(text: str) -> dict[str, float]:
-    """Features by name. Bare numbers are named by their position, and a repeated name adds up.
+def parse_features(text: str, *, may_forbid: bool = False) -> dict[str, float]:
+    """Features by name. A bare number is named by its place among all, and repeats add up.
 
-    >>> parse_features("0.5 -1 Glue=1")
-    {'PhraseModel_0': 0.5, 'PhraseModel_1': -1.0, 'Glue': 1.0}
+    >>> parse_features("0.5 Glue=1;Rare=2 -1")
+    {'PhraseModel_0': 0.5, 'Glue': 1.0, 'Rare': 2.0, 'PhraseModel_3': -1.0}
     """
     features: dict[str, float] = {}
-    bare = 0
-    for field in tokenize(text):
+    for position, field in enumerate(tokenize(without_semicolons(text))):
         name, equals, value = field.rpartition("=")
         if not equals:
-            name, bare = bare_feature_name(bare), bare + 1
+            name = bare_feature_name(position)
         if not name:
             raise FormatError(f"the feature {field!r} has no name")
-        features[name] = features.get(name, 0.0) + parse_number(value, f"the feature {name}")
+        number = parse_number(value, f"the feature {name}", may_forbid=may_forbid)
+        features[name] = features.get(name, 0.0) + number
     return features
 
 
+def without_semicolons(text: str) -> str:
+    """Features with spaces between them, where cdec also allows semicolons."""
+    return _SEMICOLON_AFTER_VALUE.sub(r"\1 ", text) if ";" in text else text
+
+
 def bare_feature_name(position: int) -> str:
+    """cdec's name for a number with no name, at a position from 0 among a rule's features."""
     return f"PhraseModel_{position}"
 
 
 def format_features(features: Mapping[str, float]) -> str:
+    """The text that `parse_features` reads back."""
+    for name in features:
+        if without_semicolons(f"{name}=") != f"{name}=":
+            raise InputError(f"the feature {name!r} would be read back as two")
     return " ".join(f"{_writable(name)}={format_number(x)}" for name, x in features.items())
 
 
 def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float]:
-    """A weights file: `name value` lines, blank lines and `#` comments."""
+    """A weights file: `name value` lines, blank lines and `#` comments. A value may be `-inf`."""
     weights: dict[str, float] = {}
     for number, line in enumerate(read_lines(path, encoding), start=1):
         fields = tokenize(re.sub(r"(^|[ \t])#.*", "", line))
@@ -77,19 +95,18 @@ def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float
                 fields = fields[0].rsplit("=", 1)
             if len(fields) != 2 or not fields[0]:
                 raise FormatError(f"expected `name value`, found {line.strip()[:60]!r}")
-            name, weight = fields[0], parse_number(fields[1], f"the weight of {fields[0]}")
+            name, value = fields
+            weight = parse_number(value, f"the weight of {name}", may_forbid=True)
         if weights.get(name, weight) != weight:
-            place = f"{display_name(path)}, line {number}"
-            message = f"{place}: {name} has a weight already; the later one counts"
-            warnings.warn(message, TensorParseWarning, stacklevel=2)
+            warn(f"{name} has a weight already; the later one counts", display_name(path), number)
         weights[name] = weight
     if not weights:
-        message = f"{display_name(path)} holds no weights, so every feature counts 0"
-        warnings.warn(message, TensorParseWarning, stacklevel=2)
+        warn(f"{display_name(path)} holds no weights, so every feature counts 0")
     return weights
 
 
 def write_weights(weights: Mapping[str, float], path: FilePath) -> None:
+    """Write what `read_weights` reads."""
     with write_atomically(path) as file:
         file.writelines(f"{_writable(name)} {format_number(x)}\n" for name, x in weights.items())
 

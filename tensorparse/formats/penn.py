@@ -38,10 +38,12 @@ def parse_penn(
     (S [1,2,1] (VP [1;2] (V Wake) (P up)) (N me))
     """
     for written in written_trees(lines):
+        if isinstance(written, FormatError):
+            written.path = name
+            on_fault(written)
+            continue
         try:
             with located(name, written.line):
-                if isinstance(written, FormatError):
-                    raise written
                 top = _build(written)
         except FormatError as fault:
             on_fault(fault)

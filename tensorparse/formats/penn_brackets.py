@@ -35,7 +35,13 @@ class PennTree(NamedTuple):
     leaves: list[str]
 
 
-class _Line(NamedTuple):
+class UnclosedTree(FormatError):
+    """A missing bracket that shows only in a later tree. `first_line` is the faulty tree's."""
+
+    first_line: int
+
+
+class _BracketLine(NamedTuple):
     number: int
     text: str
     depth_change: int  # with each `\)` taken for a real bracket
@@ -46,7 +52,7 @@ class _Line(NamedTuple):
 def written_trees(lines: Iterable[str]) -> Iterator[PennTree | FormatError]:
     """Each tree, or the fault that stands in its place. After a fault comes the next tree."""
     unread = (_measured(number, line) for number, line in enumerate(lines, start=1))
-    put_back: deque[_Line] = deque()
+    put_back: deque[_BracketLine] = deque()
     while passage := _next_passage(unread, put_back):
         try:
             yield from _nested(passage)
@@ -59,18 +65,20 @@ def written_trees(lines: Iterable[str]) -> Iterator[PennTree | FormatError]:
                     break
 
 
-def _measured(number: int, text: str) -> _Line:
+def _measured(number: int, text: str) -> _BracketLine:
     text = normalize(text)
     brackets = _TOKEN.findall(text) if "\\" in text or '"' in text else text
     depth_change = brackets.count("(") - brackets.count(")")
     if opening := _OPENING.match(text):
-        return _Line(number, text, depth_change, len(opening[1].expandtabs()), opening[2])
-    return _Line(number, text, depth_change, None, "")
+        return _BracketLine(number, text, depth_change, len(opening[1].expandtabs()), opening[2])
+    return _BracketLine(number, text, depth_change, None, "")
 
 
-def _next_passage(unread: Iterator[_Line], put_back: deque[_Line]) -> list[_Line]:
+def _next_passage(
+    unread: Iterator[_BracketLine], put_back: deque[_BracketLine]
+) -> list[_BracketLine]:
     """The lines of the next tree, or of the next few if they share lines."""
-    passage: list[_Line] = []
+    passage: list[_BracketLine] = []
     depth = 0
     while line := put_back.popleft() if put_back else next(unread, None):
         if not line.text.strip(" \t") or (depth <= 0 and _BETWEEN_TREES.match(line.text)):
@@ -85,12 +93,12 @@ def _next_passage(unread: Iterator[_Line], put_back: deque[_Line]) -> list[_Line
     return passage
 
 
-def _may_start_tree(line: _Line, first: _Line) -> bool:
+def _may_start_tree(line: _BracketLine, first: _BracketLine) -> bool:
     """Whether `line` opens a bracket, and is not indented under the tree that `first` starts."""
     return line.indent is not None and (first.indent is None or line.indent <= first.indent)
 
 
-def _nested(passage: list[_Line]) -> list[PennTree]:
+def _nested(passage: list[_BracketLine]) -> list[PennTree]:
     has_spare_closers = sum(line.depth_change for line in passage) < 0
     pattern = _TOKEN_WITH_ESCAPED_CLOSERS if has_spare_closers else _TOKEN
     trees: list[PennTree] = []
@@ -110,7 +118,7 @@ def _nested(passage: list[_Line]) -> list[PennTree]:
             elif line.text[: match.start()].rstrip(" ").endswith(")\t"):
                 break  # A comment, as discontinuous treebanks write them.
             else:
-                raise FormatError(f"{token!r} is in no bracket", line=line.number)
+                raise FormatError(f"{token[:60]!r} is in no bracket", line=line.number)
     if unclosed:
         cause = f"the tree that starts here is never closed: it lacks {len(unclosed)} )"
         raise FormatError(cause, line=trees[-1].line)
@@ -123,7 +131,9 @@ def _extend(tree: PennTree, unclosed: list[PennBracket], token: str, number: int
     if token == "(":
         if len(unclosed) > 1 and parent.label is None:
             cause = f"a bracket with no label inside the tree that starts on line {tree.line}"
-            raise FormatError(f"{cause}; is a ) missing before it?", line=number)
+            fault = UnclosedTree(f"{cause}; is a ) missing before it?", line=number)
+            fault.first_line = tree.line
+            raise fault
         unclosed.append(PennBracket())
         parent.children.append(unclosed[-1])
     elif token == ")":

@@ -17,9 +17,9 @@ _ESCAPES = {
 _CODE_POINT = r"<U\+(?!D[89A-F])(?P<code>[0-9A-F]{4})>"
 _ESCAPE = re.compile("|".join([*map(re.escape, _ESCAPES), _CODE_POINT]))
 _QUOTED_WORD = re.compile(QUOTED_WORD)
-# What would end a token, or would be taken for the start of an escape.
+# What would end a token, be taken for the start of an escape, or compose with the = of a position.
 _NEEDS_CODE_POINT = re.compile(
-    r'[\s\x00-\x1f\ufeff]|<(?=U\+)|#(?=[LR][RSC]B#)|\\(?=[/*"])'
+    r'[\s\x00-\x1f\ufeff\u0338]|<(?=U\+)|#(?=[LR][RSC]B#)|\\(?=[/*"])'
     r"|-(?=[LR][RSC]B[-()])(?!(?<!.-)[LR][RSC]B-\Z)"
 )
 

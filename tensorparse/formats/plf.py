@@ -4,11 +4,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxtyping import Bool
 from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.feature_weights import LATTICE_COST
 from tensorparse.formats.features import Features
-from tensorparse.formats.hiero import LATTICE_COST
 from tensorparse.formats.numbers import format_number, parse_number
 from tensorparse.formats.text import normalize
 from tensorparse.structures.lattice import Lattice
@@ -19,6 +20,9 @@ _STRING = r"""(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")"""
 _TOKEN = re.compile(rf"""{_STRING}|[(){{}},:]|[^\s(){{}},:]+""")
 # Spaces are allowed in the opening only where what follows leaves no doubt that it is no sentence.
 _OPENING = re.compile(rf"\s*(?:\(\(\('|\(\s*(?:\(\s*\)\s*,\s*)*\(\s*\(\s*{_STRING},)")
+# Neither the separators of parallel text nor the mark of an empty arc may appear in a word.
+_MISLEADING = re.compile(r"[\t\n\r]|\|(?=\|\|)|^\*(?=EPS\*$)")
+_DEEPEST = 4  # the lattice, a node, an arc and its features
 _ESCAPED = {"n": "\n", "r": "\r", "'": "'", '"': '"', "\\": "\\"}
 
 
@@ -28,6 +32,7 @@ class FeatureLattice(Lattice):
     `log_weights` holds each arc's sum, which counts under a grammar that has no such weights.
     """
 
+    #: A row for each arc.
     features: Features
 
     def __init__(
@@ -39,18 +44,21 @@ class FeatureLattice(Lattice):
         super().__init__(arcs, [sum(row.values()) for row in features], final)
         self.features = Features.from_rows(features)
 
-    def select(self, keep: Tensor) -> "FeatureLattice":
+    def select(self, keep: Bool[Tensor, " arcs"]) -> "FeatureLattice":
+        """The lattice of the arcs that are kept, with their features."""
         kept = keep.nonzero()[:, 0].tolist()
         arcs = [self.arcs[number] for number in kept]
         return FeatureLattice(arcs, list(self.features.take(kept)), self.final)
 
 
 def is_lattice(component: str) -> bool:
+    """Whether a component of an input line opens as a lattice does, rather than as a sentence."""
     return bool(_OPENING.match(component))
 
 
 def parse_lattice(text: str) -> Lattice:
-    """
+    """The lattice in one line of PLF.
+
     >>> parse_lattice("((('a', -1.5, 1), ('*EPS*', 0, 1),), (('b', 1),),)").arcs[1:]
     (Arc(start=0, end=1, word=None), Arc(start=1, end=2, word='b'))
     """
@@ -76,8 +84,7 @@ def parse_lattice(text: str) -> Lattice:
 def format_lattice(lattice: Lattice) -> str:
     """One line that `parse_lattice` reads back, with the arcs in the order of their first nodes."""
     if isinstance(lattice, FeatureLattice):
-        rows = [[f"{_quote(n)}:{format_number(x)}" for n, x in r.items()] for r in lattice.features]
-        scores = [f"{{{','.join(row)}}}" for row in rows]
+        scores = [_format_dict(row) for row in lattice.features]
     else:
         scores = [format_number(score) for score in lattice.log_weights.tolist()]
     nodes = [""] * lattice.final
@@ -88,6 +95,11 @@ def format_lattice(lattice: Lattice) -> str:
     return f"({''.join(f'({node}),' for node in nodes)})"
 
 
+def _format_dict(features: Mapping[str, float]) -> str:
+    entries = (f"{_quote(name)}:{format_number(value)}" for name, value in features.items())
+    return "{" + ",".join(entries) + "}"
+
+
 def _nested(text: str) -> list[Any]:
     """Tuples as lists, dicts as flat tuples of keys and values, and the rest as it is written."""
     opened: list[list[Any]] = [[]]
@@ -95,7 +107,7 @@ def _nested(text: str) -> list[Any]:
     for match in _TOKEN.finditer(text):
         token = match[0]
         if token in ("(", "{"):
-            if len(closers) == 4:
+            if len(closers) == _DEEPEST:
                 raise FormatError(f"the lattice nests too deeply in column {match.end()}")
             opened.append([])
             closers.append(")" if token == "(" else "}")
@@ -125,13 +137,14 @@ def _arc(arc: Any, node: int) -> tuple[str | None, dict[str, float], int]:
         raise FormatError(f"the arc {word} has the jump {jump}, which must be a positive integer")
     if isinstance(score, str):
         what = f"the score of the arc {word}"
-        scores = {LATTICE_COST: float(score) if score == "-inf" else parse_number(score, what)}
+        scores = {LATTICE_COST: parse_number(score, what, may_forbid=True)}
     elif len(score) % 2 == 0 and all(isinstance(entry, str) for entry in score):
         pairs = zip(score[::2], score[1::2], strict=True)
         scores = {_unquote(name): parse_number(x, f"the feature {name}") for name, x in pairs}
     else:
         raise FormatError(f"the features of the arc {word} are not of the form {{'name': value}}")
-    return None if word[1:-1] in (EPSILON, "") else _unquote(word), scores, int(float(jump))
+    reads_nothing = word[1:-1] in (EPSILON, "")
+    return (None if reads_nothing else _unquote(word)), scores, int(float(jump))
 
 
 def _unquote(token: str) -> str:
@@ -147,7 +160,6 @@ def _unescape(match: re.Match[str]) -> str:
 def _quote(word: str | None) -> str:
     if word is None:
         return f"'{EPSILON}'"
-    # Neither the separators of parallel text nor the mark of an empty arc may appear as such.
     escaped = re.sub(r"['\\]", r"\\\g<0>", word)
-    escaped = re.sub(r"[\t\n\r]|\|(?=\|\|)|^\*(?=EPS\*$)", lambda m: f"\\x{ord(m[0]):02x}", escaped)
+    escaped = _MISLEADING.sub(lambda match: f"\\x{ord(match[0]):02x}", escaped)
     return f"'{escaped}'"

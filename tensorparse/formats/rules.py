@@ -5,7 +5,7 @@ import math
 import sys
 from array import array
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from tensorparse.errors import FormatError
 from tensorparse.formats.features import Features
 from tensorparse.formats.numbers import format_number, parse_number
+from tensorparse.formats.text import FilePath
 from tensorparse.structures.precedence import child_fan_outs, fan_outs
 from tensorparse.structures.production import Label, Link, Name, Production, Terminal
 from tensorparse.structures.table import Pattern, ProductionTable
@@ -37,6 +38,23 @@ class GrammarFile(NamedTuple):
     glue: Bool[Tensor, " P"] | None = None
     max_span: int | None = None
     lattice_weight: float = 1.0
+
+
+class GrammarOptions(NamedTuple):
+    """How a grammar file is read. `Grammar.load` says what each field means."""
+
+    weights: dict[str, float] | None = None
+    start: str | Link | None = None
+    glue: bool | Literal["all"] = False
+    glue_grammar: FilePath | None = None
+    max_span: int | None = None
+    pass_through: bool = False
+    encoding: str | None = None
+
+    @property
+    def is_for_hiero(self) -> bool:
+        """Whether any option adds rules, which only a Hiero grammar can take."""
+        return bool(self.glue or self.pass_through or self.glue_grammar is not None)
 
 
 def parse_weight(text: str) -> float:
@@ -79,13 +97,19 @@ def require_short(symbols: int) -> None:
         raise FormatError(f"the production has {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
 
 
-class _Plan(NamedTuple):
+class _LinkPlaces(NamedTuple):
+    """Where in a shape a link has its name in each component, and its fan-outs."""
+
+    places: tuple[int | None, ...]
+    fan_outs: tuple[int, ...]
+
+
+class _ShapePlan(NamedTuple):
     """Where the children of productions of one shape find their names."""
 
     pattern: int
     fan_outs: tuple[int, ...]
-    # A word's position; or a link's position in each component, with its fan-outs.
-    children: list[int | tuple[tuple[int | None, ...], tuple[int, ...]]]
+    children: list[int | _LinkPlaces]  # A word has just one place.
     # The later parts of discontinuous children, each with the position of the first part.
     repeats: list[tuple[int, int]]
 
@@ -97,7 +121,7 @@ class TableBuilder:
         self._labels: dict[tuple[Link, tuple[int, ...]], int] = {}
         self._words: dict[Name, int] = {}
         self._patterns: dict[Pattern, int] = {}
-        self._plans: dict[tuple[int, ...], _Plan] = {}
+        self._plans: dict[tuple[int, ...], _ShapePlan] = {}
         self._lhs, self._pattern, self._symbols = array("q"), array("q"), array("q")
         self._offsets, self._log_weights = array("q", [0]), array("d")
 
@@ -107,7 +131,8 @@ class TableBuilder:
     def add(self, lhs: Link, shape: list[int], names: Sequence[Name], log_weight: float) -> None:
         """Add a production. `names` has an entry for each entry of `shape`."""
         key = (*shape, *[name is None for name in lhs], len(lhs))
-        plan = self._plans.get(key) or self._plans.setdefault(key, self._plan(lhs, shape, names))
+        if (plan := self._plans.get(key)) is None:
+            plan = self._plans[key] = self._plan(lhs, shape, names)
         if any(names[later] != names[first] for later, first in plan.repeats):
             _production(lhs, shape, names)  # which says what is wrong
         labels, words, symbols = self._labels, self._words, self._symbols
@@ -116,8 +141,8 @@ class TableBuilder:
             if isinstance(child, int):
                 symbols.append(words.setdefault(names[child], len(words)))
             else:
-                link = tuple([None if place is None else names[place] for place in child[0]])
-                symbols.append(labels.setdefault((link, child[1]), len(labels)))
+                link = tuple([None if place is None else names[place] for place in child.places])
+                symbols.append(labels.setdefault((link, child.fan_outs), len(labels)))
         self._pattern.append(plan.pattern)
         self._offsets.append(len(symbols))
         self._log_weights.append(log_weight)
@@ -132,7 +157,7 @@ class TableBuilder:
         table = ProductionTable(labels, list(self._words), list(self._patterns), *tensors)
         return GrammarFile(table, log_weights, start or labels[0].link)
 
-    def _plan(self, lhs: Link, shape: list[int], names: Sequence[Name]) -> _Plan:
+    def _plan(self, lhs: Link, shape: list[int], names: Sequence[Name]) -> _ShapePlan:
         require_short(len(shape))
         _production(lhs, shape, names)
         # The same production again, with positions for names, shows where each name goes.
@@ -145,16 +170,18 @@ class TableBuilder:
         pattern = Pattern(
             template.arrays, tuple(isinstance(c, Terminal) for c in template.children)
         )
-        return _Plan(
-            self._patterns.setdefault(pattern, len(self._patterns)),
-            fan_outs(template.arrays),
-            [
-                int(child.word)
-                if isinstance(child, Terminal)
-                else (cast(tuple[int | None, ...], child), child_fan_outs(template.arrays, index))
-                for index, child in enumerate(template.children, 1)
-            ],
-            [(later, first) for later, first in enumerate(places) if later != first],
+        children: list[int | _LinkPlaces] = []
+        for index, child in enumerate(template.children, 1):
+            if isinstance(child, Terminal):
+                children.append(int(child.word))
+            else:
+                link_places = cast(tuple[int | None, ...], child)
+                children.append(_LinkPlaces(link_places, child_fan_outs(template.arrays, index)))
+        return _ShapePlan(
+            pattern=self._patterns.setdefault(pattern, len(self._patterns)),
+            fan_outs=fan_outs(template.arrays),
+            children=children,
+            repeats=[(later, first) for later, first in enumerate(places) if later != first],
         )
 
 
@@ -168,8 +195,10 @@ def _production(lhs: Link, shape: list[int], names: Sequence[Name]) -> Productio
     for code, name in zip(shape, names, strict=True):
         if code == NEXT_COMPONENT:
             components.append([])
+        elif code == GAP:
+            components[-1].append(None)
+        elif code == WORD:
+            components[-1].append(str(name))
         else:
-            components[-1].append(
-                None if code == GAP else str(name) if code == WORD else (name, code)
-            )
+            components[-1].append((name, code))
     return Production.coindexed(lhs, *components)

@@ -8,6 +8,7 @@ from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.conllu import parse_conllu
 from tensorparse.formats.constituents import PlacedTree, fold, leaf, phrase
 from tensorparse.formats.penn import parse_penn
+from tensorparse.formats.penn_brackets import UnclosedTree
 from tensorparse.formats.sentences import Sentence, tokens_of
 from tensorparse.formats.text import FilePath, display_name, read_lines, tokenize, warn
 from tensorparse.structures.multitree import Multitree
@@ -108,7 +109,8 @@ def _is_penn(lines: Iterator[str]) -> tuple[bool, Iterator[str]]:
 
 
 def _account_of(faults: list[FormatError], trees: int) -> str:
-    numbers = ", ".join(str(fault.line) for fault in faults[:_LINES_NAMED])
+    lines = [f.first_line if isinstance(f, UnclosedTree) else f.line for f in faults]
+    numbers = ", ".join(map(str, lines[:_LINES_NAMED]))
     if len(faults) > _LINES_NAMED:
         numbers += f" and {len(faults) - _LINES_NAMED:,} more"
     plural = "s" if len(faults) > 1 else ""

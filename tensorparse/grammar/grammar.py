@@ -3,19 +3,19 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int64
 from torch import Tensor, nn
 
 from tensorparse.errors import InputError
 from tensorparse.formats.features import Features
-from tensorparse.formats.grammars import read_grammar
+from tensorparse.formats.grammars import given_weights, read_grammar, with_start
 from tensorparse.formats.native_writer import native_lines
+from tensorparse.formats.nltk import convert_nltk
 from tensorparse.formats.plf import FeatureLattice
-from tensorparse.formats.rules import GrammarFile
+from tensorparse.formats.rules import GrammarFile, GrammarOptions
 from tensorparse.formats.text import (
     FilePath,
     display_name,
@@ -30,7 +30,7 @@ from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Link, Name, Production, format_link
 from tensorparse.structures.table import ProductionTable
-from tensorparse.tensors.ragged import ranges
+from tensorparse.tensors.ragged import ranges, starts_of, where_true
 from tensorparse.views.tables import grammar_html
 
 _ROWS_SHOWN = 40
@@ -45,16 +45,6 @@ class Grammar(nn.Module):
     ... ''')
     >>> grammar.normalized().log_weights.exp().round(decimals=2).tolist()
     [0.75, 0.25]
-
-    Attributes:
-        table: the productions as written; `table[p]` is a `Production`.
-        log_weights: the parameter, with an entry for each production.
-        start: the link at the root of every derivation.
-        features: the productions' named features, if they have any.
-        feature_weights: the weights file that the grammar was read with, if any.
-        glue: which productions apply only to spans that start at the first word.
-        max_span: the most source words that any other production covers.
-        lattice_weight: the factor on the scores of a lattice's arcs.
     """
 
     def __init__(
@@ -82,12 +72,22 @@ class Grammar(nn.Module):
             raise InputError(f"start must be an active link of {table.components} components")
         if max_span is not None and max_span < 1:
             raise InputError(f"max_span must be at least 1, not {max_span}")
-        self.table, self.start = table, tuple(start)
+        #: The productions as written; `table[p]` is a `Production`.
+        self.table = table
+        #: The link at the root of every derivation.
+        self.start = tuple(start)
+        #: The parameter, with an entry for each production.
         self.log_weights = nn.Parameter(log_weights.detach().clone())
+        #: The productions' named features, if they have any.
         self.features = features
+        #: The weights that the grammar was read with, if any, under cdec's names.
         self.feature_weights = None if feature_weights is None else dict(feature_weights)
+        #: Which productions apply only to spans that start at the first word.
         self.glue = torch.zeros_like(log_weights, dtype=torch.bool) if glue is None else glue
-        self.max_span, self.lattice_weight = max_span, lattice_weight
+        #: The most source words that a production other than glue covers.
+        self.max_span = max_span
+        #: The factor on the scores of a lattice's arcs.
+        self.lattice_weight = lattice_weight
         self._vocabularies: dict[int, frozenset[Name]] = {}
         self._follow_log_weights()
 
@@ -114,6 +114,16 @@ class Grammar(nn.Module):
         return cls(table, weights.log(), table.labels[0].link if start is None else start)
 
     @classmethod
+    def from_nltk(cls, grammar: Any, *, start: str | None = None) -> Self:
+        """The grammar that an `nltk.CFG` or an `nltk.PCFG` holds, whatever its labels are.
+
+        A label that is neither a string nor an integer becomes its `str`. As in a file, a
+        production that is listed twice counts twice.
+        """
+        contents = convert_nltk(grammar)
+        return cls(*(contents if start is None else with_start(contents, start)))
+
+    @classmethod
     def load(
         cls,
         path: FilePath,
@@ -121,26 +131,32 @@ class Grammar(nn.Module):
         format: str | None = None,
         encoding: str | None = None,
         weights: FilePath | Mapping[str, float] | None = None,
-        glue: bool = False,
+        start: str | Link | None = None,
+        glue: bool | Literal["all"] = False,
+        glue_grammar: FilePath | None = None,
         max_span: int | None = None,
         pass_through: bool = False,
     ) -> Self:
         """Read a native, NLTK or Hiero grammar; `format` overrides what the content shows.
 
         `weights` weighs the productions' features, from a file of `name value` lines or a dict.
-        For a Hiero grammar, `glue` adds `S -> X` and `S -> S X`, and `pass_through` lets any input
-        word be copied as an `X`. Productions other than glue cover at most `max_span` source words.
+        `start` takes the place of the file's start symbol. Productions other than glue cover at
+        most `max_span` source words.
+
+        For a Hiero grammar, `glue` adds `S -> X` and `S -> S X`. It does so for every label if it
+        is `"all"`, or if no rule is for `X`. `glue_grammar` is a file of glue rules, such as
+        Joshua's. `pass_through` lets any input word be copied as an `X`.
         """
-        contents = read_grammar(
-            read_lines(path, encoding),
-            display_name(path),
-            format=format,
-            weights=weights,
+        options = GrammarOptions(
+            weights=given_weights(weights, encoding),
+            start=start,
             glue=glue,
+            glue_grammar=glue_grammar,
+            max_span=max_span,
             pass_through=pass_through,
             encoding=encoding,
         )
-        return cls(*(contents if max_span is None else contents._replace(max_span=max_span)))
+        return cls(*read_grammar(read_lines(path, encoding), display_name(path), format, options))
 
     @classmethod
     def from_string(
@@ -149,18 +165,19 @@ class Grammar(nn.Module):
         *,
         format: str | None = None,
         weights: FilePath | Mapping[str, float] | None = None,
-        glue: bool = False,
+        start: str | Link | None = None,
+        glue: bool | Literal["all"] = False,
         max_span: int | None = None,
         pass_through: bool = False,
     ) -> Self:
         """What `load` gives for a file that holds `text`."""
-        contents = read_grammar(
-            split_lines(text), format=format, weights=weights, glue=glue, pass_through=pass_through
+        options = GrammarOptions(
+            given_weights(weights), start, glue, max_span=max_span, pass_through=pass_through
         )
-        return cls(*(contents if max_span is None else contents._replace(max_span=max_span)))
+        return cls(*read_grammar(split_lines(text), None, format, options))
 
     def save(self, path: FilePath) -> None:
-        """Write the grammar in the native format, gzipped if `path` ends in `.gz`."""
+        """Write the grammar in the native format, compressed for a `.gz`, `.bz2` or `.xz`."""
         with write_atomically(path) as file:
             file.writelines(f"{line}\n" for line in native_lines(self._contents()))
 
@@ -170,6 +187,7 @@ class Grammar(nn.Module):
 
     @property
     def components(self) -> int:
+        """How many components the productions have: 1 for a CFG, 2 for a Hiero grammar."""
         return self.table.components
 
     def __len__(self) -> int:
@@ -222,6 +240,7 @@ class Grammar(nn.Module):
         return torch.where(scores == -math.inf, scores, scores * self.lattice_weight)
 
     def extra_repr(self) -> str:
+        """What `repr` shows between the brackets: the size and the start link."""
         return f"{len(self):,} productions, start {format_link(self.start)}"
 
     def _repr_html_(self) -> str:
@@ -244,16 +263,27 @@ class Grammar(nn.Module):
         self.features = None if self.features is None else self.features.to(device)
 
 
+def children_where(
+    table: ProductionTable, is_wanted: list[bool]
+) -> tuple[Int64[Tensor, " wanted"], Int64[Tensor, " wanted"]]:
+    """The production and the symbol of each child that its pattern marks.
+
+    `is_wanted` has an entry for each child of the first pattern, then of the second, and so on.
+    """
+    pattern_sizes = table.lhs.new_tensor([len(pattern.terminals) for pattern in table.patterns])
+    productions, entries = ranges(starts_of(pattern_sizes)[table.pattern], table.offsets.diff())
+    is_kept = table.lhs.new_tensor(is_wanted, dtype=torch.bool)[entries]
+    return productions[is_kept], table.symbols[is_kept]
+
+
 def _words_in(table: ProductionTable, component: int) -> frozenset[Name]:
-    wanted = []
+    is_word_there = []
     for arrays, terminals in table.patterns:
         listed = {index for piece in arrays[component] for index in piece}
-        wanted += [terminal and index in listed for index, terminal in enumerate(terminals, 1)]
-    sizes = (len(pattern.terminals) for pattern in table.patterns)
-    starts = table.lhs.new_tensor(list(accumulate(sizes, initial=0)))
-    _, slots = ranges(starts[table.pattern], table.offsets.diff())
-    symbols = table.symbols[table.lhs.new_tensor(wanted, dtype=torch.bool)[slots]]
-    return frozenset(table.words[word] for word in symbols.bincount().nonzero()[:, 0].tolist())
+        for index, terminal in enumerate(terminals, 1):
+            is_word_there.append(terminal and index in listed)
+    _, symbols = children_where(table, is_word_there)
+    return frozenset(table.words[word] for word in where_true(symbols.bincount() > 0).tolist())
 
 
 def _with_composed_accents(table: ProductionTable) -> ProductionTable:

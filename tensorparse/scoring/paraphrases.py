@@ -99,6 +99,7 @@ class ParaphraseGrammar(BracketingGrammar):
         return cls(aligner)
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write the grammar as a directory, which appears whole or not at all."""
         require_free(path, overwrite)
         with write_directory_atomically(path, overwrite=overwrite) as folder:
             self.aligner.save(folder / _FILE)

@@ -4,8 +4,9 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from tensorparse.errors import InputError
-from tensorparse.formats.constituents import Constituent, leaf, phrase
+from tensorparse.formats.constituents import PlacedTree, leaf, phrase
 from tensorparse.formats.multitrees import checked_node, parse_arrays, parse_link
+from tensorparse.formats.penn_spelling import escape
 from tensorparse.formats.text import normalize
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import format_arrays
@@ -19,12 +20,29 @@ _WITH_ARRAYS = re.compile(r"(.+) (\[[0-9,;/_]*\])", re.DOTALL)
 _WITH_POSITION = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
 
 
+class _EscapedInPrint(str):
+    """A word or a label that equals its text, and prints as Penn brackets spell it."""
+
+    def __str__(self) -> str:
+        return escape(self)
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+
+def _printable(name: Name | None) -> Name | None:
+    """NLTK prints a bracket in a word bare, and then reads back another tree."""
+    has_bracket = isinstance(name, str) and ("(" in name or ")" in name)
+    return _EscapedInPrint(name) if has_bracket else name
+
+
 def to_nltk(tree: Multitree, component: int | None = None) -> "nltk.Tree":
     """An `nltk.Tree`, which for an ordinary parse tree has the same labels and leaves.
 
     With several components or with gaps, each label is a link and its precedence arrays, such as
     `S/S [1,2/2,1]`, and nothing is lost. `component` asks for the tree of that component alone;
-    if it has gaps, its leaves carry their positions, as in `2=up`.
+    if it has gaps, its leaves carry their positions, as in `2=up`. A leaf `(` equals `"("`, and
+    prints as `-LRB-`, so that the printed tree can be read back.
     """
     from nltk import Tree
 
@@ -36,10 +54,13 @@ def to_nltk(tree: Multitree, component: int | None = None) -> "nltk.Tree":
     built: list[nltk.Tree] = []
     for node in reversed(nodes):
         if is_ordinary:
-            label = node.label[0]
+            label = _printable(node.label[0])
         else:
             label = f"{format_link(node.label)} {format_arrays(node.arrays)}"
-        children = [c.word if isinstance(c, Terminal) else built.pop() for c in node.children]
+        children = [
+            _printable(child.word) if isinstance(child, Terminal) else built.pop()
+            for child in node.children
+        ]
         built.append(Tree(label, children))
     return built[0]
 
@@ -55,11 +76,13 @@ def _projection(tree: Multitree, component: int) -> "nltk.Tree":
     built: list[Any] = []
     for node, intervals in reversed(spans):
         if isinstance(node, Terminal):
-            built.append(f"{intervals[0][0]}={node.word}" if has_gaps and intervals else node.word)
+            word = f"{intervals[0][0]}={node.word}" if has_gaps and intervals else node.word
+            built.append(_printable(word))
         else:
             children = [built.pop() for _ in node.children]
             order = dict.fromkeys(index for piece in node.arrays[component] for index in piece)
-            built.append(Tree(node.label[component], [children[index - 1] for index in order]))
+            label = _printable(node.label[component])
+            built.append(Tree(label, [children[index - 1] for index in order]))
     return built[0]
 
 
@@ -99,7 +122,7 @@ def _preorder(tree: "nltk.Tree") -> list[Any]:
     return parts
 
 
-def _from_positions(parts: list[Any], leaves: list[Constituent]) -> Multitree:
+def _from_positions(parts: list[Any], leaves: list[PlacedTree]) -> Multitree:
     """The multitree of a tree whose leaves carry their positions, and so may leave gaps."""
     built: list[Any] = []
     for part in reversed(parts):
@@ -118,10 +141,11 @@ def _is_tree(part: object) -> bool:
 
 def _label(node: "nltk.Tree") -> Name:
     label = node.label()
-    return label if isinstance(label, int) else normalize(str(label))
+    return _name(label if isinstance(label, str | int) else str(label))
 
 
 def _name(word: object) -> Name:
     if not isinstance(word, str | int):
         raise InputError(f"a leaf must be a string or an integer, not {word!r}")
-    return normalize(word) if isinstance(word, str) else word
+    # Slicing gives a plain string, whereas `str` would escape one from `to_nltk`.
+    return normalize(word[:]) if isinstance(word, str) else word

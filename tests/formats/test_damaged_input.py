@@ -1,9 +1,12 @@
 """Every reader, on files as people save them and on files that are damaged."""
 
+import bz2
 import gzip
+import lzma
 import random
 import re
 import unicodedata
+from functools import partial
 
 import pytest
 import torch
@@ -20,6 +23,8 @@ from tensorparse.formats.parallel import read_parallel
 from tensorparse.formats.treebank import read_treebank
 from tensorparse.grammar.grammar import Grammar
 from tests.formats import awkward
+from tests.formats.test_joshua import JOSHUA_GLUE
+from tests.formats.test_tmx import memory, unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::tensorparse.errors.TensorParseWarning")
 
@@ -34,7 +39,7 @@ def language_model(path):
 
 
 def lattices(path):
-    sources = list(read_sources([str(path)], 2))
+    sources = list(read_sources([str(path)], 2, markup=True))
     for source in sources:
         if source.fault:
             raise source.fault
@@ -76,6 +81,23 @@ READERS = {
         "0 ||| un café ||| p=-1.5 q=2 ||| -3.25\n1 |||  |||  ||| -inf\n",
     ),
     "links": (read_gold, "0-0 1?2 2p1\n\n3-0 10-11\n"),
+    "naacl": (read_gold, "0001 1 1 S\n0001 2 3 P 0.5\n0003 10 0 S\n"),
+    "joshua": (grammar, f"{JOSHUA_GLUE}[X] ||| café ||| b ||| p=1;q=2 3 ||| 0-0 ||| (X a)\n"),
+    "escapes": (grammar, "S -> [0.5] 'café\\'s' | '\\'' S [0.5]\n"),
+    "segments": (lattices, '<seg id="3" grammar="g">un café</seg> ||| a\n<seg> b ||| c </seg>\n'),
+    "columns": (
+        lambda path: list(read_parallel(path, columns=[2, 1])),
+        "1\tun café\ta ||| coffee\n2\toui\tyes\n3\tnon\tno\n",
+    ),
+    "tmx": (
+        lambda path: list(read_parallel(path)),
+        memory(unit(fr="un <ph>&lt;b></ph>café", en="a &amp; c"), unit(en="yes", fr="oui")),
+    ),
+    "untagged penn": (read_treebank, "(S (NP-SBJ café) \\( (VP (NP *T*-1) #RRB#) \\))\n(A a)\n"),
+    "skipping": (
+        lambda path: read_treebank(path, skip_faulty=True),
+        "(S (A café)\n(S\n  (B b))\n(S (C c)))\n",
+    ),
     "arpa": (
         language_model,
         "\\data\\\nngram 1=3\nngram 2=1\n\n\\1-grams:\n-99\t<s>\t-0.5\n-0.25\tcafé\t-0.0\n"
@@ -92,7 +114,7 @@ READERS = {
     ),
 }
 # In these a blank line is an entry, which keeps its place.
-LINE_BY_LINE = {"parallel", "tabs", "lattices", "multitrees", "links"}
+LINE_BY_LINE = {"parallel", "tabs", "lattices", "multitrees", "links", "segments", "columns"}
 
 SAVINGS = {
     "mark": lambda clean: clean.encode("utf-8-sig"),
@@ -101,12 +123,17 @@ SAVINGS = {
     "windows-1252": lambda clean: clean.encode("cp1252"),
     "returns": lambda clean: clean.replace("\n", "\r").encode(),
     "gzip": lambda clean: gzip.compress(clean.encode()),
+    "bzip2": lambda clean: bz2.compress(clean.encode()),
+    "xz": lambda clean: lzma.compress(clean.encode("utf-16")),
     "decomposed": lambda clean: unicodedata.normalize("NFD", clean).encode(),
     "no last line end": lambda clean: clean.rstrip("\n").encode(),
     "stray spaces": lambda clean: re.sub(r"(?m)^(.+)$", r"  \1 \t", clean).encode(),
     "doubled spaces": lambda clean: re.sub(r"(?<!b) ", "  ", clean).encode(),
     "blank lines": lambda clean: f"\n \n{clean}\n\t\n".encode(),
 }
+
+
+COMPRESSORS = partial(gzip.compress, mtime=0), bz2.compress, partial(lzma.compress, preset=0)
 
 
 def read(reader, folder, content):
@@ -133,7 +160,9 @@ def damage(clean, draws):
         new = draws.choice(["", draws.choice(parts), awkward.word(draws), draws.choice(numbers)])
         parts[place : place + draws.randint(0, 1)] = [new]
     content = "".join(parts).encode(draws.choice(["utf-8"] * 9 + ["utf-16"]))
-    content = bytearray(gzip.compress(content, mtime=0) if draws.random() < 0.1 else content)
+    if draws.random() < 0.15:
+        content = draws.choice(COMPRESSORS)(content)
+    content = bytearray(content)
     if content and draws.random() < 0.15:
         content[draws.randrange(len(content))] = draws.randrange(256)
     return content[: draws.randint(0, len(content))] if draws.random() < 0.1 else content

@@ -39,7 +39,7 @@ def test_rules_options_and_weights():
         Production.coindexed(S, [("S", 1), ("X", 2)], [("S", 1), ("X", 2)]),
         Production.coindexed(X, [COPY], [COPY]),
     ]
-    assert grammar.log_weights.tolist() == pytest.approx([-1 + 1, 1.5 - 2 + 1, 0, 1, 0, 7, 1])
+    assert grammar.log_weights.tolist() == pytest.approx([-1 + 1, 1.5 + 1, 0, 1, 0, 7, 1])
     assert grammar.glue.tolist() == [False] * 4 + [True, True, False]
     assert (grammar.start, grammar.max_span, grammar.lattice_weight) == (S, 5, 0)
     assert grammar.features.total([6]) == {"PassThrough": 1, "WordPenalty": -1 / math.log(10)}

@@ -85,3 +85,19 @@ def test_hansards_has_its_published_number_of_links(data):
     with pytest.warns(TensorParseWarning, match="counted from 1"):
         lines = read_gold(data / "hansards" / "enfr.gold")
     assert (len(lines), sum(len(line.sure) for line in lines)) == (447, 4038)
+
+
+def test_naacl_links_count_from_one_and_have_a_line_each(tmp_path):
+    text = "0001 1 1 S\n0003 2 1 P 0.5\n\n0001 2 3 P\n0001 0 2 S\n3\t1\t1\n0004 1 0 S\n"
+    (tmp_path / "gold").write_text(text)
+    assert read_gold(tmp_path / "gold", lengths=[(2, 3)] * 5) == [
+        ({(0, 0)}, {(0, 0), (1, 2)}),
+        (set(), set()),
+        ({(0, 0)}, {(0, 0), (1, 0)}),
+        (set(), set()),
+    ]
+    assert read_links(tmp_path / "gold") == [[(0, 0)], [], [(0, 0)], []]
+    with pytest.raises(FormatError, match="line 4: the link 2-3 lies outside"):
+        read_gold(tmp_path / "gold", lengths=[(2, 2)] * 5)
+    with pytest.raises(FormatError, match="line 2: the pair 3 is not among the pairs 1 to 2"):
+        read_gold(tmp_path / "gold", lengths=[(2, 3)] * 2)

@@ -1,10 +1,11 @@
 import io
 import sys
+import warnings
 
 import pytest
 
-from tensorparse.errors import FormatError, TensorParseWarning
-from tensorparse.formats.parallel import keep_place, read_parallel
+from tensorparse.errors import FormatError, InputError, TensorParseWarning
+from tensorparse.formats.parallel import keep_place, read_parallel, read_side_by_side
 
 PAIRS = [([], []), (["a", "b"], ["x"]), (["c"], []), ([], ["y"]), (["d"], ["z"])]
 
@@ -46,3 +47,64 @@ def test_a_line_without_its_separator(tmp_path):
     with pytest.warns(TensorParseWarning, match="line 1"):
         pairs = list(read_parallel(paths, on_fault=keep_place))
     assert pairs == [([], []), (["b"], ["y"]), (["c"], ["z"])]
+
+
+def test_a_carriage_return_within_a_line_shifts_nothing(tmp_path):
+    pairs = list(read_parallel(files(tmp_path, "one\rx\ntwo\n", "eins\nzwei\n")))
+    assert pairs == [(["one", "x"], ["eins"]), (["two"], ["zwei"])]
+
+
+SENTENCES = [("the house", "das Haus"), ("the book", "das Buch"), ("the car", "das Auto")]
+
+
+@pytest.mark.parametrize(
+    ("extra", "oddity"),
+    [
+        ("CC-BY 2.0", "hardly varies"),
+        (
+            "CC-BY 2.0 (France) Attribution: tatoeba.org #{0}1 (A{0}) & #{0}7 (B{0})",
+            "hardly varies",
+        ),
+        ("{0}", "looks like ids"),
+        ("doc1.s{0}", "looks like ids"),
+        ("0.9{0}", "looks like ids or numbers"),
+    ],
+)
+def test_a_column_that_is_no_language_is_named_and_can_be_left_out(tmp_path, extra, oddity):
+    lines = [f"{en}\t{de}\t{extra.format(n)}\n" for n, (en, de) in enumerate(SENTENCES)]
+    paths = files(tmp_path, "".join(lines))
+    with pytest.warns(TensorParseWarning, match=f"column 3 {oddity}.*--columns 1,2 ") as caught:
+        list(read_parallel(paths))
+    assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        pairs = list(read_parallel(paths, columns=[1, 0]))
+    assert pairs == [(de.split(), en.split()) for en, de in SENTENCES]
+
+
+@pytest.mark.filterwarnings("error")
+def test_real_languages_get_no_warning(tmp_path, data):
+    for corpus in "multi30k", "tanaka", "europarl":
+        sides = sorted((data / corpus).glob("dev.*"))
+        rows = list(read_side_by_side(sides))
+        for start, size in (0, 3), (10, 5), (20, 10), (50, 200):
+            text = "".join("\t".join(row) + "\n" for row in rows[start : start + size])
+            assert len(next(read_parallel(files(tmp_path, text)))) == len(sides) > 1
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_bars_within_a_cell_of_a_tab_separated_file_are_text(tmp_path, place):
+    rows = [*SENTENCES[:place], ("a ||| b", "c"), *SENTENCES[place:]]
+    pairs = read_parallel(files(tmp_path, "".join(f"{en}\t{de}\n" for en, de in rows)))
+    assert list(pairs) == [(en.split(), de.split()) for en, de in rows]
+
+
+def test_faults_in_the_choice_of_columns(tmp_path):
+    paths = files(tmp_path, "a\tb\tc\nd\te\tf\ng\th\n", "a\tb\nc\td\ne\tf\tg\n")
+    with pytest.raises(FormatError, match="line 3: column 3 is asked for, but the line has 2"):
+        list(read_parallel(paths[0], columns=[0, 2]))
+    with pytest.warns(TensorParseWarning, match="line 3: it has 3 columns where most have 2"):
+        list(read_parallel(paths[1], columns=[0, 1]))
+    with pytest.raises(InputError, match="from a single file"):
+        list(read_parallel(paths, columns=[0, 1]))
+    with pytest.raises(InputError, match="numbers from 0"):
+        list(read_parallel(paths[0], columns=[-1]))

@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import io
+import lzma
 import os
 import sys
 
@@ -125,3 +127,48 @@ def test_a_directory_appears_whole_and_is_not_overwritten_unasked(tmp_path):
 
 def test_long_text_is_normalized_even_with_endless_combining_marks():
     assert tokenize("e\u0301 " * 1000 + "a" + "\u0301\u0323" * 50_000)[:1000] == ["é"] * 1000
+
+
+@pytest.mark.parametrize(
+    ("text", "lines"),
+    [
+        ("one\rx\ntwo\n", ["one\rx", "two"]),
+        ("one\ntwo\rx", ["one", "two\rx"]),
+        ("one\r\r\ntwo\r", ["one", "two"]),
+        ("one\r\rtwo", ["one", "", "two"]),
+    ],
+)
+@pytest.mark.parametrize("block", [1, 2**16])
+def test_a_carriage_return_ends_a_line_only_where_nothing_else_does(
+    tmp_path, monkeypatch, block, text, lines
+):
+    monkeypatch.setattr("tensorparse.formats.text._BLOCK", block)
+    (tmp_path / "f").write_bytes(text.encode())
+    assert list(read_lines(tmp_path / "f")) == lines == split_lines(text)
+
+
+def test_a_file_of_carriage_returns_may_be_longer_than_any_line(tmp_path, monkeypatch):
+    monkeypatch.setattr("tensorparse.formats.text.MAX_LINE", 100_000)
+    (tmp_path / "f").write_bytes(b"a b c\r" * 60_000)
+    assert list(read_lines(tmp_path / "f")) == ["a b c"] * 60_000
+    (tmp_path / "f").write_bytes(b"a b c\r" * 60_000 + b"\n")
+    with pytest.raises(FormatError, match="comes one that ends in"):
+        list(read_lines(tmp_path / "f"))
+    (tmp_path / "f").write_bytes(b"a\r" * 9 + b"\n")
+    with pytest.warns(TensorParseWarning, match="line 1: it holds carriage returns"):
+        assert len(list(read_lines(tmp_path / "f"))) == 1
+
+
+@pytest.mark.parametrize(("module", "suffix"), [(bz2, ".bz2"), (lzma, ".xz")])
+def test_bzip2_and_xz(tmp_path, module, suffix):
+    (tmp_path / "f").write_bytes(module.compress("é\n".encode()) + module.compress(b"b\n"))
+    assert list(read_lines(tmp_path / "f")) == ["é", "b"]
+    (tmp_path / "f").write_bytes(module.compress(b""))
+    assert list(read_lines(tmp_path / "f")) == []
+    with write_atomically(tmp_path / f"f{suffix}") as file:
+        file.write("a\n" * 99)
+    assert module.decompress(packed := (tmp_path / f"f{suffix}").read_bytes()) == b"a\n" * 99
+    for damaged in packed[:-5], packed[:14] + b"\xff" * 9 + packed[23:]:
+        (tmp_path / "f").write_bytes(damaged)
+        with pytest.raises(FormatError, match="f, line .* data is damaged"):
+            list(read_lines(tmp_path / "f"))

@@ -1,0 +1,79 @@
+"""`GRAMMAR` as the commands read it, with the rules that a line's `<seg grammar=...>` adds."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import groupby
+
+import torch
+
+from tensorparse.cli.sources import Source
+from tensorparse.errors import FormatError
+from tensorparse.formats.grammars import detect_format, given_weights, read_grammar
+from tensorparse.formats.hiero import HieroGrammar
+from tensorparse.formats.rules import GrammarOptions
+from tensorparse.formats.text import display_name, read_lines
+from tensorparse.grammar.grammar import Grammar
+
+
+class GrammarFiles:
+    """`grammar` serves every line that names no file. If it `is_hiero`, lines may have markup."""
+
+    def __init__(
+        self,
+        path: str,
+        device: torch.device,
+        *,
+        encoding: str | None,
+        weights: str | None,
+        start: str | None,
+        glue: bool,
+        glue_all: bool,
+        glue_grammar: str | None,
+        max_span: int | None,
+        pass_through: bool,
+    ) -> None:
+        self._path, self._name, self._device = path, display_name(path), device
+        self._options = GrammarOptions(
+            weights=given_weights(weights, encoding),
+            start=start,
+            glue="all" if glue_all else glue,
+            glue_grammar=glue_grammar,
+            max_span=max_span,
+            pass_through=pass_through,
+            encoding=encoding,
+        )
+        # A file is read again if a line adds rules to it. A pipe cannot be, so its text is kept.
+        is_file = path != "-" and os.path.isfile(path)
+        self._kept_lines = None if is_file else list(read_lines(path, encoding))
+        format, lines = detect_format(self._lines(), self._name, self._options)
+        self.is_hiero = format == "hiero"
+        self.grammar = Grammar(*read_grammar(lines, self._name, format, self._options)).to(device)
+
+    def runs(self, window: Sequence[Source]) -> Iterator[tuple[Grammar, list[Source]]]:
+        """The lines in order, in runs that share a grammar. One with a bad file gets its fault."""
+        for paths, run in groupby(window, key=lambda source: source.markup.grammars):
+            grammar, sources = self.grammar, list(run)
+            try:
+                grammar = self._with_rules_of(paths) if paths else grammar
+            except FormatError as fault:
+                sources = [source._replace(components=(), fault=fault) for source in sources]
+            yield grammar, sources
+
+    def _with_rules_of(self, paths: Sequence[str]) -> Grammar:
+        for path in paths:
+            if not os.path.isfile(path) or path == "-":
+                raise FormatError("the line names it as its grammar, but it is no file", path)
+        try:
+            return Grammar(*self._shared_rules.contents(paths)).to(self._device)
+        except OSError as error:
+            raise FormatError(error.strerror or str(error), error.filename) from None
+
+    @cached_property
+    def _shared_rules(self) -> HieroGrammar:
+        return HieroGrammar(self._lines(), self._options, self._name)
+
+    def _lines(self) -> Iterable[str]:
+        if self._kept_lines is not None:
+            return self._kept_lines
+        return read_lines(self._path, self._options.encoding)
