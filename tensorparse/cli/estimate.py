@@ -18,9 +18,9 @@ from tensorparse.errors import FormatError, InputError, TensorParseWarning
 from tensorparse.formats.text import display_name, replace_atomically
 
 if TYPE_CHECKING:
+    from tensorparse.cli.grammar_files import GrammarFiles
     from tensorparse.estimation.corpus import Entry
     from tensorparse.estimation.iterations import Iteration
-    from tensorparse.grammar.grammar import Grammar
 
 
 class Method(StrEnum):
@@ -74,9 +74,13 @@ def command(
         _option("Save progress here and keep it, rather than in OUTPUT.checkpoint.", "FILE"),
     ] = None,
     weights: options.Weights = None,
+    start: options.Start = None,
     glue: options.Glue = False,
+    glue_all: options.GlueAll = False,
+    glue_grammar: options.GlueGrammar = None,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
+    columns: options.Columns = None,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
     seed: options.Seed = 0,
@@ -101,10 +105,10 @@ def command(
         if value is not None:
             raise InputError(f"{name} does not apply to --method {method}")
 
+    from tensorparse.cli.grammar_files import GrammarFiles
     from tensorparse.estimation.em import estimate
     from tensorparse.estimation.gradient import maximize
     from tensorparse.estimation.likelihood import Likelihood, LogLinear
-    from tensorparse.grammar.grammar import Grammar
     from tensorparse.runtime.processes import is_first_process, process_group
 
     with process_group(options.resolve_device(device)) as place, ExitStack() as files:
@@ -116,10 +120,22 @@ def command(
             raise InputError("--checkpoint and --output must be different files")
         for path in filter(None, (output, checkpoint) if is_first_process() else ()):
             _require_writable(path)
-        hiero = {"weights": weights, "glue": glue, "max_span": max_span}
-        grammar = Grammar.load(grammar_file, encoding=encoding, pass_through=pass_through, **hiero)  # type: ignore[arg-type]
-        grammar.to(place)
-        corpus = _Files(inputs, grammar, encoding, max_length, files)
+        grammars = GrammarFiles(
+            grammar_file,
+            place,
+            encoding=encoding,
+            weights=weights,
+            start=start,
+            glue=glue,
+            glue_all=glue_all,
+            glue_grammar=glue_grammar,
+            max_span=max_span,
+            pass_through=pass_through,
+        )
+        grammar = grammars.grammar
+        corpus = _Files(
+            inputs, grammars, encoding, options.chosen_columns(columns), max_length, files
+        )
         run: dict[str, Any] = {"iterations": iterations, "checkpoint": saved, "progress": True}
         run["report"] = _report
         if saved and os.path.exists(saved) and is_first_process():
@@ -206,14 +222,16 @@ class _Files:
     def __init__(
         self,
         paths: list[str],
-        grammar: "Grammar",
+        grammars: "GrammarFiles",
         encoding: str | None,
+        columns: list[int | str] | None,
         max_length: int | None,
         files: ExitStack,
     ) -> None:
         from tensorparse.runtime.processes import process_count
 
-        self.components, self.encoding, self.max_length = grammar.components, encoding, max_length
+        self.components, self.has_markup = grammars.grammar.components, grammars.is_hiero
+        self.encoding, self.columns, self.max_length = encoding, columns, max_length
         self.paths, self.too_long = list(paths), 0
         self.names: dict[str, str] = {}
         if paths.count("-") > 1:
@@ -238,9 +256,18 @@ class _Files:
 
         self.too_long = 0
         try:
-            for source in read_sources(self.paths, self.components, self.encoding):
+            for source in read_sources(
+                self.paths,
+                self.components,
+                self.encoding,
+                columns=self.columns,
+                markup=self.has_markup,
+            ):
                 if source.fault is not None:
                     raise source.fault
+                if source.markup.grammars:
+                    cause = "a line's own rules cannot be estimated; put them in GRAMMAR"
+                    raise FormatError(cause, self.paths[0], source.line)
                 if self.max_length and max(lengths(source.components)) > self.max_length:
                     self.too_long += 1
                 else:

@@ -8,6 +8,12 @@ from typing import NamedTuple
 from tensorparse.cli.messages import note
 from tensorparse.cli.sources import Source, input_is_waiting
 from tensorparse.errors import FormatError
+from tensorparse.runtime.processes import (
+    from_first_process,
+    is_first_process,
+    map_shared,
+    process_count,
+)
 from tensorparse.runtime.progress import line_counter
 
 # Lines are read this many at a time, so that they can be put in batches of like length.
@@ -26,29 +32,49 @@ class LineAnswer(NamedTuple):
     failed: bool = False
 
 
+#: Gives an answer for each of some lines, and counts them as they are done.
+AnswerWindow = Callable[[Sequence[Source], CountLines], Iterable[LineAnswer]]
+
+
 def answer_lines(
     sources: Iterator[Source],
     paths: Sequence[str],
-    answers: Callable[[Sequence[Source], CountLines], Iterable[LineAnswer]],
+    answers: AnswerWindow,
     result_name: str,
 ) -> int:
     """Print the `answers` to the lines of `paths` in order, and return the number of lines.
 
-    The last remark says how many lines "got no `result_name`".
+    The last remark says how many lines "got no `result_name`". In a group of processes, the first
+    reads and prints, and all share the work.
     """
     lines = failures = 0
+    prints = is_first_process()
     with line_counter() as counter:
-        for window in _in_windows(sources, paths):
-            for source, answer in zip(window, answers(window, counter.update), strict=True):
-                if answer.remark:
+        for window in from_first_process(_in_windows(sources, paths)):
+            if process_count() > 1:
+                found: Iterable[LineAnswer] = _shared_out(answers, window)
+                counter.update(len(window))
+            else:
+                found = answers(window, counter.update)
+            for source, answer in zip(window, found, strict=True):
+                if prints and answer.remark:
                     note(f"line {source.line}: {answer.remark}")
-                _print(answer.output)
+                if prints:
+                    _print(answer.output)
                 failures += answer.failed
             sys.stdout.flush()
             lines += len(window)
-    if failures and lines > 1:
+    if prints and failures and lines > 1:
         note(f"{failures:,} of {lines:,} lines got no {result_name}")
     return lines
+
+
+def _shared_out(answers: AnswerWindow, window: list[Source]) -> list[LineAnswer]:
+    def work(own: list[Source]) -> list[LineAnswer]:
+        found = answers(own, lambda _: None)
+        return [answer._replace(output=list(answer.output)) for answer in found]
+
+    return map_shared(work, window, size=lambda source: source.size)
 
 
 def _print(output: Iterable[str]) -> None:

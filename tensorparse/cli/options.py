@@ -122,8 +122,10 @@ def resolve_device(name: str) -> "torch.device":
     """The device that `--device` names, once it is known to work."""
     import torch
 
+    from tensorparse.runtime.processes import own_device
+
     try:
-        device = torch.device(name)
+        device = own_device(name)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).partition("\n")[0].partition(". ")[0]

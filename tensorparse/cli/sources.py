@@ -31,6 +31,12 @@ class Source(NamedTuple):
         return self.line - 1 if self.markup.id is None else self.markup.id
 
     @property
+    def size(self) -> int:
+        """The number of its words and arcs."""
+        parts = (part.arcs if isinstance(part, Lattice) else part for part in self.components)
+        return sum(len(part or ()) for part in parts)
+
+    @property
     def why_unread(self) -> str:
         """The fault, without the line that the remark names anyway."""
         assert self.fault is not None

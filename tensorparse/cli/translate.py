@@ -72,7 +72,7 @@ def command(
     """Translate text or lattices, and print one line for each input line.
 
     Several outputs are separated by |||. A line with no translation gives an empty line, and its
-    reason goes to standard error.
+    reason goes to standard error. Under torchrun, the processes share the lines.
     """
     files, lm = files or ["-"], lm or []
     options.require_one_standard_input(model, weights, glue_grammar, *lm, *files)
@@ -94,35 +94,36 @@ def command(
         ModelTranslator,
         TranslateRequest,
     )
+    from tensorparse.runtime.processes import process_group
 
     translator: LineTranslator
-    place = options.resolve_device(device)
-    request = TranslateRequest(kbest, scores, trees, beam)
-    if os.path.isdir(model):
-        translator = ModelTranslator(model, inputs, request, place)
-    else:
-        grammars = GrammarFiles(
-            model,
-            place,
-            encoding=encoding,
-            weights=weights,
-            start=start,
-            glue=glue,
-            glue_all=glue_all,
-            glue_grammar=glue_grammar,
-            max_span=max_span,
-            pass_through=pass_through,
+    with process_group(options.resolve_device(device)) as place:
+        request = TranslateRequest(kbest, scores, trees, beam)
+        if os.path.isdir(model):
+            translator = ModelTranslator(model, inputs, request, place)
+        else:
+            grammars = GrammarFiles(
+                model,
+                place,
+                encoding=encoding,
+                weights=weights,
+                start=start,
+                glue=glue,
+                glue_all=glue_all,
+                glue_grammar=glue_grammar,
+                max_span=max_span,
+                pass_through=pass_through,
+            )
+            translator = GrammarTranslator(grammars, inputs, request, lm, encoding)
+        most = len(translator.inputs)
+        if len(files) > most or (inputs and 1 < len(files) < most):
+            raise InputError(f"there are {len(files)} input files for {most} input components")
+        sources = read_sources(
+            files,
+            translator.components,
+            encoding,
+            most=most,
+            columns=chosen,
+            markup=translator.has_markup,
         )
-        translator = GrammarTranslator(grammars, inputs, request, lm, encoding)
-    most = len(translator.inputs)
-    if len(files) > most or (inputs and 1 < len(files) < most):
-        raise InputError(f"there are {len(files)} input files for {most} input components")
-    sources = read_sources(
-        files,
-        translator.components,
-        encoding,
-        most=most,
-        columns=chosen,
-        markup=translator.has_markup,
-    )
-    answer_lines(sources, files, translator.answers, "translation")
+        answer_lines(sources, files, translator.answers, "translation")

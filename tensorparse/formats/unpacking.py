@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
-from tensorparse.errors import FormatError, InputError
+from tensorparse.errors import FormatError
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", lambda stream: gzip.GzipFile(fileobj=stream)),
@@ -95,7 +95,7 @@ def encoding_of(stream: PeekedStream, given: str | None, name: str) -> str | Non
             return codec
     if given is not None:
         if not _is_text_encoding(given):
-            raise InputError(f"there is no text encoding named {given!r}")
+            raise FormatError(f"there is no text encoding named {given!r}", name)
         return given
     if b"\0" in stream.head[:256]:
         raise FormatError(

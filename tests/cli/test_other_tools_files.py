@@ -169,3 +169,10 @@ def test_a_long_kbest_list_is_the_whole_list(cli, file, monkeypatch):
         assert scores == sorted(scores, reverse=True)
     records = map(json.loads, cli("parse", *paths, "--kbest", 1000, "--json").lines)
     assert [len({t["tree"] for t in record["trees"]}) for record in records] == [14 * 2**5, 0, 2]
+
+
+def test_estimate_takes_columns_and_markup(cli, file):
+    run = "estimate", file("g", HOUSE), "-", "--glue", "--output", "-", "--iterations", 1
+    result = cli(*run, "--columns", "2,3", stdin="7\t<seg id='0'>ein haus</seg>\ta house\tCC\n")
+    assert result.status == 0 and "0 of 1 inputs had no parse" in result.stderr
+    assert "own rules cannot be" in cli(*run, stdin="<seg grammar='g'>ein</seg>").stderr

@@ -1,4 +1,8 @@
 import math
+import os
+import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -123,3 +127,28 @@ def test_a_bad_request_is_one_clear_line(cli, file, grammar, options, message):
     result = cli("translate", path, *(path if o == "GRAMMAR" else o for o in options), stdin="a\n")
     assert result.status != 0 and result.stdout == ""
     assert message in result.stderr and len(result.stderr.splitlines()) == 1
+
+
+def test_two_processes_share_the_lines_and_one_prints(cli, file):
+    lines = "Pasudu moy\nzzz\n\n((('Pasudu',0,1),),(('moy',-1,1),),)\n((('a',\n"
+    run = ["translate", str(file("g", DISHES)), "--kbest", "2"]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    group = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    processes = []
+    try:
+        for rank, text in ("0", lines), ("1", ""):
+            with open(file(f"input{rank}", text)) as stdin:
+                command = [sys.executable, "-m", "tensorparse", *run]
+                pipes = {"stdin": stdin, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+                processes.append(
+                    subprocess.Popen(command, env=group | {"RANK": rank}, text=True, **pipes)
+                )
+        first, second = (process.communicate(timeout=300) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+    alone = cli(*run, stdin=lines)
+    assert len(alone.lines) == 4 and (first[0], second[0]) == (alone.stdout, "")
+    assert alone.stderr in first[1] and "line 2" not in second[1]
