@@ -5,20 +5,16 @@ with up to two nonterminals and eight features.
 """
 
 import gzip
-import multiprocessing
 import random
-import resource
 import tempfile
-import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from itertools import accumulate
 from pathlib import Path
 
 import torch
-from measure import arguments, report, seconds
+from measure import Measurement, arguments, compare, in_fresh_process, once, report, seconds
 
-from tensorparse import Grammar, parse
+import tensorparse as tp
 
 VOCABULARY = 50_000
 FEATURES = [
@@ -52,41 +48,30 @@ def write_hiero(path: Path, rules: int, named: bool) -> None:
             file.write(f"[X] ||| {side('ф', links)} ||| {side('e', links)} ||| {features}\n")
 
 
-def load(path: Path, device: torch.device, options: dict[str, object]) -> str:
+def load(path: Path, device: torch.device, options: dict[str, object]) -> Measurement[int]:
     warnings.simplefilter("ignore")
-    start = time.perf_counter()
-    grammar = Grammar.load(path, **options).to(device)
-    elapsed = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return f"{len(grammar):>9,} rules  {elapsed:6.2f} s  {peak / 1e9:.2f} GB"
+    read = tp.Grammar.load  # The modules are imported here, before the clock starts.
+    return once(lambda: len(read(path, **options).to(device)), device)
 
 
 def parse_beside_unmatched_rules(real: Path, synthetic: Path | None, device: torch.device) -> str:
     """Translate hiero-zh-en's sentence, with or without rules that match none of its words."""
     with tempfile.TemporaryDirectory() as scratch:
         # Two gzip files end to end are one.
-        parts = [real / "grammar.gz", *([synthetic] if synthetic else [])]
-        (both := Path(scratch) / "both.gz").write_bytes(b"".join(p.read_bytes() for p in parts))
-        grammar = Grammar.load(both, weights=real / "weights", glue=True, max_span=10).to(device)
-    text, start = [((real / "source.txt").read_text().strip(), None)], time.perf_counter()
-    parse(grammar, text)
-    first = time.perf_counter() - start
+        parts = [real / "grammar.gz", synthetic] if synthetic else [real / "grammar.gz"]
+        both = Path(scratch) / "both.gz"
+        both.write_bytes(b"".join(part.read_bytes() for part in parts))
+        grammar = tp.Grammar.load(both, weights=real / "weights", glue=True, max_span=10).to(device)
+    parse, text = tp.parse, [((real / "source.txt").read_text().strip(), None)]
+    first = once(lambda: parse(grammar, text), device)
     later = seconds(lambda: parse(grammar, text).log_partition(), device, repeats=9)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return f"{later * 1e3:.0f} ms, after a first parse of {first:.2f} s; {peak / 1e9:.2f} GB"
+    return f"{later * 1e3:.0f} ms, after a first parse of {first}"
 
 
 def load_with_nltk(path: Path) -> str:
     import nltk
 
-    start = time.perf_counter()
-    grammar = nltk.CFG.fromstring(path.read_text("latin-1"))
-    return f"{len(grammar.productions()):>9,} rules  {time.perf_counter() - start:6.2f} s"
-
-
-def in_a_fresh_process(function, *inputs) -> str:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *inputs).result()
+    return str(once(lambda: nltk.CFG.fromstring(path.read_text("latin-1"))))
 
 
 def main() -> None:
@@ -94,38 +79,31 @@ def main() -> None:
     parser.add_argument("--rules", type=int, default=1_000_000)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the synthetic grammars")
     given = parser.parse_args()
+
+    def time_loading(title: str, path: Path, **options: object) -> None:
+        compare(title, load, path, given.device, options, beside=given.beside)
+
     with tempfile.TemporaryDirectory() as scratch:
+        folder = given.keep or Path(scratch)
         weights = dict.fromkeys([*FEATURES, *(f"PhraseModel_{i}" for i in range(8))], -0.5)
-        for rules, kind in (
-            (given.rules // 10, "bare"),
-            (given.rules, "bare"),
-            (given.rules, "named"),
-        ):
-            path = (given.keep or Path(scratch)) / f"{kind}-{rules}.gz"
+        sizes = (given.rules // 10, "bare"), (given.rules, "bare"), (given.rules, "named")
+        for rules, kind in sizes:
+            path = folder / f"{kind}-{rules}.gz"
             if not path.exists():
                 write_hiero(path, rules, kind == "named")
-            figure = in_a_fresh_process(
-                load, path, given.device, {"weights": weights, "glue": True}
-            )
-            target = "30 s, 2 GB" if rules == 1_000_000 else ""
-            report(f"synthetic Hiero, {kind} features", figure, target)
-        bare = (given.keep or Path(scratch)) / f"bare-{given.rules}.gz"
-        for added in (None, bare) if given.data else ():
-            figure = in_a_fresh_process(
-                parse_beside_unmatched_rules, given.data / "hiero-zh-en", added, given.device
-            )
-            count = given.rules if added else 0
+            title = f"synthetic Hiero, {rules:,} rules, {kind} features"
+            time_loading(title, path, weights=weights, glue=True)
+        if given.data is None:
+            return
+        real = given.data / "hiero-zh-en"
+        for count, added in (0, None), (given.rules, folder / f"bare-{given.rules}.gz"):
+            figure = in_fresh_process(parse_beside_unmatched_rules, real, added, given.device)
             report(f"parsing under hiero-zh-en and {count:,} rules that match nothing", figure)
-    if given.data:
-        for name in "hiero-zh-en", "hiero-bn-en":
-            path, options = (
-                given.data / name,
-                {"weights": given.data / name / "weights", "glue": True},
-            )
-            report(name, in_a_fresh_process(load, path / "grammar.gz", given.device, options))
-        atis = given.data / "atis" / "atis.cfg"
-        report("ATIS", in_a_fresh_process(load, atis, given.device, {}))
-        report("ATIS, nltk.CFG.fromstring", in_a_fresh_process(load_with_nltk, atis))
+    for real in given.data / "hiero-zh-en", given.data / "hiero-bn-en":
+        time_loading(real.name, real / "grammar.gz", weights=real / "weights", glue=True)
+    atis = given.data / "atis" / "atis.cfg"
+    time_loading("ATIS", atis)
+    report("ATIS, nltk.CFG.fromstring", in_fresh_process(load_with_nltk, atis))
 
 
 if __name__ == "__main__":

@@ -5,17 +5,15 @@ descriptions of its pictures. Training sees no rating.
 """
 
 import csv
-import time
 from collections import defaultdict
 from itertools import combinations
 
 import numpy as np
 import sacrebleu
-from measure import arguments, report
+from measure import arguments, compare, once, report
 
+import tensorparse as tp
 from tensorparse.formats.text import read_lines
-from tensorparse.scoring.paraphrases import ParaphraseGrammar
-from tensorparse.scoring.score import score
 
 RESAMPLES = 5000
 
@@ -57,6 +55,16 @@ def translations(rows):
     return [list(texts) for texts in segments.values()]
 
 
+def scored(rows, model, measure, device):
+    """The measured run, whose result is the score of each row."""
+    score = tp.score  # The modules are imported here, before the clock starts.
+    hypotheses = [row["hypothesis"] for row in rows]
+    references = [row["reference"] for row in rows]
+    return once(
+        lambda: score(hypotheses, references, model, measure=measure, device=device).lines, device
+    )
+
+
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--captions", type=int, default=10_000, help="pictures to train on")
@@ -72,29 +80,23 @@ def main():
     )
     report_agreement("chrF", baseline, baseline)
 
-    def scored(some, model=None, measure="inside"):
-        texts = [[row[column] for row in some] for column in ("hypothesis", "reference")]
-        return score(*texts, model, measure=measure, device=options.device).lines
-
-    def timed(name, model=None, measure="inside"):
-        start = time.perf_counter()
-        scores = scored(rows, model, measure)
-        elapsed = time.perf_counter() - start
-        report_agreement(name, agreements(rows, scores), baseline)
+    def report_run(name, run):
+        report_agreement(name, agreements(rows, run.result), baseline)
         distinct = len({(row["hypothesis"], row["reference"]) for row in rows})
-        report("  pairs/s, counting repeated pairs once", f"{distinct / elapsed:.0f}", "30")
+        report("  pairs/s, counting repeated pairs once", f"{distinct / run.seconds:.0f}")
 
-    if options.only in (None, "default"):
-        timed("the default grammar")
-    if options.only in (None, "edit-distance"):
-        timed("inversion edit distance", measure="edit-distance")
+    for name, measure in ("default", "inside"), ("edit-distance", "edit-distance"):
+        if options.only in (None, name):
+            runs = compare(name, scored, rows, None, measure, options.device, beside=options.beside)
+            report_run(name, runs[0])
     if options.only in (None, "talks"):
         scores = {}
         for talk in sorted({row["talk"] for row in rows}):
             own = [row for row in rows if row["talk"] == talk]
             others = translations(row for row in rows if row["talk"] != talk)
-            grammar = ParaphraseGrammar.train(others, device=options.device)
-            scores |= zip(map(id, own), scored(own, grammar), strict=True)
+            grammar = tp.ParaphraseGrammar.train(others, device=options.device)
+            run = scored(own, grammar, "inside", options.device)
+            scores |= zip(map(id, own), run.result, strict=True)
             held_out = dict.fromkeys((row["reference"], row["other_reference"]) for row in own)
             report(f"  {talk}, one reference given the other", str(grammar.likelihood(held_out)))
         counts = agreements(rows, [scores[id(row)] for row in rows])
@@ -102,11 +104,11 @@ def main():
     if options.only in (None, "captions"):
         files = sorted((options.data / "multi30k").glob("captions.*"))
         pictures = list(zip(*map(read_lines, files), strict=True))
-        grammar = ParaphraseGrammar.train(
+        grammar = tp.ParaphraseGrammar.train(
             pictures[:-500][: options.captions], device=options.device
         )
         report("  the last 500 pictures", str(grammar.likelihood(pictures[-500:])))
-        timed("trained on captions", grammar)
+        report_run("trained on captions", scored(rows, grammar, "inside", options.device))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from tensorparse.cli.messages import note
 from tensorparse.cli.sources import Source, input_is_waiting
@@ -15,6 +15,8 @@ from tensorparse.runtime.processes import (
     process_count,
 )
 from tensorparse.runtime.progress import line_counter
+
+T = TypeVar("T")
 
 # Lines are read this many at a time, so that they can be put in batches of like length.
 _WINDOW = 1000
@@ -50,7 +52,7 @@ def answer_lines(
     lines = failures = 0
     prints = is_first_process()
     with line_counter() as counter:
-        for window in from_first_process(_in_windows(sources, paths)):
+        for window in from_first_process(in_windows(sources, paths, _WINDOW)):
             if process_count() > 1:
                 found: Iterable[LineAnswer] = _shared_out(answers, window)
                 counter.update(len(window))
@@ -86,16 +88,16 @@ def _print(output: Iterable[str]) -> None:
             flushed = time.monotonic()
 
 
-def _in_windows(sources: Iterator[Source], paths: Sequence[str]) -> Iterator[list[Source]]:
-    """Lists of lines. One ends early when standard input has no more for now.
+def in_windows(lines: Iterator[T], paths: Sequence[str], size: int = _WINDOW) -> Iterator[list[T]]:
+    """Lists of up to `size` lines. One ends early when standard input has no more for now.
 
     So a person, or a program that waits for each answer, gets it without closing the input.
     """
-    window: list[Source] = []
+    window: list[T] = []
     try:
-        for source in sources:
-            window.append(source)
-            if len(window) == _WINDOW or input_is_waiting(paths):
+        for line in lines:
+            window.append(line)
+            if len(window) == size or input_is_waiting(paths):
                 yield window
                 window = []
     except (FormatError, OSError):

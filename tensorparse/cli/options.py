@@ -1,7 +1,7 @@
 """The arguments and options that several commands share.
 
 A command declares `device: Device = "cpu"`, `seed: Seed = 0`, `encoding: Encoding = None`,
-`weights: Weights = None`, `glue: Glue = False`, and so on.
+`weights: WeightsFile = None`, `glue: Glue = False`, and so on.
 """
 
 import os
@@ -16,7 +16,7 @@ from tensorparse.errors import InputError
 if TYPE_CHECKING:
     import torch
 
-Inputs = Annotated[
+InputFiles = Annotated[
     list[str],
     typer.Argument(
         metavar="INPUT",
@@ -40,7 +40,7 @@ Encoding = Annotated[
         help="The encoding of input files with no byte-order mark, if it is not UTF-8.",
     ),
 ]
-Columns = Annotated[
+ColumnList = Annotated[
     str | None,
     typer.Option(
         "--columns",
@@ -55,7 +55,7 @@ SkipFaultyTrees = Annotated[
         "--skip-faulty-trees", help="Leave out a treebank's faulty trees, and list their lines."
     ),
 ]
-Weights = Annotated[
+WeightsFile = Annotated[
     str | None,
     typer.Option("--weights", metavar="FILE", help="Feature weights, as `name value` lines."),
 ]
@@ -82,6 +82,9 @@ MaxSpan = Annotated[
 PassThrough = Annotated[
     bool, typer.Option("--pass-through", help="Let any input word be copied to the output as an X.")
 ]
+Inputs = InputFiles
+Weights = WeightsFile
+Columns = ColumnList
 
 
 def chosen_columns(text: str | None) -> list[int | str] | None:

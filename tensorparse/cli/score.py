@@ -13,16 +13,16 @@ from tensorparse.formats.parallel import read_side_by_side
 from tensorparse.formats.text import write_atomically
 
 
-class Measure(StrEnum):
+class MeasureName(StrEnum):
     inside = "inside"
     edit_distance = "edit-distance"
     boolean = "boolean"
 
 
 _SUMMARIES = {
-    Measure.inside: "the mean of {} lines",
-    Measure.edit_distance: "minus the edits per reference word, over {} lines",
-    Measure.boolean: "the share of {} lines that the grammar allows",
+    MeasureName.inside: "the mean of {} lines",
+    MeasureName.edit_distance: "minus the edits per reference word, over {} lines",
+    MeasureName.boolean: "the share of {} lines that the grammar allows",
 }
 
 
@@ -45,13 +45,13 @@ def command(
         ),
     ] = None,
     measure: Annotated[
-        Measure,
+        MeasureName,
         typer.Option(
             "--measure",
             help="The inside value from 0 to 1, minus the inversion edit distance, "
             "or whether a grammar file allows the paraphrase.",
         ),
-    ] = Measure.inside,
+    ] = MeasureName.inside,
     trees: Annotated[
         str | None,
         typer.Option("--trees", metavar="FILE", help="Write the multitree behind each score."),
@@ -82,7 +82,7 @@ def command(
             progress=True,
         )
         for line in scores.lines:
-            print(str(line > 0).lower() if measure == Measure.boolean else f"{line:.8g}")
+            print(str(line > 0).lower() if measure == MeasureName.boolean else f"{line:.8g}")
         if tree_file is not None:
             tree_file.writelines(f"{tree or ''}\n" for tree in scores.multitrees())
     note(f"corpus score {scores.corpus:.6g}: {_SUMMARIES[measure].format(len(rows))}")

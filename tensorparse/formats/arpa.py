@@ -172,6 +172,7 @@ def _quote(line: str) -> str:
 
 
 def _escape(word: str) -> str:
+    """A spelling that holds no space, and that is no marker."""
     return _NEEDS_ESCAPE.sub(lambda match: f"<U+{ord(match[0]):04X}>", word) or _EMPTY_WORD
 
 

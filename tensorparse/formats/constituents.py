@@ -37,7 +37,7 @@ def phrase(label: Name, children: Sequence[PlacedTree]) -> PlacedTree:
 
 def arrange(children: Sequence[Intervals]) -> tuple[PrecedenceArrayVector, Intervals]:
     """The precedence array of children that cover these intervals, and what they cover together."""
-    owned = [(*interval, index) for index, child in enumerate(children, 1) for interval in child]
+    owned = [(begin, end, index) for index, child in enumerate(children, 1) for begin, end in child]
     pieces: list[list[int]] = []
     covered: list[tuple[int, int]] = []
     for begin, end, index in sorted(owned):

@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.features import Features
-from tensorparse.formats.numbers import parse_features, parse_number
+from tensorparse.formats.numbers import parse_features, parse_number, without_semicolons
 from tensorparse.formats.rules import (
     GAP,
     NEXT_COMPONENT,
@@ -39,20 +39,32 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
-_ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)")
+_ESCAPE = re.compile(r"\\(?:u(?P<code>[0-9a-fA-F]{4})|(?P<letter>.))")
 _ESCAPED = dict(zip("\"'\\nrtbf", "\"'\\\n\r\t\b\f", strict=True))
+# Written indexes have at most nine digits, so those from here on are free.
+_FIRST_FREE_INDEX = 10**9
+_CLOSERS = {"[": "]", "{": "}", '"': '"', "'": "'"}
+_CLOSED = re.compile(r"""(["'])(?:\\.|(?!\1)[^\\])*+\1|\[.*\]|\{.*\}""")
 _MARKS = {"/": "/", ";": ";", "_": "_", "∅": "_", "->": "->", "→": "->", "%glue": "glue"}
+# These follow the right-hand side, in any order.
+_NOTES = ("weight", "features", "glue")
 
-# A token's kind, its value and, for a nonterminal, its index.
-_Token = tuple[str, Any, int | None]
+
+class _NativeToken(NamedTuple):
+    """`kind` is "word", "name", one of `_NOTES`, or a mark. Only a name has a `link_index`."""
+
+    kind: str
+    value: Any = None
+    link_index: int | None = None
 
 
 def read_native(lines: Iterable[str]) -> GrammarFile:
-    """
+    """The grammar in some lines of text.
+
     >>> print(read_native(['X / Y -> A^1 "e" ; C^3 / D^1 A^4 D^1']).table[0])
     X/Y -> ⋈[1,2;3/1,4,1](A/D "e" C/_ _/A)
     """
-    reader = _Reader()
+    reader = _NativeReader()
     features = Features.from_rows(reader.productions(lines))
     grammar = reader.builder.finish(reader.start)
     with located(None, reader.start_line):
@@ -74,7 +86,7 @@ def read_native(lines: Iterable[str]) -> GrammarFile:
     )
 
 
-class _Reader:
+class _NativeReader:
     """What the lines so far have said."""
 
     def __init__(self) -> None:
@@ -121,6 +133,8 @@ class _Reader:
             case ["%lattice-weight", weight]:
                 self.settings["lattice_weight"] = parse_number(weight, "the lattice weight")
             case ["%features", *names]:
+                # Release 0.1 took `A=1;B=2` for one feature `A=1;B`, and declared that name.
+                names = [name for name in names if without_semicolons(name) == name]
                 self.names = list(dict.fromkeys(self.names + names))
             case ["%weights", *fields]:
                 weights = self.settings.setdefault("feature_weights", {})
@@ -131,14 +145,14 @@ class _Reader:
                     "`%features NAME...` or `%weights NAME=W...`"
                 )
 
-    def _production(self, tokens: list[_Token]) -> dict[str, float]:
-        kinds = [token[0] for token in tokens]
+    def _production(self, tokens: list[_NativeToken]) -> dict[str, float]:
+        kinds = [token.kind for token in tokens]
         if "->" not in kinds:
             raise FormatError('expected a production such as `A -> B "c"`, but there is no ->')
         notes: dict[str, Any] = {}
-        while tokens[-1][0] in ("weight", "features", "glue") and tokens[-1][0] not in notes:
-            kind, value, _ = tokens.pop()
-            notes[kind] = value
+        while tokens[-1].kind in _NOTES and tokens[-1].kind not in notes:
+            note = tokens.pop()
+            notes[note.kind] = note.value
         arrow = kinds.index("->")
         lhs = _link(tokens[:arrow])
         self.components = self.components or len(lhs)
@@ -154,21 +168,20 @@ class _Reader:
         return parse_features(notes["features"]) if "features" in notes else {}
 
 
-def _link(tokens: list[_Token]) -> Link:
+def _link(tokens: list[_NativeToken]) -> Link:
     names, slashes = tokens[::2], tokens[1::2]
-    if (
-        len(tokens) % 2 == 0
-        or any(kind != "/" for kind, _, _ in slashes)
-        or any(kind not in ("name", "_") or index is not None for kind, _, index in names)
-    ):
+    are_slashes = all(token.kind == "/" for token in slashes)
+    are_names = all(token.kind in ("name", "_") and token.link_index is None for token in names)
+    if len(tokens) % 2 == 0 or not are_slashes or not are_names:
         raise FormatError(
             "a left-hand side or a start link is one nonterminal or _ for each component, "
             "with no index, and with a free-standing / between them"
         )
-    return tuple([name for _, name, _ in names])
+    return tuple([token.value for token in names])
 
 
-def _right_hand_side(lhs: Link, tokens: list[_Token]) -> tuple[list[int], list[Name]]:
+def _right_hand_side(lhs: Link, tokens: list[_NativeToken]) -> tuple[list[int], list[Name]]:
+    """The shape and the names that `TableBuilder.add` takes."""
     shape: list[int] = []
     names: list[Name] = []
     component = 0
@@ -182,8 +195,7 @@ def _right_hand_side(lhs: Link, tokens: list[_Token]) -> tuple[list[int], list[N
                 raise FormatError(
                     f"the nonterminal {value} needs an index, as in {value}^1; a word needs quotes"
                 )
-            # Written indexes have at most nine digits.
-            index = 10**9 + len(shape) if index is None else index
+            index = _FIRST_FREE_INDEX + len(shape) if index is None else index
         elif kind == ";":
             index = GAP
         elif kind == "/":
@@ -204,44 +216,57 @@ def _right_hand_side(lhs: Link, tokens: list[_Token]) -> tuple[list[int], list[N
     return shape, names
 
 
-def _tokens(line: str) -> list[_Token]:
+def _tokens(line: str) -> list[_NativeToken]:
     return [_token(text) for text in _TOKEN.findall(line) if text[0] != "#"]
 
 
 @lru_cache(maxsize=2**16)
-def _token(text: str) -> _Token:
+def _token(text: str) -> _NativeToken:
     if text in _MARKS:
-        return _MARKS[text], None, None
-    if closer := {"[": "]", "{": "}", '"': '"', "'": "'"}.get(text[0]):
-        if re.search(r"[\"']\^\d+$", text):
-            raise FormatError(f"{text} is a word, and a word has no index")
-        if not (re.fullmatch(r"""(["'])(?:\\.|(?!\1)[^\\])*+\1|\[.*\]|\{.*\}""", text)):
-            raise FormatError(f"{text[:40]} lacks its closing {closer}")
-        if closer in "]}":
-            return "weight" if closer == "]" else "features", text[1:-1], None
-        return "word", _unescape(text[1:-1]), None
+        return _NativeToken(_MARKS[text])
+    if text[0] in _CLOSERS:
+        return _enclosed(text)
     if re.fullmatch(r"%-?[0-9]{1,18}", text):
-        return "word", int(text[1:]), None
+        return _NativeToken("word", int(text[1:]))
     if text == "|":
         raise FormatError("a native grammar has no |; give each alternative a line of its own")
+    if indexed := re.fullmatch(r"(.+)\^([0-9]{1,9})", text):
+        return _NativeToken("name", _nonterminal(indexed[1], text), int(indexed[2]))
+    return _NativeToken("name", _nonterminal(text, text))
 
-    indexed = re.fullmatch(r"(.+)\^([0-9]{1,9})", text)
-    name, index = (indexed[1], int(indexed[2])) if indexed else (text, None)
+
+def _enclosed(text: str) -> _NativeToken:
+    """A word in quotes, a weight in brackets, or features in braces."""
+    if re.search(r"[\"']\^\d+$", text):
+        raise FormatError(f"{text} is a word, and a word has no index")
+    if not _CLOSED.fullmatch(text):
+        raise FormatError(f"{text[:40]} lacks its closing {_CLOSERS[text[0]]}")
+    if text[0] == "[":
+        return _NativeToken("weight", text[1:-1])
+    if text[0] == "{":
+        return _NativeToken("features", text[1:-1])
+    return _NativeToken("word", _unescape(text[1:-1]))
+
+
+def _nonterminal(name: str, token: str) -> Name:
+    """The nonterminal that is spelled `name`, which is `token` without its index."""
     if re.fullmatch(rf"<{_QUOTED}>", name):
-        return "name", _unescape(name[2:-2]), index
+        return _unescape(name[2:-2])
     if re.fullmatch(r"<-?[0-9]{1,18}>", name):
-        return "name", int(name[1:-1]), index
+        return int(name[1:-1])
     if name in _MARKS or name[0] in "%^“”‘’" or '"' in name or re.search(r"\^([0-9/]|$)", name):
         raise FormatError(
-            f'cannot read {text[:40]}: expected a "word" in plain quotes, a nonterminal such as '
+            f'cannot read {token[:40]}: expected a "word" in plain quotes, a nonterminal such as '
             "NP or NP^1, or a free-standing /"
         )
-    return "name", normalize(name), index
+    return normalize(name)
 
 
 def _unescape(text: str) -> str:
     def character(match: re.Match[str]) -> str:
-        return chr(int(match[1][1:], 16)) if match[1][1:] else _ESCAPED.get(match[1], match[0])
+        if match["code"]:
+            return chr(int(match["code"], 16))
+        return _ESCAPED.get(match["letter"], match[0])
 
     text = _ESCAPE.sub(character, text)
     try:

@@ -74,7 +74,8 @@ def coindexed(table: ProductionTable) -> Iterator[tuple[str, str]]:
 
 
 def format_lhs(link: Link) -> str:
-    """
+    """A link as the left-hand side of a production.
+
     >>> print(format_lhs(("NP", None, "''", 3)))
     NP / _ / <"''"> / <3>
     """
@@ -82,20 +83,29 @@ def format_lhs(link: Link) -> str:
 
 
 def _template(pattern: Pattern) -> str:
-    """A right-hand side as a format string over its children."""
+    """A right-hand side as a format string over its children, such as `{0[0]}^1 {1} / {0[1]}^1`.
+
+    A word is one string, and a link is a list with a name for each component.
+    """
     arrays, terminals = pattern
     link_numbers = list(accumulate(int(not terminal) for terminal in terminals))
-    needs_indexes = len(arrays) > 1 or sum(map(len, arrays[0])) > len(terminals)
+    has_child_with_gap = sum(map(len, arrays[0])) > len(terminals)
+    needs_indexes = len(arrays) > 1 or has_child_with_gap
     fields = []
     for component, array in enumerate(arrays):
-        fields += ["/"] * (component > 0) + ["_"] * (not array)
+        if component:
+            fields.append("/")
+        if not array:
+            fields.append("_")
         for number, piece in enumerate(array):
-            fields += [";"] * (number > 0)
+            if number:
+                fields.append(";")
             for child in (index - 1 for index in piece):
-                suffix = f"^{link_numbers[child]}" if needs_indexes else ""
-                fields.append(
-                    f"{{{child}}}" if terminals[child] else f"{{{child}[{component}]}}{suffix}"
-                )
+                if terminals[child]:
+                    fields.append(f"{{{child}}}")
+                else:
+                    suffix = f"^{link_numbers[child]}" if needs_indexes else ""
+                    fields.append(f"{{{child}[{component}]}}{suffix}")
     return " ".join(fields)
 
 

@@ -25,12 +25,14 @@ def read_parallel(
     components: int | None = None,
     columns: ColumnChoice | None = None,
     on_fault: Callable[[FormatError], None] = refuse,
+    has_more: Callable[[], bool] = lambda: True,
 ) -> Iterator[tuple[list[str], ...]]:
     """For each line, the words of each component. All lines have as many components.
 
     Their number is `components`, or else what the files show. A blank line has empty components.
     `columns` picks the components from a single file: by number from 0, or in TMX also by language
-    code. A line of a single file that has too few or too many goes to `on_fault`.
+    code. A line of a single file that has too few or too many goes to `on_fault`. The layout is
+    judged from the first lines, but from no more of them once `has_more()` is false.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     require_one_file(paths, columns)
@@ -40,7 +42,7 @@ def read_parallel(
         yield from (tuple(map(tokenize, row)) for row in read_side_by_side(paths, encoding))
         return
 
-    file = ColumnFile(paths[0], encoding, columns)
+    file = ColumnFile(paths[0], encoding, columns, has_more)
     expected = components or file.usual_width
     if (file.is_tmx or columns) and file.usual_width != expected:
         cause = f"expected {expected} components, but got {file.usual_width}; --columns picks them"

@@ -150,11 +150,15 @@ def _arc(arc: Any, node: int) -> tuple[str | None, dict[str, float], int]:
 def _unquote(token: str) -> str:
     if not re.fullmatch(_STRING, token):
         raise FormatError(f"expected a word in quotes in the lattice, found {token[:40]}")
-    return normalize(re.sub(r"\\(x[0-7][0-9a-f]|.)", _unescape, token[1:-1]))
+    return normalize(
+        re.sub(r"\\(?:x(?P<code>[0-7][0-9a-f])|(?P<letter>.))", _unescape, token[1:-1])
+    )
 
 
 def _unescape(match: re.Match[str]) -> str:
-    return chr(int(match[1][1:], 16)) if match[1][1:] else _ESCAPED.get(match[1], match[0])
+    if match["code"]:
+        return chr(int(match["code"], 16))
+    return _ESCAPED.get(match["letter"], match[0])
 
 
 def _quote(word: str | None) -> str:

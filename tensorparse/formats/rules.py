@@ -69,6 +69,7 @@ def parse_weight(text: str) -> float:
     weight = parse_number(text, "the weight")
     if weight >= sys.float_info.min:
         return math.log(weight)
+    # A weight too small for a double still has a log that fits in one.
     try:
         exact = decimal.Decimal(text)
     except decimal.InvalidOperation:
@@ -79,7 +80,8 @@ def parse_weight(text: str) -> float:
 
 
 def format_weight(log_weight: float) -> str:
-    """
+    """The text that `parse_weight` reads back.
+
     >>> format_weight(math.log(0.3)), format_weight(-math.inf), format_weight(-800.0)
     ('0.3', '0', 'e^-800')
     """
@@ -93,6 +95,7 @@ def format_weight(log_weight: float) -> str:
 
 
 def require_short(symbols: int) -> None:
+    """Refuse a production of too many symbols."""
     if symbols > MAX_SYMBOLS:
         raise FormatError(f"the production has {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
 

@@ -3,6 +3,7 @@
 import random
 import warnings
 from bisect import bisect
+from dataclasses import replace
 from functools import cache
 
 import torch
@@ -30,16 +31,19 @@ def sample_multitrees(
     """Draw `n` derivations. One that dead-ends or outgrows `max_nodes` is drawn again."""
     device = torch.device("cpu") if generator is None else generator.device
     draws = random.Random(int(torch.randint(2**62, (), generator=generator, device=device)))
-    sampler = _Sampler(table.to("cpu"), probabilities.detach().cpu().double(), draws)
+    sampler = _TopDownSampler(table.to("cpu"), probabilities.detach().cpu().double(), draws)
     root = sampler.root(start)
     trees: list[Multitree] = []
-    wasted = oversized = 0
+    wasted = 0  # nodes since the last whole tree
+    oversized = 0
     while len(trees) < n:
         rules, complete = sampler.derivation(root, max_nodes)
         if complete:
             trees.append(sampler.multitree(rules))
-        wasted = 0 if complete else wasted + len(rules) + 1
-        oversized += not complete and len(rules) == max_nodes
+            wasted = 0
+        else:
+            wasted += len(rules) + 1
+            oversized += len(rules) == max_nodes
         if wasted > _PATIENCE * max_nodes:
             raise InputError(
                 f"the grammar hardly ever finishes a derivation within {max_nodes:,} nodes: "
@@ -51,10 +55,12 @@ def sample_multitrees(
     return trees
 
 
-class _Sampler:
+class _TopDownSampler:
     """Looks only at the labels and productions that the draws reach."""
 
-    def __init__(self, table: ProductionTable, probabilities: Tensor, draws: random.Random) -> None:
+    def __init__(
+        self, table: ProductionTable, probabilities: Float[Tensor, " P"], draws: random.Random
+    ) -> None:
         self.table, self.probabilities, self.draws = table, probabilities, draws
         self.by_label = Groups.by(table.lhs, len(table.labels))
         self.choices = cache(self._choices)
@@ -63,9 +69,12 @@ class _Sampler:
         self.log_probability = cache(lambda rule: float(probabilities[rule].log()))
 
     def root(self, start: Link) -> int:
+        """The number of the start link's label that has no gap."""
         for number, label in enumerate(self.table.labels):
-            if label.link == start and max(label.fan_outs) == 1 and self.choices(number)[0]:
-                return number
+            if label.link == start and max(label.fan_outs) == 1:
+                productions, _ = self.choices(number)
+                if productions:
+                    return number
         raise InputError(
             f"no production rewrites the start link {format_link(start)} without a gap"
         )
@@ -84,19 +93,17 @@ class _Sampler:
         return rules, not pending
 
     def multitree(self, rules: list[int]) -> Multitree:
+        """The tree of these productions in preorder."""
+        # In reversed preorder, a node finds its subtrees on top of the stack.
         built: list[Multitree] = []
-        score = sum(map(self.log_probability, rules))
-        for place, rule in reversed(list(enumerate(rules))):
+        for rule in reversed(rules):
             production = self.production(rule)
             children = tuple(
-                c if isinstance(c, Terminal) else built.pop() for c in production.children
+                child if isinstance(child, Terminal) else built.pop()
+                for child in production.children
             )
-            built.append(
-                Multitree(
-                    production.lhs, production.arrays, children, None if place else score, rule
-                )
-            )
-        return built[0]
+            built.append(Multitree(production.lhs, production.arrays, children, rule=rule))
+        return replace(built[0], score=sum(map(self.log_probability, rules)))
 
     def _choices(self, label: int) -> tuple[list[int], list[float]]:
         """The productions that can rewrite a label, and their cumulative probabilities."""

@@ -3,10 +3,10 @@
 The classes are ordinary terminals, so a grammar that has them keeps them in any file format.
 """
 
-import unicodedata
 from collections.abc import Container
 
 from tensorparse.formats.penn_spelling import BRACKETS
+from tensorparse.formats.text import normalize
 
 UNKNOWN = "<unknown-word>"
 _LONGEST_SUFFIX = 3
@@ -37,7 +37,7 @@ def word_classes(word: str) -> list[str]:
     lengths = range(min(_LONGEST_SUFFIX, len(word) - 2), 0, -1)
     endings = [word[-length:].lower() for length in lengths if word[-length:].isalpha()]
     names = [f"{shape}:{ending}" for ending in endings] + [shape]
-    return [f"{UNKNOWN[:-1]}:{unicodedata.normalize('NFC', name)}>" for name in names] + [UNKNOWN]
+    return [f"<unknown-word:{normalize(name)}>" for name in names] + [UNKNOWN]
 
 
 def _shape(word: str) -> str:

@@ -7,14 +7,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.dense.itg.trees import bracket
-from tensorparse.scoring.bracketing import (
-    BracketingGrammar,
-    Links,
-    Progress,
-    is_parsed_whole,
-)
+from tensorparse.formats.links import WordLink
+from tensorparse.scoring.bracketing import BracketingGrammar, CountPairs
 from tensorparse.scoring.likeness import numbered
-from tensorparse.scoring.words import Pair
+from tensorparse.scoring.long_pairs import is_parsed_whole
+from tensorparse.scoring.words import ScoredPair
 
 _EQUAL_ODDS, _UNEQUAL_ODDS = 6.0, -2.0
 
@@ -29,7 +26,7 @@ class EditGrammar(BracketingGrammar):
     def __init__(self, device: torch.device | str | None = None) -> None:
         super().__init__(0.0, -1.0, device)
 
-    def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
+    def gains(self, pairs: Sequence[ScoredPair]) -> Float[Tensor, "B N M"]:
         _, firsts, seconds = numbered(pairs, self.device)
         # A link saves a deletion and an insertion.
         return 1.0 + (firsts == seconds)
@@ -37,32 +34,40 @@ class EditGrammar(BracketingGrammar):
     def evidence(self, gains: Float[Tensor, "B N M"]) -> Float[Tensor, "B N M"]:
         return torch.where(gains > 1, _EQUAL_ODDS, _UNEQUAL_ODDS)
 
-    def best_links(self, pairs: Sequence[Pair], advance: Progress = int) -> list[Links]:
+    def best_links(
+        self, pairs: Sequence[ScoredPair], advance: CountPairs = int
+    ) -> list[list[WordLink]]:
         """Pieces can miss the best derivation, but never do worse than one with no swaps."""
-        return [
-            links
-            if is_parsed_whole(*map(len, pair))
-            else min(links, _links_in_order(self.gains([pair])[0]), key=lambda x: _cost(pair, x))
-            for pair, links in zip(pairs, super().best_links(pairs, advance), strict=True)
-        ]
+        best = super().best_links(pairs, advance)
+        for number, pair in enumerate(pairs):
+            if not is_parsed_whole(*map(len, pair)):
+                in_order = _links_in_order(self.gains([pair])[0])
+                if _cost(pair, in_order) < _cost(pair, best[number]):
+                    best[number] = in_order
+        return best
 
-    def distances(self, pairs: Sequence[Pair], advance: Progress = int) -> list[int]:
+    def distances(self, pairs: Sequence[ScoredPair], advance: CountPairs = int) -> list[int]:
+        """The fewest edits between the two sides of each pair."""
         return list(map(_cost, pairs, self.best_links(pairs, advance)))
 
 
-def _cost(pair: Pair, links: Links) -> int:
+def _cost(pair: ScoredPair, links: list[WordLink]) -> int:
     nodes = bracket(links)
     assert nodes is not None
-    saved = sum(1 + (pair[0][i] == pair[1][j]) for i, j in links)
-    return len(pair[0]) + len(pair[1]) - saved + nodes.orientations()[1]
+    reference, translation = pair
+    saved = sum(1 + (reference[i] == translation[j]) for i, j in links)
+    _, swaps = nodes.orientations()
+    return len(reference) + len(translation) - saved + swaps
 
 
-def _links_in_order(gains: Float[Tensor, "N M"]) -> Links:
+def _links_in_order(gains: Float[Tensor, "N M"]) -> list[WordLink]:
     """The links of Levenshtein's distance."""
     i, j = gains.shape
     best = gains.new_zeros(i + 1, j + 1)
     for row in range(i):
-        best[row + 1, 1:] = best[row, 1:].maximum(best[row, :-1] + gains[row]).cummax(0).values
+        deleted, linked = best[row, 1:], best[row, :-1] + gains[row]
+        # The running maximum stands for any number of insertions.
+        best[row + 1, 1:] = deleted.maximum(linked).cummax(0).values
     table, links = best.cpu().numpy(), []
     while i and j:
         if table[i, j] == table[i - 1, j]:

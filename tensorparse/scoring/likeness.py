@@ -1,15 +1,14 @@
 """The grammar that needs no training: the identity relation, widened by spelling."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from tensorparse.alignment.words.spelling import common_letters, romanize
 from tensorparse.scoring.bracketing import BracketingGrammar
-from tensorparse.scoring.words import Pair
+from tensorparse.scoring.words import ScoredPair, ScoredWords
 
 #: A word's information is guessed from its length, as so many nats for each letter and the space.
 _NATS_PER_LETTER, _MOST_LETTERS = 1.2, 12
@@ -25,16 +24,19 @@ class LikenessGrammar(BracketingGrammar):
     def __init__(self, device: torch.device | str | None = None) -> None:
         super().__init__(0.0, _INVERTED, device)
 
-    def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
+    def gains(self, pairs: Sequence[ScoredPair]) -> Float[Tensor, "B N M"]:
         return link_gains(*spelling_likeness(pairs, self.device))
 
 
-def link_gains(likeness: Tensor, information: Tensor) -> Tensor:
+def link_gains(
+    likeness: Float[Tensor, "B N M"], information: Float[Tensor, "B N M"]
+) -> Float[Tensor, "B N M"]:
+    """The log weight of each link: from that of unrelated words up to their information."""
     return _UNRELATED + likeness * (information - _UNRELATED)
 
 
 def spelling_likeness(
-    pairs: Sequence[Pair], device: torch.device
+    pairs: Sequence[ScoredPair], device: torch.device
 ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "B N M"]]:
     """For each two words, their likeness from 0 to 1, and their mean information."""
     words, firsts, seconds = numbered(pairs, device)
@@ -51,18 +53,16 @@ def spelling_likeness(
 
 
 def numbered(
-    pairs: Sequence[Pair], device: torch.device
+    pairs: Sequence[ScoredPair], device: torch.device
 ) -> tuple[list[str], Int[Tensor, "B N 1"], Int[Tensor, "B 1 M"]]:
     """The words of both sides, and each side as their numbers, padded with 0."""
     numbers: dict[str, int] = {}
-    firsts, seconds = (
-        pad_sequence(
-            [
-                torch.tensor([numbers.setdefault(w, len(numbers)) for w in words], device="cpu")
-                for words in side
-            ],
-            batch_first=True,
-        ).to(device)
-        for side in zip(*pairs, strict=True)
-    )
+
+    def padded(sentences: Iterable[ScoredWords]) -> Int[Tensor, "B words"]:
+        rows = [[numbers.setdefault(word, len(numbers)) for word in words] for words in sentences]
+        width = max(map(len, rows))
+        return torch.tensor([row + [0] * (width - len(row)) for row in rows], device=device)
+
+    firsts = padded(reference for reference, _ in pairs)
+    seconds = padded(translation for _, translation in pairs)
     return list(numbers), firsts[:, :, None], seconds[:, None, :]

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,18 +12,26 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from tensorparse.alignment.words.aligner import Aligner, chunks
+from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import FormatError, InputError, TensorParseWarning
 from tensorparse.formats.text import FilePath, write_directory_atomically
-from tensorparse.scoring.bracketing import BracketingGrammar, is_parsed_whole
+from tensorparse.runtime.batching import chunks
+from tensorparse.scoring.bracketing import BracketingGrammar
 from tensorparse.scoring.likeness import (
     MOST_LIKENESS,
     link_gains,
     numbered,
     spelling_likeness,
 )
-from tensorparse.scoring.words import Pair, plain_words
+from tensorparse.scoring.long_pairs import is_parsed_whole
+from tensorparse.scoring.words import (
+    ScoredPair,
+    ScoredWords,
+    first_release_words,
+    holds_unsplit_words,
+    plain_words,
+)
 
 _FILE = "aligner.safetensors"
 _PAIRS_AT_ONCE = 1024
@@ -33,11 +41,13 @@ class HeldOutLikelihood(NamedTuple):
     """Log probabilities per word of one translation, given its length and another translation."""
 
     trained: float
+    """Under the grammar."""
     identity: float
     """Under the same grammar with no lexicon: a linked word is a copy, or any word."""
     unigram: float
     """With no regard to the other translation."""
     pairs: int
+    """How many pairs of translations were measured."""
 
     def __str__(self) -> str:
         return (
@@ -58,12 +68,19 @@ class ParaphraseGrammar(BracketingGrammar):
         model = aligner.model
         straight, inverted = model.orientations.log().tolist()
         super().__init__(straight, inverted, model.orientations.device)
+        #: The word-to-word model that it was trained as.
         self.aligner = aligner
+        # A stored grammar does not say how its text was split, but its words show it.
+        is_older = holds_unsplit_words(aligner.lexicon.source.words)
+        self._split = first_release_words if is_older else plain_words
         # Relative frequencies of the three kinds of leaf. A link takes the place of two unlinked
         # words and of the node between them, which is one of half of all productions.
         first, second = model.unlinked.clamp(0.01, 0.99).tolist()
         deleted, inserted = first / (1 - first), second / (1 - second)
         self._link = math.log(2 * (1 + deleted + inserted) / (deleted * inserted))
+
+    def _words(self, text: str) -> ScoredWords:
+        return self._split(text)
 
     def __repr__(self) -> str:
         return f"<ParaphraseGrammar with a {repr(self.aligner.lexicon)[1:]}"
@@ -77,7 +94,7 @@ class ParaphraseGrammar(BracketingGrammar):
         progress: bool = False,
     ) -> "ParaphraseGrammar":
         """Learn from raw text: for each segment, two or more translations of it."""
-        pairs = list(_pairs(translations))
+        pairs = list(_pairs(translations, plain_words))
         return cls(Aligner.train(pairs, device=device, progress=progress))
 
     @classmethod
@@ -104,10 +121,11 @@ class ParaphraseGrammar(BracketingGrammar):
         with write_directory_atomically(path, overwrite=overwrite) as folder:
             self.aligner.save(folder / _FILE)
 
-    def gains(self, pairs: Sequence[Pair]) -> Float[Tensor, "B N M"]:
+    def gains(self, pairs: Sequence[ScoredPair]) -> Float[Tensor, "B N M"]:
         """The default grammar's, with words also alike as far as one tells of the other."""
         spelled, information = spelling_likeness(pairs, self.device)
         _, ratios, frequencies = self._ratios(pairs)
+        # The share of the second word's information, in nats, that the first word gives.
         told = (ratios / (-frequencies).clamp(1, 100)[:, None, :]).clamp(0, 1)
         return link_gains(spelled.maximum(MOST_LIKENESS * told), information)
 
@@ -117,7 +135,9 @@ class ParaphraseGrammar(BracketingGrammar):
 
         Pairs that would be parsed in pieces are left out, since their sums would not be exact.
         """
-        pairs = [pair for pair in _pairs(translations) if is_parsed_whole(*map(len, pair))]
+        pairs = [
+            pair for pair in _pairs(translations, self._split) if is_parsed_whole(*map(len, pair))
+        ]
         if not pairs:
             raise InputError("every held-out pair is too long for an exact likelihood")
         totals = torch.zeros(3, dtype=torch.float64, device="cpu")
@@ -139,7 +159,9 @@ class ParaphraseGrammar(BracketingGrammar):
         trained, identity, unigram = (totals / sum(len(pair[1]) for pair in pairs)).tolist()
         return HeldOutLikelihood(trained, identity, unigram, len(pairs))
 
-    def _ratios(self, pairs: Sequence[Pair]) -> tuple[Tensor, Tensor, Float[Tensor, "B M"]]:
+    def _ratios(
+        self, pairs: Sequence[ScoredPair]
+    ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "B N M"], Float[Tensor, "B M"]]:
         """log p(word | linked word) / p(word) for a copy and by the lexicon; and log p(word)."""
         lexicon = self.aligner.lexicon
         _, firsts, seconds = numbered(pairs, self.device)
@@ -158,12 +180,16 @@ def require_free(path: FilePath, overwrite: bool) -> None:
         raise InputError(f"{os.fspath(path)} already holds a model; give --overwrite to replace it")
 
 
-def _mixed(copies: Tensor, translations: Tensor) -> Tensor:
+def _mixed(
+    copies: Float[Tensor, "B N M"], translations: Float[Tensor, "B N M"]
+) -> Float[Tensor, "B N M"]:
     """A linked word is a copy, a word from the lexicon, or any word, with equal probability."""
     return softplus(torch.logaddexp(copies, translations)) - math.log(3)
 
 
-def _pairs(translations: Iterable[Sequence[str]]) -> Iterator[Pair]:
+def _pairs(
+    translations: Iterable[Sequence[str]], split: Callable[[str], ScoredWords]
+) -> Iterator[ScoredPair]:
     """Each translation with the next and the one before, so that their number counts linearly."""
     found = False
     for number, group in enumerate(translations):
@@ -171,7 +197,8 @@ def _pairs(translations: Iterable[Sequence[str]]) -> Iterator[Pair]:
             raise InputError(f"translations[{number}] must be a list of strings, not {group!r:.60}")
         if not all(isinstance(text, str) for text in group):
             raise InputError(f"translations[{number}] must hold only strings, not {group!r:.60}")
-        texts = [words for words in map(plain_words, group) if words]
+        texts = [words for words in map(split, group) if words]
+        # The translations form a ring, in which two have only one pair of neighbours.
         for index in range(len(texts) if len(texts) > 2 else len(texts) - 1):
             found = True
             yield texts[index - 1], texts[index]

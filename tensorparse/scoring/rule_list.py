@@ -10,8 +10,9 @@ from tensorparse.errors import ChartTooLarge, TensorParseWarning
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parser.parser import parse
 from tensorparse.parser.parses import Parses
-from tensorparse.scoring.bracketing import Progress
-from tensorparse.scoring.words import Pair
+from tensorparse.runtime.batching import map_in_batches
+from tensorparse.scoring.bracketing import CountPairs
+from tensorparse.scoring.words import ScoredPair
 
 T = TypeVar("T")
 
@@ -21,27 +22,28 @@ _PAIRS_AT_ONCE = 32
 @torch.no_grad()
 def ask(
     grammar: Grammar,
-    pairs: Sequence[Pair],
+    pairs: Sequence[ScoredPair],
     query: Callable[[Parses], Sequence[T]],
     unparsed: T,
-    advance: Progress = int,
+    advance: CountPairs = int,
 ) -> list[T]:
     """The answer to `query` for each pair; `unparsed`, with a warning, if its chart cannot fit."""
-    answers = [unparsed] * len(pairs)
-    order = sorted(range(len(pairs)), key=lambda row: sum(map(len, pairs[row])))
-    batches = [order[i : i + _PAIRS_AT_ONCE] for i in range(0, len(order), _PAIRS_AT_ONCE)]
-    while batches:
-        rows = batches.pop()
-        try:
-            found = query(parse(grammar, [tuple(map(list, pairs[row])) for row in rows]))
-        except ChartTooLarge as error:
-            if len(rows) > 1:
-                batches += [rows[::2], rows[1::2]]
-                continue
-            found, opening = [unparsed], " ".join(pairs[rows[0]][1][:6])
-            message = f'the translation that starts "{opening}" was not parsed: {error}'
-            warnings.warn(message, TensorParseWarning, stacklevel=2)
-        for row, answer in zip(rows, found, strict=True):
-            answers[row] = answer
-        advance(len(rows))
-    return answers
+
+    def work(batch: list[ScoredPair]) -> Sequence[T]:
+        return query(parse(grammar, [tuple(map(list, pair)) for pair in batch]))
+
+    def too_large(pair: ScoredPair, error: ChartTooLarge) -> T:
+        message = f'the translation that starts "{opening(pair)}" was not parsed: {error}'
+        warnings.warn(message, TensorParseWarning, stacklevel=2)
+        return unparsed
+
+    lengths = [sum(map(len, pair)) for pair in pairs]
+    return map_in_batches(
+        work, pairs, lengths, most=_PAIRS_AT_ONCE, too_large=too_large, advance=advance
+    )
+
+
+def opening(pair: ScoredPair) -> str:
+    """The first words of the translation, by which a message names it."""
+    _, translation = pair
+    return " ".join(translation[:6])

@@ -2,40 +2,42 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import torch
-from tqdm.auto import tqdm
 
 from tensorparse.errors import InputError
+from tensorparse.formats.tensor_files import is_tensor_file
 from tensorparse.formats.text import FilePath
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.scoring.bracketing import BracketingGrammar, Progress
+from tensorparse.runtime.progress import progress_bar
+from tensorparse.scoring.bracketing import BracketingGrammar
 from tensorparse.scoring.edit_distance import EditGrammar
 from tensorparse.scoring.likeness import LikenessGrammar
 from tensorparse.scoring.paraphrases import ParaphraseGrammar
-from tensorparse.scoring.rule_list import ask
-from tensorparse.scoring.words import Pair, Words, known_words, plain_words
+from tensorparse.scoring.rule_list import ask, opening
+from tensorparse.scoring.words import ScoredPair, ScoredWords, known_words
 from tensorparse.structures.multitree import Multitree
 
 Measure = Literal["inside", "edit-distance", "boolean"]
-Model = Grammar | BracketingGrammar
+ScoringModel = Grammar | BracketingGrammar
 
 #: How much of what a pair is measured against is the translation, and not the reference.
 _TRANSLATION_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
-class Scores:
+class TranslationScores:
     """A score for each translation, against the reference that suits it best. Higher is better."""
 
+    #: The score of each translation.
     lines: list[float]
+    #: Their mean; for the edit distance, their sum over the number of reference words.
     corpus: float
-    _model: Model = field(repr=False)
-    _pairs: list[Pair] = field(repr=False)
+    _model: ScoringModel = field(repr=False)
+    _pairs: list[ScoredPair] = field(repr=False)
 
     def multitrees(self) -> list[Multitree | None]:
         """The best derivation behind each score. The reference is its first component."""
@@ -52,7 +54,7 @@ def score(
     measure: Measure = "inside",
     device: torch.device | str | None = None,
     progress: bool = False,
-) -> Scores:
+) -> TranslationScores:
     """Score raw translations, each against one reference or a list of them.
 
     >>> found = score(["The cat sat.", "A cat sits.", ""], ["The cat sat."] * 3)
@@ -61,7 +63,8 @@ def score(
 
     "inside" gives a number from 0 to 1. "edit-distance" gives minus the inversion edit distance,
     and takes no model. "boolean" gives 1 where a `Grammar` allows the pair, and 0 elsewhere.
-    `device` is where the default grammar, or a model that is given as a path, is put.
+    `device` is where the default grammar, or a model that is given as a path, is put. The result
+    has a score for each translation in `lines`, one for all in `corpus`, and `multitrees()`.
     """
     if measure not in get_args(Measure):
         raise InputError(f"measure must be one of {', '.join(get_args(Measure))}, not {measure!r}")
@@ -69,10 +72,10 @@ def score(
     lines = _candidates(hypotheses, references, grammar)
     pairs = list(dict.fromkeys(pair for line in lines for pair in line))
     if isinstance(grammar, Grammar):
-        values = _listed(grammar, pairs, measure, progress)
+        values = _under_grammar_file(grammar, pairs, measure, progress)
     elif isinstance(grammar, EditGrammar):
-        with _bar(len(pairs), progress) as advance:
-            values = [float(-distance) for distance in grammar.distances(pairs, advance)]
+        with progress_bar(progress, "parsing", len(pairs), "pairs") as bar:
+            values = [float(-distance) for distance in grammar.distances(pairs, bar.update)]
     else:
         values = _shares(grammar, pairs, progress)
 
@@ -82,38 +85,44 @@ def score(
     size = len(best)
     if measure == "edit-distance":
         size = sum(len(reference) for reference, _ in best)
-    return Scores(scores, sum(scores) / max(size, 1), grammar, best)
+    return TranslationScores(scores, sum(scores) / max(size, 1), grammar, best)
 
 
-def _shares(grammar: BracketingGrammar, pairs: list[Pair], progress: bool) -> list[float]:
+def _shares(grammar: BracketingGrammar, pairs: list[ScoredPair], progress: bool) -> list[float]:
     """Each pair's log inside value, as a share of those of its sentences with themselves."""
-    needed = list(dict.fromkeys([*pairs, *((words, words) for pair in pairs for words in pair)]))
-    with _bar(len(needed), progress) as advance:
-        inside = dict(zip(needed, grammar.inside(needed, advance), strict=True))
+    with_themselves = [(words, words) for pair in pairs for words in pair]
+    needed = list(dict.fromkeys(pairs + with_themselves))
+    with progress_bar(progress, "parsing", len(needed), "pairs") as bar:
+        inside = dict(zip(needed, grammar.inside(needed, bar.update), strict=True))
     shares = []
     for pair in pairs:
         reference, translation = (inside[words, words] for words in pair)
         ideal = reference + _TRANSLATION_SHARE * (translation - reference)
-        shares.append(min(inside[pair] / ideal, 1.0) if ideal > 0 else float(pair[0] == pair[1]))
+        if ideal > 0:
+            shares.append(min(inside[pair] / ideal, 1.0))
+        else:  # Both sides are empty.
+            shares.append(float(pair[0] == pair[1]))
     return shares
 
 
-def _listed(grammar: Grammar, pairs: list[Pair], measure: Measure, progress: bool) -> list[float]:
+def _under_grammar_file(
+    grammar: Grammar, pairs: list[ScoredPair], measure: Measure, progress: bool
+) -> list[float]:
     """Whether each pair parses, or the geometric mean of its inside value over its words."""
-    with _bar(len(pairs), progress) as advance:
+    with progress_bar(progress, "parsing", len(pairs), "pairs") as bar:
         if measure == "boolean":
-            return ask(grammar, pairs, lambda p: p.exists().double().tolist(), 0.0, advance)
-        totals = ask(grammar, pairs, lambda p: p.log_partition().tolist(), -math.inf, advance)
+            return ask(grammar, pairs, lambda p: p.exists().double().tolist(), 0.0, bar.update)
+        totals = ask(grammar, pairs, lambda p: p.log_partition().tolist(), -math.inf, bar.update)
     if math.inf in totals:
-        opening = " ".join(pairs[totals.index(math.inf)][1][:6])
+        words = opening(pairs[totals.index(math.inf)])
         raise InputError(
-            f'the grammar has a cycle that gives the translation "{opening}" an infinite weight'
+            f'the grammar has a cycle that gives the translation "{words}" an infinite weight'
         )
     sizes = [max(sum(map(len, pair)), 1) for pair in pairs]
     return [math.exp(total / size) for total, size in zip(totals, sizes, strict=True)]
 
 
-def _grammar(model: object, measure: Measure, device: torch.device | str | None) -> Model:
+def _grammar(model: object, measure: Measure, device: torch.device | str | None) -> ScoringModel:
     if measure == "edit-distance":
         if model is not None:
             raise InputError("the edit distance has fixed costs, and takes no model")
@@ -138,22 +147,16 @@ def load_model(
     path: FilePath, device: torch.device | str | None, encoding: str | None = None
 ) -> Grammar | ParaphraseGrammar:
     """A trained model or a grammar file, told apart by what is there."""
-    if os.path.isdir(path) or _is_safetensors(path):
+    if os.path.isdir(path) or is_tensor_file(path):
         return ParaphraseGrammar.load(path, device)
     return Grammar.load(path, encoding=encoding).to(device or "cpu")
 
 
-def _is_safetensors(path: FilePath) -> bool:
-    if not os.path.isfile(path):
-        return False
-    with open(path, "rb") as file:
-        # A header's length in eight bytes, and the start of its JSON.
-        return file.read(9)[4:] == b"\0\0\0\0{"
-
-
-def _candidates(hypotheses: object, references: object, grammar: Model) -> list[list[Pair]]:
+def _candidates(
+    hypotheses: object, references: object, grammar: ScoringModel
+) -> list[list[ScoredPair]]:
     """Each translation with each of its references. A blank one counts only if all are blank."""
-    texts, groups = _listed_out("hypotheses", hypotheses), _listed_out("references", references)
+    texts, groups = _as_list("hypotheses", hypotheses), _as_list("references", references)
     if len(texts) != len(groups):
         raise InputError(
             f"there are {len(texts)} hypotheses but {len(groups)} entries in references; "
@@ -161,7 +164,7 @@ def _candidates(hypotheses: object, references: object, grammar: Model) -> list[
         )
     lines = []
     for number, (text, group) in enumerate(zip(texts, groups, strict=True)):
-        group = [group] if isinstance(group, str) else _listed_out(f"references[{number}]", group)
+        group = [group] if isinstance(group, str) else _as_list(f"references[{number}]", group)
         if not isinstance(text, str):
             raise InputError(f"hypotheses[{number}] must be a string, not {text!r:.60}")
         if not group or not all(isinstance(own, str) for own in group):
@@ -172,19 +175,13 @@ def _candidates(hypotheses: object, references: object, grammar: Model) -> list[
     return lines
 
 
-def _listed_out(name: str, values: object) -> list:
+def _as_list(name: str, values: object) -> list:
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise InputError(f"{name} must be a list of sentences, not {values!r:.60}")
     return list(values)
 
 
-def _words(text: str, grammar: Model, component: int) -> Words:
+def _words(text: str, grammar: ScoringModel, component: int) -> ScoredWords:
     if isinstance(grammar, Grammar):
         return known_words(text, grammar.vocabulary(component))
-    return plain_words(text)
-
-
-@contextmanager
-def _bar(total: int, shown: bool) -> Iterator[Progress]:
-    with tqdm(desc="parsing", total=total, unit=" pairs", leave=False, disable=not shown) as bar:
-        yield bar.update
+    return grammar._words(text)

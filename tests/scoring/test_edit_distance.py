@@ -4,7 +4,7 @@ import random
 
 import nltk
 
-from tensorparse.scoring import bracketing
+from tensorparse.scoring import long_pairs
 from tensorparse.scoring.score import score
 
 
@@ -45,7 +45,7 @@ def test_short_strings_against_enumeration_and_levenshtein():
 
 
 def test_pairs_in_pieces_never_exceed_levenshtein(monkeypatch):
-    monkeypatch.setattr(bracketing, "EXACT_LENGTH", 10)
+    monkeypatch.setattr(long_pairs, "EXACT_LENGTH", 10)
     generator = random.Random(1)
     pairs = [tuple(strings(generator, "abc", 14, 18) for _ in range(2)) for _ in range(6)]
     pairs.append(("abcdefghijklmnopqrst", "klmnopqrstabcdefghij"))

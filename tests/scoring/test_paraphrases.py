@@ -43,7 +43,7 @@ def test_training_raises_the_held_out_likelihood(grammar):
 
 def test_the_likelihood_is_of_a_distribution_over_translations(grammar, monkeypatch):
     # Take the pairs as they are given, and not in both directions.
-    monkeypatch.setattr(paraphrases, "_pairs", iter)
+    monkeypatch.setattr(paraphrases, "_pairs", lambda pairs, split: pairs)
     total = sum(
         math.exp(grammar.likelihood([(("big", "dog"), (word,))]).trained)
         for word in grammar.aligner.lexicon.target.words
@@ -78,3 +78,12 @@ def test_a_bilingual_model_gets_a_warning(tmp_path):
 def test_faults_are_named(translations, message):
     with pytest.raises(InputError, match=message):
         ParaphraseGrammar.train(translations)
+
+
+def test_a_grammar_splits_thai_as_its_training_text_was_split():
+    def words(grammar):
+        return score(["หมา ใหญ่"], ["หมา โต"], grammar).multitrees()[0].words(1)
+
+    pairs = [("หมา โต", "หมา ใหญ่"), ("แมว โต", "แมว ใหญ่")]
+    assert words(ParaphraseGrammar.train(pairs)) == ["ห", "ม", "า", "ใ", "ห", "ญ่"]
+    assert words(ParaphraseGrammar(Aligner.train(pairs))) == ["หมา", "ใหญ่"]

@@ -7,7 +7,7 @@ import torch
 
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.scoring import bracketing, rule_list
+from tensorparse.scoring import long_pairs, rule_list
 from tensorparse.scoring.likeness import LikenessGrammar
 from tensorparse.scoring.score import score
 from tests.distributions.alignments import alignments, inversions
@@ -113,7 +113,7 @@ def test_pieces_keep_a_swap_of_long_blocks_and_nearly_the_whole_sum(monkeypatch)
     words = [letter * 4 for letter in "abcdefghijklmnopqrstuvwx"]
     pair = tuple(words), tuple(words[10:] + words[:10])
     (whole,) = LikenessGrammar().inside([pair])
-    monkeypatch.setattr(bracketing, "EXACT_LENGTH", 10)
+    monkeypatch.setattr(long_pairs, "EXACT_LENGTH", 10)
     (cut,) = LikenessGrammar().inside([pair])
     assert whole - 0.1 < cut < whole
     assert LikenessGrammar().best_links([pair]) == [[(i, (i + 14) % 24) for i in range(24)]]
@@ -170,3 +170,27 @@ def test_faults_are_named(arguments, options, message):
 def test_grammars_that_cannot_score_are_refused(text, message):
     with pytest.raises(InputError, match=message):
         score(["a"], ["a"], Grammar.from_string(text))
+
+
+def test_thai_is_compared_by_grapheme_clusters():
+    yesterday, i_went, to_buy = "เมื่อวานนี้", "ฉันไปตลาดกับแม่", "เพื่อซื้อผักและผลไม้"
+    moved, half_wrong = i_went + to_buy + yesterday, yesterday + i_went + "หมาดำวิ่งเร็วบนถนนใหญ่"
+    right, wrong = score([moved, half_wrong], [yesterday + i_went + to_buy] * 2).lines
+    assert right > 0.95 and 0.5 < wrong < 0.75
+
+
+def test_a_grammar_file_gets_clusters_only_if_it_knows_them():
+    rules = 'S / S -> "东" "京" / "东京"'
+    assert score(["东京"], ["东京"], Grammar.from_string(rules), measure="boolean").lines == [1]
+
+
+@pytest.mark.parametrize("letters", [5, 12, 40])
+@pytest.mark.parametrize("middle", [30, 45])
+def test_cuts_follow_the_match_where_tokens_repeat(letters, middle):
+    draws, alphabet = random.Random(letters), [chr(ord("ก") + n) for n in range(letters)]
+    tokens = draws.choices(alphabet, k=90)
+    reference, swapped = "".join(tokens), "".join(tokens[middle:] + tokens[:middle])
+    half_wrong = "".join(tokens[:45] + draws.choices(alphabet, k=45))
+    right, wrong = score([swapped, half_wrong], [reference] * 2).lines
+    assert right > 0.95 and right > wrong
+    assert score([swapped], [reference], measure="edit-distance").lines == [-1]

@@ -1,0 +1,122 @@
+"""Where a pair that is too long to parse whole is cut."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from einops import rearrange, reduce
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorparse.alignment.words.pieces import Pieces, cut_into_pieces
+
+#: A pair with more pairs of words than a square of this side is parsed in pieces.
+EXACT_LENGTH = 40
+#: A piece with one word on a side cannot be cut. It keeps this many words of the other side.
+_LONGEST_PIECE = 200
+#: A link is supported by up to so many links before it on its diagonal, and as many after it.
+_LONGEST_RUN = 64
+#: A pair is cut in a second way if that would move more than this share of its likely links.
+_MOVED_SHARE = 0.25
+
+
+def is_parsed_whole(n: int, m: int) -> bool:
+    """Whether a pair of `n` and `m` words is short enough."""
+    return n * m == 0 or (n * m <= EXACT_LENGTH**2 and max(n, m) <= _LONGEST_PIECE)
+
+
+def cuttings(
+    log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
+) -> Iterator[tuple[Int[Tensor, " pairs"], Pieces]]:
+    """Ways to cut some pairs, where few likely links cross the cuts. Short pairs stay whole.
+
+    The first way is for all pairs, and goes by each link and its two neighbours. Where tokens
+    repeat often, as characters do, that says little: the right link among many is the one that
+    continues a long match. So a pair whose long matches lie elsewhere is also cut by those.
+    Each way leaves out some derivations, so the caller keeps the one that gives the higher value.
+    """
+    pairs = torch.arange(len(lengths), device=lengths.device)
+    is_long = lengths.new_tensor([not is_parsed_whole(n, m) for n, m in lengths.tolist()]).bool()
+    whole = torch.cat([pairs[:, None], torch.zeros_like(lengths), lengths], 1)[~is_long]
+    if not is_long.any():
+        yield pairs, Pieces(whole, lengths.new_zeros(2))
+        return
+
+    def cut(links: Float[Tensor, "some N M"], some: Int[Tensor, " some"]) -> Pieces:
+        pieces = cut_into_pieces(links, lengths[some])
+        pieces.boxes[:, 0] = some[pieces.boxes[:, 0]]
+        _shorten_thin_pieces(pieces.boxes, log_odds)
+        return pieces
+
+    long = pairs[is_long]
+    by_neighbours = _likely_links(log_odds[long], lengths[long], longest_run=1)
+    pieces = cut(by_neighbours, long)
+    yield pairs, replace(pieces, boxes=torch.cat([whole, pieces.boxes]))
+
+    over_chance = _over_chance(log_odds[long], lengths[long])
+    by_runs = _likely_links(over_chance, lengths[long], _LONGEST_RUN)
+    matches = by_runs * (over_chance > 0)
+    moved = reduce((matches - by_neighbours).clamp(min=0), "pair n m -> pair", "sum")
+    differs = moved > _MOVED_SHARE * reduce(matches, "pair n m -> pair", "sum")
+    if differs.any():
+        yield long[differs], cut(by_runs[differs], long[differs])
+
+
+def _over_chance(
+    log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
+) -> Float[Tensor, "B N M"]:
+    """Log odds that are lowered to a mean of at most 0, or else any long diagonal would gain."""
+    totals = reduce(log_odds.nan_to_num(neginf=0), "pair n m -> pair", "sum")
+    means = totals / lengths.prod(1)
+    return log_odds - rearrange(means.clamp(min=0), "pair -> pair 1 1")
+
+
+def _shorten_thin_pieces(boxes: Int[Tensor, "pieces 5"], log_odds: Float[Tensor, "B N M"]) -> None:
+    """Keep only the words around the best link of each piece that is still too long."""
+    starts, ends = boxes[:, 1:3], boxes[:, 3:]
+    for piece in ((ends - starts).amax(1) > _LONGEST_PIECE).nonzero()[:, 0].tolist():
+        pair, top, left, bottom, right = boxes[piece].tolist()
+        own = log_odds[pair, top:bottom, left:right]
+        best = starts[piece] + torch.stack(torch.unravel_index(own.argmax(), own.shape))
+        starts[piece] = starts[piece].maximum(best - _LONGEST_PIECE // 2)
+        ends[piece] = ends[piece].minimum(best + _LONGEST_PIECE // 2)
+
+
+def _likely_links(
+    log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"], longest_run: int
+) -> Float[Tensor, "B N M"]:
+    """Rough posteriors. A link gains by the run that it is in, and by lying near the diagonal."""
+    before = _best_run_before(log_odds, longest_run)
+    after = _best_run_before(log_odds.flip(1, 2), longest_run).flip(1, 2)
+    _, n, m = log_odds.shape
+    heights, widths = rearrange(lengths, "pair side -> side pair 1 1")
+    rows = torch.arange(n, device=lengths.device)[:, None] / heights
+    columns = torch.arange(m, device=lengths.device) / widths
+    words_off_diagonal = (rows - columns).abs() * heights.minimum(widths)
+    scores = log_odds + (before + after) / 2 - 2 * words_off_diagonal.log1p()
+    # Each word picks among its links and no link, whose score is 0, and both words must agree.
+    by_rows = pad(scores, (0, 1)).softmax(2)[:, :, :-1]
+    by_columns = pad(scores, (0, 0, 0, 1)).softmax(1)[:, :-1]
+    return by_rows * by_columns
+
+
+def _best_run_before(log_odds: Float[Tensor, "B N M"], longest: int) -> Float[Tensor, "B N M"]:
+    """The best sum over a run of cells that leads diagonally up to each cell; the empty run has 0.
+
+    >>> _best_run_before(torch.diag(torch.tensor([-1.0, 3, 3, -2, 3]))[None], 4)[0].diagonal()
+    tensor([0., 0., 3., 6., 4.])
+    """
+
+    def shifted(cells: Float[Tensor, "B N M"], steps: int) -> Float[Tensor, "B N M"]:
+        _, n, m = cells.shape
+        return pad(cells, (steps, 0, steps, 0), value=-torch.inf)[:, :n, :m]
+
+    # `total` sums the `length` cells before each cell, and `best` is the best run among them.
+    length, total = 1, shifted(log_odds, 1)
+    best = total.clamp(min=0)
+    while length < min(longest, *log_odds.shape[1:]):
+        best = best.maximum(total + shifted(best, length))
+        total = total + shifted(total, length)
+        length *= 2
+    return best
