@@ -19,7 +19,7 @@ import platform
 import types as python_types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -28,13 +28,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_compile: Any = functools.partial(
+    cast(Any, numba.njit), error_model="numpy", _nrt=False, no_cfunc_wrapper=True
+)
 _ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _DENORMALS_ARE_ZERO = 0x8040
 _WORD = ir.IntType(64)
 
 #: Compiles a function that only other compiled functions call.
-inner: Callable[[Callable[..., Any]], Any] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inner: Callable[[Callable[..., Any]], Any] = _compile(no_cpython_wrapper=True)
 
 
 class entry:
@@ -55,7 +57,7 @@ class entry:
         except (OSError, EOFError, pickle.UnpicklingError):
             # The cache failed. If it was only in saving, the code is there all the same.
             if not compiled.signatures:
-                self._variants[variant] = numba.njit(nogil=True, **_OPTIONS)(self._function)
+                self._variants[variant] = _compile(nogil=True)(self._function)
             return self._variants[variant](*arguments)
 
     def _cached(self, variant: str) -> Any:
@@ -67,9 +69,9 @@ class entry:
         function = python_types.FunctionType(original.__code__, original.__globals__)
         function.__qualname__ = f"{original.__name__}_{digest}"
         try:
-            return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+            return _compile(nogil=True, cache=True)(function)
         except RuntimeError:  # No folder can be written to.
-            return numba.njit(nogil=True, **_OPTIONS)(function)
+            return _compile(nogil=True)(function)
 
 
 def _variant(argument: Any) -> str:
