@@ -18,7 +18,8 @@ ColumnChoice = Sequence[int | str]
 SAMPLE_LINES = 100
 _FEWEST_LINES_JUDGED = 3
 _TAB_BETWEEN_WORDS = re.compile(r"[^ \t|] *\t[ \t]*[^ \t|]")
-_ID = re.compile(r"[!-~]*[0-9][!-~]*|https?://\S+")
+_ID = re.compile(r"(?=[^0-9]*+[0-9])[!-~]+|https?://\S+")
+_QUOTED_CELL = re.compile(r'"(?:[^"]|"")*+"')
 
 
 class LineCells(NamedTuple):
@@ -81,6 +82,8 @@ class ColumnFile:
         """The chosen cells of each line, or else all of them; with 1 `expected`, the whole line."""
         if self.is_tmx:
             return (LineCells(number, cells) for number, cells in self._units)
+        if self.columns is not None or expected > 1:
+            self._warn_of_quoting()
         if self.columns is not None:
             return self._chosen([int(column) for column in self.columns])
         if expected > 1:
@@ -124,6 +127,20 @@ class ColumnFile:
             else:
                 cause = f"column {needed} is asked for, but the line has {len(cells)}"
                 yield LineCells(number, [], FormatError(cause, self.name, number))
+
+    def _warn_of_quoting(self) -> None:
+        """Spreadsheets, pandas and R quote some cells or all, and double the quotes within."""
+        rows = [line.split("\t") for line in self._sample if "\t" in line]
+        cells = [cell for row in rows for cell in row if cell and not _ID.fullmatch(cell)]
+        quoted = [cell for cell in cells if _QUOTED_CELL.fullmatch(cell)]
+        doubled = [cell for cell in quoted if '""' in cell[1:-1]]
+        is_all_quoted = len(rows) >= _FEWEST_LINES_JUDGED and len(quoted) == len(cells)
+        if doubled or (quoted and is_all_quoted):
+            warn(
+                f"cells such as {(doubled or quoted)[0][:40]} are quoted as in CSV, but quotes are "
+                "read as text; save the file without quoting",
+                self.name,
+            )
 
     def _warn_of_odd_columns(self) -> None:
         rows = [self._cells(line, None) for line in self._sample]

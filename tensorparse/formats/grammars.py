@@ -41,10 +41,14 @@ _NATIVE_ONLY = re.compile(
     r"""
       (?:^|\s) (?: /(?!\S) | [∅{] | <\d+> | %-?\d | %[gmlfw] )   # marks, integers and directives
     | <''>                                                       # a nonterminal in quotes
+    | \\ (?!\s*$)                                                # an escape, not a continuation
+    | ;                                                          # a gap
     """,
     re.VERBOSE,
 )
-_GAP_OR_ESCAPE = re.compile(r";|\\(?!\s*$)")
+_NLTK_ONLY = re.compile(r"\||\\$|->\s*\[[^\]]*\]\s*\S")  # a bar, a continuation, a leading weight
+# The semantics in a feature grammar has semicolons and backslashes too.
+_SEMANTICS = re.compile(r"=\s*<.{0,999}>")
 _HIERO_START = re.compile(r"\s*\[\S+\]\s*\|")
 _INDEX = re.compile(r"\^\d+(\s|$)")
 
@@ -96,7 +100,7 @@ def detect_format(
     lines = iter(lines)
     seen: list[str] = []
     is_empty = True
-    has_bars = has_indexes = has_native_escapes = names_end_in_indexes = False
+    has_nltk_marks = has_indexes = has_escapes = names_end_in_indexes = False
     for line in lines:
         seen.append(line)
         if line.lstrip().startswith(HEADER):
@@ -107,15 +111,12 @@ def detect_format(
         bare = (_ESCAPED_WORD_OR_COMMENT if escapes else _WORD_OR_COMMENT).sub("''", line).strip()
         if is_empty and ("|||" in bare or _HIERO_START.match(line) or _has_bars_only(line)):
             return "hiero", chain(seen, lines)
-        # The semantics in a feature grammar has semicolons and backslashes too.
-        if _NATIVE_ONLY.search(bare) or (
-            _GAP_OR_ESCAPE.search(bare) and not foreign.FEATURE_GRAMMAR.matches(line)
-        ):
+        if _NATIVE_ONLY.search(_SEMANTICS.sub("", bare)):
             return "native", chain(seen, lines)
         lhs, _, rhs = bare.partition("->")
         is_empty = False
-        has_bars |= "|" in bare
-        has_native_escapes |= escapes and '\\"' in line
+        has_nltk_marks |= bool(_NLTK_ONLY.search(bare))
+        has_escapes |= escapes
         has_indexes |= bool(_INDEX.search(rhs))
         # NLTK allows ^ in a name, and then the name also stands on some left-hand side.
         names_end_in_indexes |= bool(rhs and _INDEX.search(lhs))
@@ -123,7 +124,7 @@ def detect_format(
         return "hiero", iter(seen)
     is_named_native = bool(re.search(r"\.gmtg(\.gz|\.bz2|\.xz)?$", name or ""))
     is_native = has_indexes and not names_end_in_indexes
-    is_native |= (is_named_native or has_native_escapes) and not has_bars
+    is_native |= (is_named_native or has_escapes) and not has_nltk_marks
     return "native" if is_native else "nltk", iter(seen)
 
 

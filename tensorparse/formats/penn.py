@@ -37,9 +37,8 @@ def parse_penn(
     >>> print(*parse_penn(["(S (VP (V 0=Wake) (P 2=up)) (N 1=me))"]))
     (S [1,2,1] (VP [1;2] (V Wake) (P up)) (N me))
     """
-    for written in written_trees(lines):
+    for written in written_trees(lines, name, expects_faults=on_fault is not refuse):
         if isinstance(written, FormatError):
-            written.path = name
             on_fault(written)
             continue
         try:

@@ -4,12 +4,14 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 from tensorparse.errors import FormatError
 from tensorparse.formats.penn_spelling import QUOTED_WORD
-from tensorparse.formats.text import normalize
+from tensorparse.formats.text import normalize, warn
 
+_PLAIN_TOKEN = re.compile(r"[()]|[^() \t\r\f\v]+")
 # `\)` is an escaped bracket in `(P \))`, but a backslash and a real bracket in `(SYM \)`.
 _TOKEN = re.compile(rf"{QUOTED_WORD}|[()]|(?:\\\(|[^() \t\r\f\v])+")
 _TOKEN_WITH_ESCAPED_CLOSERS = re.compile(rf"{QUOTED_WORD}|[()]|(?:\\[()]|[^() \t\r\f\v])+")
@@ -17,6 +19,7 @@ _TOKEN_WITH_ESCAPED_CLOSERS = re.compile(rf"{QUOTED_WORD}|[()]|(?:\\[()]|[^() \t
 _BETWEEN_TREES = re.compile(r"[ \t]*(#|%%|\*x\*|<)")
 _OPENING = re.compile(r"([ \t]*)\( *([^()\s]*)")
 _TOP_LABELS = ("ROOT", "TOP", "VROOT")
+_FAULTS_THAT_SHOW_THE_LAYOUT = 3
 
 
 @dataclass(eq=False)
@@ -49,51 +52,104 @@ class _BracketLine(NamedTuple):
     label: str  # of that bracket
 
 
-def written_trees(lines: Iterable[str]) -> Iterator[PennTree | FormatError]:
+def written_trees(
+    lines: Iterable[str], name: str | None, expects_faults: bool
+) -> Iterator[PennTree | FormatError]:
     """Each tree, or the fault that stands in its place. After a fault comes the next tree."""
-    unread = (_measured(number, line) for number, line in enumerate(lines, start=1))
-    put_back: deque[_BracketLine] = deque()
-    while passage := _next_passage(unread, put_back):
+    passages = _Passages(lines, expects_faults)
+    while passage := passages.next():
         try:
-            yield from _nested(passage)
+            trees = _nested(passage)
         except FormatError as fault:
+            fault.path = name
             yield fault
-            # A tree that is never closed has swallowed those after it.
-            for place in range(1, len(passage)):
-                if _may_start_tree(passage[place], passage[0]):
-                    put_back.extendleft(reversed(passage[place:]))
-                    break
+            passages.put_back_later_trees(passage)
+            continue
+        if doubtful := passages.note_sound(passage):
+            cause = (
+                f"this looks like a new tree, but is read as part of that on line {trees[0].line}"
+            )
+            warn(f"{cause}; is a ) missing before it?", name, doubtful.number)
+        yield from trees
+
+
+class _Passages:
+    """Cuts lines into passages: the lines of one tree, or of a few that share lines.
+
+    Brackets alone cannot show where a faulty tree ends, so the layout counts too. In most files,
+    only a new tree opens a bracket at the margin. A *flush* tree does so on its later lines.
+    """
+
+    def __init__(self, lines: Iterable[str], expects_faults: bool) -> None:
+        self._unread = (_measured(number, line) for number, line in enumerate(lines, start=1))
+        self._put_back: deque[_BracketLine] = deque()
+        self._expects_faults = expects_faults
+        self._has_flush_trees = False
+        self._unclosed_trees = 0
+
+    def next(self) -> list[_BracketLine]:
+        """The next passage, which is empty at the end."""
+        passage: list[_BracketLine] = []
+        depth = 0
+        while line := self._put_back.popleft() if self._put_back else next(self._unread, None):
+            if not line.text.strip(" \t") or (depth <= 0 and _BETWEEN_TREES.match(line.text)):
+                continue
+            if passage and _is_at_margin(line, passage[0]) and self._ends(passage, depth, line):
+                self._put_back.appendleft(line)
+                break
+            passage.append(line)
+            depth += line.depth_change
+        return passage
+
+    def put_back_later_trees(self, passage: list[_BracketLine]) -> None:
+        """A tree that is never closed has swallowed those after it."""
+        for place, line in enumerate(passage[1:], start=1):
+            is_like_first = line.label == passage[0].label
+            if _is_at_margin(line, passage[0]) and (is_like_first or not self._has_flush_trees):
+                self._put_back.extendleft(reversed(passage[place:]))
+                self._unclosed_trees += 1
+                return
+
+    def note_sound(self, passage: list[_BracketLine]) -> _BracketLine | None:
+        """Learn from a sound passage. Give a line of it that seems to start a tree, if any does."""
+        doubtful = None
+        for before, line in pairwise(passage):
+            if _is_at_margin(line, passage[0]):
+                if not doubtful and self._looks_like_new_tree(passage[0], before, line):
+                    doubtful = line
+                self._has_flush_trees = True
+        return doubtful
+
+    def _ends(self, passage: list[_BracketLine], depth: int, line: _BracketLine) -> bool:
+        """Whether the passage ends before `line`, which opens a bracket at its margin."""
+        if depth <= 0 or (line.label == passage[0].label and line.label in _TOP_LABELS):
+            return True
+        # Searching the rest of the file for each missing bracket would take quadratic time.
+        if self._unclosed_trees >= _FAULTS_THAT_SHOW_THE_LAYOUT and not self._has_flush_trees:
+            return True
+        return self._expects_faults and self._looks_like_new_tree(passage[0], passage[-1], line)
+
+    def _looks_like_new_tree(
+        self, first: _BracketLine, before: _BracketLine, line: _BracketLine
+    ) -> bool:
+        follows_a_closer = before.text.rstrip().endswith(")")
+        return line.label == first.label and follows_a_closer and not self._has_flush_trees
+
+
+def _may_hide_brackets(text: str) -> bool:
+    return "\\" in text or '"' in text
 
 
 def _measured(number: int, text: str) -> _BracketLine:
     text = normalize(text)
-    brackets = _TOKEN.findall(text) if "\\" in text or '"' in text else text
+    brackets = _TOKEN.findall(text) if _may_hide_brackets(text) else text
     depth_change = brackets.count("(") - brackets.count(")")
     if opening := _OPENING.match(text):
         return _BracketLine(number, text, depth_change, len(opening[1].expandtabs()), opening[2])
     return _BracketLine(number, text, depth_change, None, "")
 
 
-def _next_passage(
-    unread: Iterator[_BracketLine], put_back: deque[_BracketLine]
-) -> list[_BracketLine]:
-    """The lines of the next tree, or of the next few if they share lines."""
-    passage: list[_BracketLine] = []
-    depth = 0
-    while line := put_back.popleft() if put_back else next(unread, None):
-        if not line.text.strip(" \t") or (depth <= 0 and _BETWEEN_TREES.match(line.text)):
-            continue
-        if passage and _may_start_tree(line, passage[0]):
-            is_another_top = line.label == passage[0].label and line.label in _TOP_LABELS
-            if depth <= 0 or is_another_top:
-                put_back.appendleft(line)
-                break
-        passage.append(line)
-        depth += line.depth_change
-    return passage
-
-
-def _may_start_tree(line: _BracketLine, first: _BracketLine) -> bool:
+def _is_at_margin(line: _BracketLine, first: _BracketLine) -> bool:
     """Whether `line` opens a bracket, and is not indented under the tree that `first` starts."""
     return line.indent is not None and (first.indent is None or line.indent <= first.indent)
 
@@ -106,7 +162,9 @@ def _nested(passage: list[_BracketLine]) -> list[PennTree]:
     for line in passage:
         if not unclosed and _BETWEEN_TREES.match(line.text):
             continue
-        for match in pattern.finditer(line.text):
+        for match in (pattern if _may_hide_brackets(line.text) else _PLAIN_TOKEN).finditer(
+            line.text
+        ):
             token = match[0]
             if token == "(" and not unclosed:
                 trees.append(PennTree(line.number, [], []))

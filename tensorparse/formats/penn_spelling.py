@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import lru_cache
 
 BRACKETS = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 #: The tag of a trace.
@@ -68,11 +69,13 @@ def code_point(character: str) -> str:
     return f"<U+{ord(character):04X}>"
 
 
+@lru_cache(maxsize=2**12)
 def is_phrase_label(label: str) -> bool:
     """Whether this is one of the Penn Treebank's phrase labels, with or without function tags."""
     return bool(_PHRASE_LABEL.fullmatch(label))
 
 
+@lru_cache(maxsize=2**12)
 def without_function_tags(label: str) -> str:
     """
     >>> without_function_tags("NP-SBJ=2"), without_function_tags("-LRB-")

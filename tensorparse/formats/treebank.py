@@ -10,7 +10,7 @@ from tensorparse.formats.constituents import PlacedTree, fold, leaf, phrase
 from tensorparse.formats.penn import parse_penn
 from tensorparse.formats.penn_brackets import UnclosedTree
 from tensorparse.formats.sentences import Sentence, tokens_of
-from tensorparse.formats.text import FilePath, display_name, read_lines, tokenize, warn
+from tensorparse.formats.text import FilePath, display_name, read_lines, refuse, tokenize, warn
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Name
 
@@ -75,20 +75,24 @@ def _trees_in_place(
     trees: list[Multitree | None] = []
     faults: list[FormatError] = []
 
-    def on_fault(fault: FormatError) -> None:
-        if not skip_faulty:
-            advice = "--skip-faulty-trees (skip_faulty=True) leaves such trees out"
-            raise FormatError(f"{fault.cause} [{advice}]", name, fault.line) from None
+    def skip(fault: FormatError) -> None:
         faults.append(fault)
         trees.append(None)
 
+    on_fault = skip if skip_faulty else refuse
     is_penn, lines = _is_penn(read_lines(path, encoding))
     if is_penn:
         sound_trees = parse_penn(lines, name, on_fault=on_fault)
     else:
         sound_trees = parse_conllu(lines, name, relations=relations, on_fault=on_fault)
-    for tree in sound_trees:
-        trees.append(tree)
+    try:
+        for tree in sound_trees:
+            trees.append(tree)
+    except FormatError as fault:
+        if skip_faulty or fault.__cause__ is not None:  # The file itself is damaged.
+            raise
+        advice = "--skip-faulty-trees (skip_faulty=True) leaves faulty trees out"
+        raise FormatError(f"{fault.cause} [{advice}]", name, fault.line) from None
     if not trees:
         raise FormatError("it holds no trees, either in Penn brackets or in CoNLL-U", name)
     if len(faults) == len(trees):

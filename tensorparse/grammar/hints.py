@@ -11,18 +11,23 @@ from tensorparse.structures.table import ProductionTable
 _MOST_NAMED = 3
 
 
-def failure_hint(grammar: Grammar, unknown_words: Sequence[str]) -> str:
+def failure_hint(grammar: Grammar, unknown_words: Sequence[str], words: Sequence[str] = ()) -> str:
     """What to add to the reason for a failure, starting with `; `. It may be empty.
+
+    `words` are those of the input, and `unknown_words` those of them that the grammar lacks.
 
     >>> print(failure_hint(Grammar.from_string("CITY -> 'Las Palmas'"), ["Las", "Palmas"]))
     ; the terminal 'Las Palmas' holds a space, and no token does: write it as 'Las' 'Palmas'
     """
-    return _spaced_terminal(grammar, unknown_words) or _start_symbol(grammar, unknown_words)
+    return _spaced_terminal(grammar, unknown_words, words) or _start_symbol(grammar, unknown_words)
 
 
-def _spaced_terminal(grammar: Grammar, unknown_words: Sequence[str]) -> str:
+def _spaced_terminal(grammar: Grammar, unknown_words: Sequence[str], words: Sequence[str]) -> str:
+    """Name a terminal that holds an unknown word, or several adjacent words of the input."""
+    text = f" {' '.join(words)} "
     for terminal in _terminals_with_spaces(grammar.table):
-        if not set(unknown_words).isdisjoint(terminal.split()):
+        is_split_up = f" {terminal} " in text and terminal not in words
+        if is_split_up or not set(unknown_words).isdisjoint(terminal.split()):
             parts = " ".join(map(repr, terminal.split()))
             return (
                 f"; the terminal {terminal!r} holds a space, and no token does: write it as {parts}"

@@ -176,3 +176,23 @@ def test_estimate_takes_columns_and_markup(cli, file):
     result = cli(*run, "--columns", "2,3", stdin="7\t<seg id='0'>ein haus</seg>\ta house\tCC\n")
     assert result.status == 0 and "0 of 1 inputs had no parse" in result.stderr
     assert "own rules cannot be" in cli(*run, stdin="<seg grammar='g'>ein</seg>").stderr
+
+
+PAIRS = [("the house", "das Haus"), ("the book", "das Buch"), ("a book", "ein Buch")]
+
+
+def test_align_reads_the_same_pairs_from_any_layout(cli, file):
+    plain = cli("align", file("plain", "".join(f"{en} ||| {de}\n" for en, de in PAIRS)))
+    table = file("table", "".join(f"{en}\t{de}\tCC-BY 2.0\n" for en, de in PAIRS))
+    tmx = file("tmx", memory(*(unit(en=en, de=de) for en, de in PAIRS)))
+    assert cli("align", table, "--columns", "1,2") == cli("align", tmx) == plain
+    assert len(plain.lines) == 3 and all(plain.lines)
+    assert "column 3 hardly varies" in cli("align", table).stderr
+    naacl, pharaoh = file("naacl", "0001 1 1 S\n0001 2 2 P\n"), file("pharaoh", "0-0 1?1\n")
+    assert cli("align", tmx, "--gold", naacl) == cli("align", tmx, "--gold", pharaoh)
+
+
+def test_a_new_model_splits_scripts_without_spaces(cli, file, tmp_path):
+    text = file("text", "红书\tred book\n红车\tred car\n新书\tnew book\n")
+    assert cli("train", text, "--tokenize", "--output", tmp_path / "model").status == 0
+    assert cli("translate", tmp_path / "model", stdin="新车").lines == ["new car"]

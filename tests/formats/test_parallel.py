@@ -108,3 +108,9 @@ def test_faults_in_the_choice_of_columns(tmp_path):
         list(read_parallel(paths, columns=[0, 1]))
     with pytest.raises(InputError, match="numbers from 0"):
         list(read_parallel(paths[0], columns=[-1]))
+
+
+@pytest.mark.parametrize("text", ['"a"\t"b"\n' * 3, 'a\tb\n"say ""a"""\tb\n'])
+def test_cells_that_a_spreadsheet_quoted_get_a_warning(tmp_path, text):
+    with pytest.warns(TensorParseWarning, match="quoted as in CSV"):
+        list(read_parallel(files(tmp_path, text)))

@@ -93,6 +93,8 @@ def test_one_component_of_a_multitree():
     [
         (["(S (A a))", "(S (B b)", "(S (C c))", "(S 0=d 0=e)", "(S (F f))"], "2, 4"),
         (["(S (A a))", "(S (B b)))", "(S (C c))", "(S (D d) ((e)))", "(S (F f))"], "2, 4"),
+        (["(S (A a))", "(S (B b)", "(S (C c))", "(S (D d)))", "(S (F f))"], "2, 4"),
+        (["(S\n(A a))", "(S\n(B b)\n(B b)", "(S\n(C c))", "(S 0=d 0=e)", "(S f)"], "3, 8"),
         (["(TOP a)", "(TOP\n (B b)", "(TOP\n c)", "(TOP d))", "(TOP f)"], "2, 6"),
         (["( (A a))", "( (B\n  b)", "( (C c))", "( (D d)", "( (F f))"], "2, 5"),
         (
@@ -103,8 +105,6 @@ def test_one_component_of_a_multitree():
 )
 def test_faulty_trees_are_skipped_on_request(tmp_path, entries, lines):
     (bank := tmp_path / "bank").write_text("\n".join(entries))
-    with pytest.raises(tp.FormatError, match="--skip-faulty-trees"):
-        tp.read_treebank(bank)
     with pytest.warns(tp.TensorParseWarning, match=f"2 faulty trees of 5, at lines {lines};"):
         assert [tree.text() for tree in tp.read_treebank(bank, skip_faulty=True)] == list("acf")
         placed = read_trees_of(["a", "b", "", "c", "d", "f"], bank, skip_faulty=True)
@@ -122,3 +122,19 @@ def test_a_form_with_a_space_stands_for_its_tokens(tmp_path):
         assert read_trees_of([sentence], bank)[0].words() == words
     with pytest.raises(tp.InputError, match="has 3 words, and the sentence 2"):
         read_trees_of(["10 000"], bank)
+
+
+def test_without_skipping_a_fault_is_an_error_and_two_that_cancel_get_a_warning(tmp_path):
+    (bank := tmp_path / "bank").write_text("(S a)\n(S (B b)\n(S c)")
+    with pytest.raises(tp.FormatError, match="line 2: .*never closed.*--skip-faulty-trees"):
+        tp.read_treebank(bank)
+    bank.write_text("(S a)\n(S (B b)\n(S c))")
+    with pytest.warns(tp.TensorParseWarning, match="line 3: this looks like a new tree"):
+        assert len(tp.read_treebank(bank)) == 2
+
+
+def test_many_unclosed_trees_are_each_skipped():
+    faults = []
+    lines = [f"(L{number} (A a){')' * (number % 2)}" for number in range(6000)]
+    assert len(list(parse_penn(lines, on_fault=faults.append))) == 3000
+    assert [fault.line for fault in faults] == list(range(1, 6000, 2))
