@@ -1,8 +1,9 @@
 """Building one-component trees from the bottom up, out of words that know their positions."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+from tensorparse.errors import InputError
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import PrecedenceArrayVector
 from tensorparse.structures.production import Name, Terminal
@@ -61,4 +62,32 @@ def fold(
         else:
             children = [built.pop() for _ in part.children]
             built.append(node(part, children))
+    return built[0]
+
+
+def project(
+    tree: Multitree,
+    component: int,
+    word: Callable[[Name, int | None], T],
+    node: Callable[[Name, list[T]], T],
+) -> T:
+    """Rebuild one component of a multitree from `word(text, position)` and `node(label, children)`.
+
+    Children come in the order of their first pieces. Positions are None if no phrase has a gap.
+    """
+    if component not in range(len(tree.label)) or tree.label[component] is None:
+        raise InputError(f"the multitree has no active component {component}")
+    parts = [(part, spans[component].intervals) for part, spans in tree.spans()]
+    has_gaps = any(len(intervals) > 1 for _, intervals in parts)
+    # In reversed preorder, a node finds its children on the stack. Inactive ones are None.
+    built: list[Any] = []
+    for part, intervals in reversed(parts):
+        if isinstance(part, Terminal):
+            position = intervals[0][0] if has_gaps and intervals else None
+            built.append(word(part.word, position) if intervals else None)
+            continue
+        children = [built.pop() for _ in part.children]
+        order = dict.fromkeys(index for piece in part.arrays[component] for index in piece)
+        label = part.label[component]
+        built.append(None if label is None else node(label, [children[i - 1] for i in order]))
     return built[0]

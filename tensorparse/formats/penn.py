@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 from tensorparse.errors import FormatError, InputError
-from tensorparse.formats.constituents import PlacedTree, leaf, phrase
+from tensorparse.formats.constituents import PlacedTree, leaf, phrase, project
 from tensorparse.formats.penn_brackets import PennBracket, PennTree, written_trees
 from tensorparse.formats.penn_spelling import (
     TRACE_TAG,
@@ -17,7 +17,7 @@ from tensorparse.formats.penn_spelling import (
 )
 from tensorparse.formats.text import FilePath, located, refuse, warn, write_atomically
 from tensorparse.structures.multitree import Multitree
-from tensorparse.structures.production import Terminal
+from tensorparse.structures.production import Name
 
 _WITH_POSITION = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
 
@@ -65,22 +65,17 @@ def format_penn(tree: Multitree, component: int = 0) -> str:
     >>> print(format_penn(*parse_penn(["(S (VP (V 0=Wake) (P 2=up)) (N 1=me))"])))
     (S (VP (V 0=Wake) (P 2=up)) (N 1=me))
     """
-    if component not in range(len(tree.label)) or tree.label[component] is None:
-        raise InputError(f"the multitree has no active component {component}")
-    parts = [(part, spans[component].intervals) for part, spans in tree.spans()]
-    has_gaps = any(len(intervals) > 1 for _, intervals in parts)
-    with_positions = has_gaps or _have_positions([str(word) for word in tree.words(component)])
-    texts: list[str] = []
-    for part, intervals in reversed(parts):
-        if isinstance(part, Terminal):
-            position = f"{intervals[0][0]}=" if with_positions and intervals else ""
-            texts.append(position + _token(part.word))
-        else:
-            children = [texts.pop() for _ in part.children]
-            order = dict.fromkeys(index for piece in part.arrays[component] for index in piece)
-            label = _token(part.label[component])
-            texts.append(_bracket_text(label, [children[index - 1] for index in order]))
-    return texts[0]
+
+    def word(text: Name, position: int | None) -> str:
+        token = _token(text)
+        if position is not None:
+            return f"{position}={token}"
+        # A word such as 0=x must not be taken for one with a position.
+        return token.replace("=", code_point("="), 1) if may_be_misread else token
+
+    is_active = component in range(len(tree.label))
+    may_be_misread = is_active and _have_positions([str(text) for text in tree.words(component)])
+    return project(tree, component, word, lambda label, parts: _bracket_text(_token(label), parts))
 
 
 def write_penn(trees: Iterable[Multitree | None], path: FilePath, component: int = 0) -> None:
@@ -90,7 +85,7 @@ def write_penn(trees: Iterable[Multitree | None], path: FilePath, component: int
             file.write("\n" if tree is None else f"{format_penn(tree, component)}\n")
 
 
-def _token(name: object) -> str:
+def _token(name: Name) -> str:
     if name == "":
         raise InputError("a word or a label of no characters cannot be written in Penn brackets")
     return escape(str(name))

@@ -4,7 +4,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from tensorparse.errors import InputError
-from tensorparse.formats.constituents import PlacedTree, leaf, phrase
+from tensorparse.formats.constituents import PlacedTree, leaf, phrase, project
 from tensorparse.formats.multitrees import checked_node, parse_arrays, parse_link
 from tensorparse.formats.penn_spelling import escape
 from tensorparse.formats.text import normalize
@@ -69,21 +69,10 @@ def _projection(tree: Multitree, component: int) -> "nltk.Tree":
     """The tree of one component alone."""
     from nltk import Tree
 
-    if component not in range(len(tree.label)) or tree.label[component] is None:
-        raise InputError(f"the multitree has no active component {component}")
-    spans = [(node, spans[component].intervals) for node, spans in tree.spans()]
-    has_gaps = any(len(intervals) > 1 for _, intervals in spans)
-    built: list[Any] = []
-    for node, intervals in reversed(spans):
-        if isinstance(node, Terminal):
-            word = f"{intervals[0][0]}={node.word}" if has_gaps and intervals else node.word
-            built.append(_printable(word))
-        else:
-            children = [built.pop() for _ in node.children]
-            order = dict.fromkeys(index for piece in node.arrays[component] for index in piece)
-            label = _printable(node.label[component])
-            built.append(Tree(label, [children[index - 1] for index in order]))
-    return built[0]
+    def word(text: Name, position: int | None) -> Any:
+        return _printable(text if position is None else f"{position}={text}")
+
+    return project(tree, component, word, lambda label, children: Tree(_printable(label), children))
 
 
 def from_nltk(tree: "nltk.Tree") -> Multitree:
