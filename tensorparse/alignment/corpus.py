@@ -1,63 +1,96 @@
-"""Aligning a whole corpus: in blocks of bounded memory, which the processes of a group share."""
+"""Aligning a whole text: in blocks of bounded memory, which the processes of a group share."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
-from tensorparse.alignment.words.aligner import PAIRS_AT_ONCE
-from tensorparse.alignment.words.bitext import Pair
+from tensorparse.alignment.words.bitext import Bitext
+from tensorparse.alignment.words.linking import Linker
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.formats.links import WordLink
-from tensorparse.runtime.processes import gather, is_first_process, process_count, shard
+from tensorparse.runtime.batching import chunks
+from tensorparse.runtime.numbered_text import NumberedText
+from tensorparse.runtime.processes import map_shared, process_count
 from tensorparse.structures.multitree import Multitree
 
 _TREES_AT_ONCE = 2**13
 
 
-class Alignment(NamedTuple):
-    links: list[list[WordLink]]
-    """Between the pivot and each other component; a link names the earlier component first."""
+class PairAlignment(NamedTuple):
+    """Of the pivot and one other component of a line. A link names the earlier component first."""
+
+    links: list[WordLink]
+    probabilities: list[float] | None
+    """Of each link, unless the links are those of a multitree."""
+    score: float
+    """As `Aligner.scores`."""
+
+
+class AlignedLine(NamedTuple):
+    pairs: list[PairAlignment]
     tree: Multitree | None
 
 
-def align_corpus(
-    rows: Sequence[Pair],
-    words: PivotAligner,
-    hierarchical: HierarchicalAligner | None = None,
-    given_trees: Sequence[Multitree | None] | None = None,
-    given_links: Sequence[list[WordLink]] | None = None,
-    *,
-    with_trees: bool = False,
-    generous: bool = False,
-) -> Iterator[Alignment]:
-    """The alignment of each row, in order. Every process must call this, and gets them all.
+@dataclass(frozen=True)
+class CorpusAligner:
+    """With a `hierarchical` aligner the links are those of its multitrees, and those of `words`
+    where it finds none. Without one, `with_trees` asks for the ITG's multitrees."""
 
-    With a hierarchical aligner the links are those of its multitrees, and those of `words` where
-    it finds none. Without one, `with_trees` asks for the ITG's multitrees.
-    """
-    progress = is_first_process()
-    keys = [(min(words.pivot, other), max(words.pivot, other)) for other in words.aligners]
-    size = process_count() * (_TREES_AT_ONCE if hierarchical or with_trees else PAIRS_AT_ONCE)
-    for start in range(0, len(rows), size):
-        numbers = range(start, min(start + size, len(rows)))
-        own = list(shard(numbers))
-        block = [rows[n] for n in own]
-        trees: Sequence[Multitree | None] = [None] * len(own)
-        if hierarchical is not None:
-            trees = hierarchical.multitrees(
-                block,
-                trees=None if given_trees is None else [given_trees[n] for n in own],
-                links=None if given_links is None else [[given_links[n] for n in own]],
-                progress=progress,
+    words: PivotAligner
+    hierarchical: HierarchicalAligner | None = None
+    with_trees: bool = False
+    generous: bool = False
+    progress: bool = True
+
+    def align(
+        self,
+        text: NumberedText,
+        given_trees: Sequence[Multitree | None] | None = None,
+        given_links: Sequence[list[WordLink]] | None = None,
+    ) -> Iterator[AlignedLine]:
+        """Each line's alignment, in order. Every process must call this, and gets them all."""
+        columns = [self._word_links(text, other) for other in self.words.aligners]
+        trees = self._trees(text, given_trees, given_links)
+        for *pairs, tree in zip(*columns, trees, strict=True):
+            if self.hierarchical is not None and tree is not None:
+                pairs = [
+                    PairAlignment(tree.links(0, other), None, pair.score)
+                    for other, pair in enumerate(pairs, start=1)
+                ]
+            yield AlignedLine(pairs, tree)
+
+    def _word_links(self, text: NumberedText, other: int) -> Iterator[PairAlignment]:
+        pivot, aligner = self.words.pivot, self.words.aligners[other]
+        bitext = Bitext(text.select([pivot, other]), aligner.model.jumps.device)
+        linker = Linker(aligner.model, aligner.max_length, bitext, self.progress, shared=True)
+        for found in linker.likely_links(self.generous):
+            found = found.flipped() if other < pivot else found
+            probabilities = found.by_pair(iter(found.probabilities.tolist()))
+            yield from map(PairAlignment, found.lists(), probabilities, found.scores.tolist())
+
+    def _trees(
+        self,
+        text: NumberedText,
+        given_trees: Sequence[Multitree | None] | None,
+        given_links: Sequence[list[WordLink]] | None,
+    ) -> Iterator[Multitree | None]:
+        def multitrees(lines: list[int]) -> list[Multitree | None]:
+            block = text[lines[0] : lines[-1] + 1]
+            rows = [block[line - lines[0]] for line in lines]
+            if self.hierarchical is None:
+                (aligner,) = self.words.aligners.values()
+                return aligner.multitrees(rows, progress=self.progress)
+            return self.hierarchical.multitrees(
+                rows,
+                trees=None if given_trees is None else [given_trees[line] for line in lines],
+                links=None if given_links is None else [[given_links[line] for line in lines]],
+                progress=self.progress,
             )
-        elif with_trees:
-            (aligner,) = words.aligners.values()
-            trees = aligner.multitrees(block, progress=progress)
-        settled = [tree if hierarchical else None for tree in trees]
-        unsettled = (row for row, tree in zip(block, settled, strict=True) if tree is None)
-        flat = iter(words.align(unsettled, generous=generous, progress=progress))
-        lines = [{key: t.links(*key) for key in keys} if t else next(flat) for t in settled]
-        shares = gather(
-            [Alignment([line[k] for k in keys], t) for line, t in zip(lines, trees, strict=True)]
-        )
-        yield from (shares[k % len(shares)][k // len(shares)] for k in range(len(numbers)))
+
+        if self.hierarchical is None and not self.with_trees:
+            yield from repeat(None, len(text))
+            return
+        for lines in chunks(range(len(text)), process_count() * _TREES_AT_ONCE):
+            yield from map_shared(multitrees, lines)

@@ -18,7 +18,7 @@ def _option(text: str, metavar: str | None = None, *names: str, **limits: Any) -
 
 
 def command(
-    files: options.Inputs,
+    files: options.InputFiles,
     output: Annotated[str, _option("The model directory to write.", "DIR", "--output")],
     dev: Annotated[
         list[str] | None, _option("Text to tune the weights on; once per file.", "INPUT", "--dev")
@@ -64,7 +64,7 @@ def command(
             "--paraphrases",
         ),
     ] = False,
-    columns: options.Columns = None,
+    columns: options.ColumnList = None,
     skip_faulty_trees: options.SkipFaultyTrees = False,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",

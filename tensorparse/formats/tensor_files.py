@@ -17,6 +17,7 @@ from jaxtyping import UInt8
 from torch import Tensor
 
 from tensorparse.errors import FormatError
+from tensorparse.formats.disk_columns import naming_the_file
 from tensorparse.formats.text import FilePath, replace_atomically
 from tensorparse.tensors.memory import is_out_of_memory
 
@@ -32,6 +33,14 @@ class TensorFile(NamedTuple):
         return int(self.header["version"])
 
 
+class TensorInParts(NamedTuple):
+    """For `fingerprint`, it stands for a tensor that is too large to hold."""
+
+    dtype: torch.dtype
+    shape: tuple[int, ...]
+    parts: Iterable[Tensor]
+
+
 def fingerprint(parts: Iterable[object]) -> str:
     """A short digest of a stream of tensors, and of values whose `repr` tells them apart.
 
@@ -41,9 +50,12 @@ def fingerprint(parts: Iterable[object]) -> str:
     digest = hashlib.blake2b(digest_size=8)
     for part in parts:
         if isinstance(part, Tensor):
-            digest.update(f"{part.dtype}{tuple(part.shape)}".encode())
-            flat = part.detach().cpu().contiguous().reshape(-1)
-            digest.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")
+            part = TensorInParts(part.dtype, tuple(part.shape), [part])
+        if isinstance(part, TensorInParts):
+            digest.update(f"{part.dtype}{part.shape}".encode())
+            for values in part.parts:
+                flat = values.detach().cpu().contiguous().reshape(-1)
+                digest.update(flat.view(torch.uint8).numpy().data if len(flat) else b"")
         else:
             digest.update(repr(part).encode("utf-8", "surrogatepass") + b"\0")
     return digest.hexdigest()
@@ -79,7 +91,7 @@ class TensorFormat:
         }
         header = {"format": self.name, "version": str(self.version), **header}
         header["checksum"] = fingerprint(self.summed(TensorFile(header, own)))
-        with replace_atomically(path) as draft:
+        with naming_the_file(path), replace_atomically(path) as draft:
             draft.write_bytes(safetensors.torch.save(own, header))
 
     def read(self, path: FilePath) -> TensorFile:

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from tensorparse.errors import InputError, TensorParseError, TensorParseWarning
+from tensorparse.tensors.keyed_sums import KeyedSums
 from tensorparse.tensors.memory import is_out_of_memory
 
 T = TypeVar("T")
@@ -100,6 +101,17 @@ def gather(share: T) -> list[T]:
     with _watching_for_loss():
         dist.all_gather_object(shares, share)
     return shares
+
+
+def sum_tables_across_processes(own: KeyedSums) -> KeyedSums:
+    """The sum of all processes' tables, which uses `own` up. All get the very same sums."""
+    if process_count() == 1:
+        return own
+    total, parts = KeyedSums(own.columns, own.device), own.drain()
+    while any(shares := gather([column.cpu() for column in next(parts, [])])):
+        for share in filter(None, shares):
+            total.add(*(column.to(own.device) for column in share))
+    return total
 
 
 def wait_for_all() -> None:

@@ -19,19 +19,32 @@ def sort_keys(keys: Int64[Tensor, " keys"]) -> tuple[Tensor, Tensor]:
     >>> sort_keys(torch.tensor([7, 2, 7]))
     (tensor([2, 7, 7]), tensor([1, 0, 2]))
     """
-    count = keys.shape[0]
-    if keys.is_cpu and count > _SHORT and keys.dtype == torch.int64:
-        # A key with its position in the low bits sorts as one number.
-        array, bits = keys.numpy(), count.bit_length()
-        if array.min() >= 0 and int(array.max()).bit_length() + bits < 64:
-            packed = array << bits
-            packed |= np.arange(count)
-            packed.sort()
-            order = packed & ((1 << bits) - 1)
-            packed >>= bits
-            return torch.from_numpy(packed), torch.from_numpy(order)
+    if keys.is_cpu and keys.shape[0] > _SHORT and keys.dtype == torch.int64:
+        in_order, former_places = _sort_array(keys.numpy())
+        return torch.from_numpy(in_order), torch.from_numpy(former_places)
     ordered, positions = keys.sort(stable=True)
     return ordered, positions
+
+
+def _sort_array(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A key with its position in the low bits sorts as one number."""
+    bits = len(keys).bit_length()
+    low, high = int(keys.min()), int(keys.max())
+    # The low bits of a wide key, such as a hash, must make way for the position.
+    dropped = max(0, max(high, -low).bit_length() + bits - 63)
+    packed = keys >> dropped << bits if dropped else keys << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    order = packed & ((1 << bits) - 1)
+    if not dropped:
+        packed >>= bits
+        return packed, order
+    ordered = keys.take(order)
+    if (ordered[1:] < ordered[:-1]).any():
+        # Only keys that differ in nothing but those bits are astray, and merging is quick then.
+        correction = ordered.argsort(kind="stable")
+        return ordered.take(correction), order.take(correction)
+    return ordered, order
 
 
 def search_keys(ordered: Tensor, keys: Tensor, *, right: bool = False) -> Int64[Tensor, " keys"]:

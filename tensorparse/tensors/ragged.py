@@ -9,9 +9,14 @@ from torch import Tensor
 
 from tensorparse.tensors.ordering import search_keys, sort_keys
 
+# From this length on, numpy finds the true entries of a mask several times as fast as torch.
+_LONG = 4096
+
 
 def where_true(mask: Bool[Tensor, " entries"]) -> Int64[Tensor, " chosen"]:
     """The positions at which `mask` is true."""
+    if mask.is_cpu and mask.shape[0] > _LONG and mask.dim() == 1:
+        return torch.from_numpy(mask.numpy().nonzero()[0])
     return mask.nonzero().view(-1)
 
 

@@ -1,5 +1,6 @@
 import os
 import re
+import select
 import socket
 import subprocess
 import sys
@@ -52,6 +53,43 @@ def test_every_line_keeps_its_place(cli, files):
     assert [tree and len(tree.words(1)) for tree in trees] == [None] * 3 + [len(TUPLES[0][1]), 102]
     assert cli("align", "-").stdout == ""
     assert cli("align", "-", stdin="\n\n").stdout == "\n\n"
+
+
+def test_scores_and_probabilities(cli, files):
+    assert cli("align", "text", "--save", "saved").status == 0
+    aligner, pairs = Aligner.load(files / "saved"), [row[:2] for row in TUPLES[:3]]
+    options = "--load", "saved", "--scores", "--probabilities"
+    *lines, blank = cli("align", "-", *options, stdin=text(count=3) + "\n").lines
+    assert blank == " ||| -inf"
+    expected = zip(aligner.link_probabilities(pairs), aligner.scores(pairs), strict=True)
+    for line, (links, score) in zip(lines, expected, strict=True):
+        printed, printed_score = line.split(" ||| ")
+        found = {
+            (int(i), int(j)): float(p) for i, j, p in re.findall(r"(\d+)-(\d+):(\S+)", printed)
+        }
+        assert found == pytest.approx(links, abs=1e-3)
+        assert float(printed_score) == pytest.approx(score, abs=1e-3)
+
+
+def test_a_link_names_the_earlier_component_first_whatever_the_pivot(cli):
+    lines = cli("align", "-", "--pivot", 1, stdin=text(3)).lines
+    assert agreement([parse_links(line.split("|||")[0]) for line in lines], TRUTH) > 0.9
+
+
+def test_a_waiting_pipe_is_answered_line_by_line(cli):
+    expected = cli("align", "text", "--save", "saved").lines
+    command = [sys.executable, "-m", "tensorparse", "align", "-", "--load", "saved"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **pipes) as process:
+        try:
+            for line, links in zip(text(count=3).splitlines(), expected, strict=False):
+                print(line, file=process.stdin, flush=True)
+                assert select.select([process.stdout], [], [], 600)[0]
+                assert process.stdout.readline() == links + "\n"
+            process.stdin.close()
+            assert process.wait() == 0
+        finally:
+            process.kill()
 
 
 def test_three_components_under_a_treebank(cli, files):

@@ -1,32 +1,23 @@
 """The word aligner: a lexicon learned from a bitext, and an ITG trained over it."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Batch, Bitext, Pair, words_of
-from tensorparse.alignment.words.decoding import (
-    add_doubtful_links,
-    at_least_one,
-    grow_links,
-    mutual_choices,
-)
+from tensorparse.alignment.words.bitext import Bitext, ParallelLine
 from tensorparse.alignment.words.lexicon import Lexicon
-from tensorparse.alignment.words.model import AlignmentModel, Directions
-from tensorparse.alignment.words.storage import Stored, read_models, write_models
-from tensorparse.alignment.words.training import STAGES, scored_batches, train_model
+from tensorparse.alignment.words.linking import Linker
+from tensorparse.alignment.words.model import AlignmentModel
+from tensorparse.alignment.words.storage import StoredAligners, read_models, write_models
+from tensorparse.alignment.words.training import STAGES, train_model
 from tensorparse.dense.itg.trees import alignment_tree, bracket
-from tensorparse.errors import InputError, TensorParseWarning
+from tensorparse.errors import InputError
+from tensorparse.formats.atomic_files import FilePath
 from tensorparse.formats.links import WordLink
-from tensorparse.formats.text import FilePath
-from tensorparse.runtime.batching import chunks as chunks
 from tensorparse.structures.multitree import Multitree
-
-#: Text is aligned this many pairs at a time, so that its table of word pairs stays small.
-PAIRS_AT_ONCE = 2**15
+from tensorparse.tensors.devices import require_float64
 
 
 class Aligner:
@@ -41,7 +32,10 @@ class Aligner:
     """
 
     def __init__(self, model: AlignmentModel, max_length: int = 100) -> None:
-        self.model, self.max_length = model, max_length
+        #: The parameters: the lexicon, the jumps and the orientations.
+        self.model = model
+        #: The most words on a side of a pair that the ITG parses.
+        self.max_length = max_length
 
     def __repr__(self) -> str:
         return f"<Aligner with a {repr(self.lexicon)[1:]}"
@@ -49,7 +43,7 @@ class Aligner:
     @classmethod
     def train(
         cls,
-        pairs: Iterable[Pair],
+        pairs: Iterable[ParallelLine],
         *,
         passes: tuple[int, int, int] = (2, 4, 1),
         max_length: int = 100,
@@ -67,20 +61,20 @@ class Aligner:
         if max_length < 0:
             raise InputError(f"max_length must not be negative, but is {max_length}")
         stages = [stage for stage, n in zip(STAGES, passes, strict=True) for _ in range(n)]
-        text = Bitext(pairs, torch.device(device or "cpu"))
+        text = Bitext.of(pairs, require_float64(device, "the aligner"))
         return cls(train_model(text, stages, max_length, progress, checkpoint), max_length)
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "Aligner":
         """Read a file from `save` or from `tensorparse align --save`."""
-        models, _, max_length = read_models(path, torch.device(device or "cpu"))
+        models, _, max_length = read_models(path, require_float64(device, "the aligner"))
         if len(models) != 1:
             raise InputError(f"{path} aligns {len(models) + 1} languages; use PivotAligner.load")
         return cls(models[0], max_length)
 
     def save(self, path: FilePath) -> None:
         """Write the aligner as one safetensors file, which appears whole or not at all."""
-        write_models(path, Stored([self.model], 0, self.max_length))
+        write_models(path, StoredAligners([self.model], 0, self.max_length))
 
     @property
     def lexicon(self) -> Lexicon:
@@ -88,84 +82,52 @@ class Aligner:
         return self.model.lexicon
 
     def align(
-        self, pairs: Iterable[Pair], *, generous: bool = False, progress: bool = False
+        self, pairs: Iterable[ParallelLine], *, generous: bool = False, progress: bool = False
     ) -> list[list[WordLink]]:
         """For each pair, its sorted links as 0-based (source, target) positions.
 
         `generous` adds doubtful links, for uses in which an unlinked word does more harm.
         """
+        windows = self._linker(pairs, progress).likely_links(generous)
+        return [links for found in windows for links in found.lists()]
 
-        def choose(directions: Directions, batch: Batch) -> Tensor:
-            posteriors, _ = self.model.inside_outside(directions, batch, self.max_length)
-            links, long = posteriors > 0.5, batch.lengths.amax(1) > self.max_length
-            if long.any():
-                links[long] = mutual_choices(directions, batch.lengths)[long]
-            links = grow_links(links, directions)
-            return add_doubtful_links(links, directions) if generous else links
+    def link_probabilities(
+        self, pairs: Iterable[ParallelLine], *, generous: bool = False, progress: bool = False
+    ) -> list[dict[WordLink, float]]:
+        """For each pair, the links that `align` gives, each with its probability.
 
-        links = []
-        for text in self._texts(pairs):
-            self._warn_of_long_pairs(text)
-            links += self._links(text, choose, "links" if progress else None)
-        return links
+        That is the ITG's posterior. For a link that was added to the ITG's one-to-one links, it is
+        the posterior of the hidden Markov model that picked it.
+        """
+        windows = self._linker(pairs, progress).likely_links(generous)
+        return [links for found in windows for links in found.with_probabilities()]
 
-    def posteriors(self, pairs: Iterable[Pair]) -> list[Float[Tensor, "n m"]]:
+    def scores(self, pairs: Iterable[ParallelLine], *, progress: bool = False) -> list[float]:
+        """For each pair, how well its sides translate each other. Use it to filter a corpus.
+
+        It is the log of how many times likelier the hidden Markov models find each side, given the
+        other, than its words' frequencies do, divided by the number of words. Unrelated sentences
+        score below 0 as a rule, and a pair with an empty side scores -inf.
+        """
+        windows = self._linker(pairs, progress).markov_links()
+        return [score for found in windows for score in found.scores.tolist()]
+
+    def posteriors(self, pairs: Iterable[ParallelLine]) -> list[Float[Tensor, "n m"]]:
         """For each pair, the probability of each one-to-one link under the ITG."""
-        tables: list[Tensor] = []
-        for text in self._texts(pairs):
-            self._warn_of_long_pairs(text)
-            first = len(tables)
-            tables += [self.model.jumps.new_zeros(n, m) for n, m in text.lengths.tolist()]
-            for batch, directions in self._directions(text, None):
-                posteriors, _ = self.model.inside_outside(directions, batch, self.max_length)
-                for (number, i, j, n, m), table in zip(batch.places, posteriors, strict=True):
-                    tables[first + number][i : i + n, j : j + m] = table[:n, :m]
-        return tables
+        return self._linker(pairs, False).posteriors()
 
     def multitrees(
-        self, pairs: Iterable[Pair], *, progress: bool = False
+        self, pairs: Iterable[ParallelLine], *, progress: bool = False
     ) -> list[Multitree | None]:
         """For each pair, the ITG's best multitree over its words, or None if a side is empty."""
+        linker = self._linker(pairs, progress)
+        lines = (links for found in linker.best_links() for links in found.lists())
         trees: list[Multitree | None] = []
-        for chunk in chunks(_tokenized(pairs), PAIRS_AT_ONCE):
-            text = Bitext(chunk, self.model.jumps.device)
-            lines = self._links(text, self.model.viterbi, "multitrees" if progress else None)
-            for (source, target), links in zip(chunk, lines, strict=True):
-                nodes = bracket(links) if links else None
-                trees.append(nodes and alignment_tree(nodes, source, target, name="X"))
+        for (source, target), links in zip(linker.text.text, lines, strict=True):
+            nodes = bracket(links) if links else None
+            trees.append(nodes and alignment_tree(nodes, source, target, name="X"))
         return trees
 
-    def _links(
-        self, text: Bitext, choose: Callable[[Directions, Batch], Tensor], title: str | None
-    ) -> list[list[WordLink]]:
-        links: list[list[WordLink]] = [[] for _ in range(len(text))]
-        for batch, directions in self._directions(text, title):
-            found = at_least_one(choose(directions, batch), directions.plausible).nonzero()
-            found[:, 1:] += batch.starts[found[:, 0]]
-            found[:, 0] = batch.pairs[found[:, 0]]
-            for number, i, j in found.tolist():
-                links[number].append((i, j))
-        return [sorted(line) for line in links]
-
-    def _texts(self, pairs: Iterable[Pair]) -> Iterator[Bitext]:
-        for chunk in chunks(_tokenized(pairs), PAIRS_AT_ONCE):
-            yield Bitext(chunk, self.model.jumps.device)
-
-    def _directions(self, text: Bitext, title: str | None) -> Iterator[tuple[Batch, Directions]]:
-        for batch, _, ratios in scored_batches(self.model, text, text.buckets, title):
-            yield batch, self.model.markov(ratios, batch)
-
-    def _warn_of_long_pairs(self, text: Bitext) -> None:
-        sizes = text.lengths.amax(1) * (text.lengths.amin(1) > 0)
-        if count := int((sizes > self.max_length).sum()):
-            warnings.warn(
-                f"{count} {'pair has' if count == 1 else 'pairs have'} more than "
-                f"{self.max_length} words on a side (up to {int(sizes.max())}); the links of "
-                "such a pair come from the hidden Markov models, without the ITG",
-                TensorParseWarning,
-                stacklevel=3,
-            )
-
-
-def _tokenized(pairs: Iterable[Pair]) -> Iterator[list[list[str]]]:
-    return (words_of(pair, 2, number) for number, pair in enumerate(pairs))
+    def _linker(self, pairs: Iterable[ParallelLine], progress: bool) -> Linker:
+        text = Bitext.of(pairs, self.model.jumps.device)
+        return Linker(self.model, self.max_length, text, progress)

@@ -4,21 +4,27 @@ Both take `ratios[b, i, j] = p(target j | source i) / p(target j)`, zero in the 
 picks none is drawn by its frequency, so its ratio is 1. For the other direction, swap the sides.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
+from einops import einsum, rearrange
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorparse.tensors.ragged import sum_by
+
 #: The prior probability that a word picks none.
 NULL_RATE = 0.15
+#: The prior odds that a word picks some word.
+_LINK_ODDS = (1 - NULL_RATE) / NULL_RATE
 #: How strongly Model 1 prefers the diagonal. This is fast_align's default.
 TENSION = 4.0
 #: Jumps of this many words or more share one weight in each direction.
 LONGEST_JUMP = 8
 
 
-class Choices(NamedTuple):
+class WordChoices(NamedTuple):
     """Posterior probabilities of what each target word picks."""
 
     links: Float[Tensor, "B N M"]
@@ -27,6 +33,8 @@ class Choices(NamedTuple):
     """The expected number of jumps of each size, from `-LONGEST_JUMP` up."""
     free_odds: Float[Tensor, "B N M"]
     """The odds of each link against none, if all positions were equally likely."""
+    log_ratio: Float[Tensor, " B"]
+    """log p(target sentence | source sentence) - log p(target words, each by its frequency)."""
 
 
 def first_jumps(device: torch.device) -> Float[Tensor, " jumps"]:
@@ -37,74 +45,87 @@ def first_jumps(device: torch.device) -> Float[Tensor, " jumps"]:
 
 def diagonal_prior(lengths: Int[Tensor, "B 2"], rows: int, columns: int) -> Float[Tensor, "B N M"]:
     """For each target position, a distribution over the source positions."""
-    source, target = (
-        (torch.arange(size, device=lengths.device).float() + 0.5) / lengths[:, side, None]
-        for side, size in enumerate((rows, columns))
-    )
-    distances = (source[:, :, None] - target[:, None, :].clamp(max=1)).abs()
-    return (-TENSION * distances).masked_fill(source[:, :, None] > 1, -torch.inf).softmax(1)
+    source = (torch.arange(rows, device=lengths.device).float() + 0.5) / lengths[:, :1]
+    target = (torch.arange(columns, device=lengths.device).float() + 0.5) / lengths[:, 1:]
+    distances = (source[:, :, None] - target[:, None, :].clamp(max=1)).abs_()
+    weights = distances.mul_(-TENSION).exp_().mul_((source < 1).float()[:, :, None])
+    return weights.div_(weights.sum(1, keepdim=True))
 
 
-def diagonal_choices(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Choices:
+def diagonal_choices(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> WordChoices:
     """IBM Model 1, with the position prior of Dyer, Chahuneau and Smith."""
-    links = ratios * diagonal_prior(lengths, *ratios.shape[1:]) * (1 - NULL_RATE)
-    totals = links.sum(1) + NULL_RATE
-    no_jumps = ratios.new_zeros(2 * LONGEST_JUMP + 1)
-    return Choices(
-        links / totals[:, None], NULL_RATE / totals, no_jumps, _free_odds(ratios, lengths)
+    links = ratios * diagonal_prior(lengths, *ratios.shape[1:])
+    totals = links.sum(1) + 1 / _LINK_ODDS
+    nulls = 1 / _LINK_ODDS / totals
+    return WordChoices(
+        links.div_(totals[:, None]),
+        nulls,
+        ratios.new_zeros(2 * LONGEST_JUMP + 1),
+        _free_odds(ratios, lengths),
+        lengths[:, 1] * math.log(NULL_RATE) - nulls.log().sum(1),
     )
 
 
 def markov_choices(
     ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"], jumps: Float[Tensor, " jumps"]
-) -> Choices:
+) -> WordChoices:
     """The hidden Markov model of Vogel, Ney and Tillmann, by forward-backward.
 
-    A state is the last source word picked, or the start. A word that picks none keeps the state,
-    and a last jump leads past the end of the source.
+    A state is the start, or the last source word picked. A word that picks none keeps the state,
+    and a last jump leads past the end of the source. With every word's weight divided by
+    `NULL_RATE`, and each state's forward value by the total weight of the jumps that leave it:
+
+        forward[j + 1] = forward[j] + picks[j] * (forward[j] @ moves)
+        backward[j] = backward[j + 1] + (picks[j] * backward[j + 1]) @ moves.T
+
+    Each step is scaled to keep it in range. Padding picks none, which changes nothing.
     """
-    _, n, m = ratios.shape
+    batch, n, m = ratios.shape
     states = torch.arange(-1, n, device=ratios.device)
-    distances = states[None, 1:] - states[:, None]
-    moves = _jump_weights(jumps, distances)
-    totals = (states[1:] < lengths[:, :1]).to(ratios.dtype) @ moves.T
-    picks = (ratios * (1 - NULL_RATE)).permute(2, 0, 1).contiguous()
+    distances = states[None, :] - states[:, None]
+    moves = _jump_weights(jumps, distances) * (states >= 0)
+    leaving = (states < lengths[:, :1]).to(ratios.dtype) @ moves.T
+    picks = ratios.new_empty(m, batch, n + 1)
+    picks[:, :, 0] = 0
+    picks[:, :, 1:] = rearrange(ratios, "b source target -> target b source")
+    picks *= _LINK_ODDS / leaving
 
-    # Padding picks none, which scales all states alike.
-    forward = (states < 0).to(ratios.dtype).expand_as(totals)
-    departures, arrivals, scales = [], [], []
-    for j in range(m):
-        departures.append(forward / totals)
-        arrivals.append(departures[j] @ moves)
-        forward = forward * NULL_RATE
-        forward[:, 1:].addcmul_(arrivals[j], picks[j])
-        scales.append(forward.sum(1, keepdim=True))
-        forward /= scales[j]
+    forward, arrivals = ratios.new_empty(m + 1, batch, n + 1), torch.empty_like(picks)
+    scales = ratios.new_empty(m, batch, 1)
+    forward[0] = (states < 0) / leaving
+    for before, after, arrival, pick, scale in zip(
+        forward[:-1], forward[1:], arrivals, picks, scales, strict=True
+    ):
+        torch.mm(before, moves, out=arrival)
+        torch.addcmul(before, arrival, pick, out=after)
+        after /= torch.sum(after, 1, keepdim=True, out=scale)
 
-    backward = _jump_weights(jumps, lengths[:, :1] - states)
-    backward = backward / (backward * forward).sum(1, keepdim=True)
-    stays = []
-    for j in reversed(range(m)):
-        backward = backward / scales[j]
-        picks[j] *= backward[:, 1:]
-        stays.append(backward * NULL_RATE)
-        backward = torch.addcdiv(stays[-1], picks[j] @ moves.T, totals)
+    endings = _jump_weights(jumps, lengths[:, :1] - states) * leaving
+    total = (endings * forward[m]).sum(1, keepdim=True)
+    backward, stays, moves_back = endings / total, torch.empty_like(picks), moves.T.contiguous()
+    for stay, pick, scale in reversed(list(zip(stays, picks, scales, strict=True))):
+        torch.div(backward, scale, out=stay)
+        backward = torch.addmm(stay, pick.mul_(stay), moves_back)
 
-    departed = torch.stack(departures)
-    moved = moves * (departed.flatten(0, 1).T @ picks.flatten(0, 1))
+    moved = moves * einsum(forward[:m], picks, "target b state, target b next -> state next")
     sizes = distances.clamp(-LONGEST_JUMP, LONGEST_JUMP) + LONGEST_JUMP
-    return Choices(
-        (torch.stack(arrivals) * picks).permute(1, 2, 0),
-        (departed * totals * torch.stack(stays[::-1])).sum(2).T,
-        torch.zeros_like(jumps).index_add_(0, sizes.flatten(), moved.flatten()),
+    # The links are laid out as the ratios are, so that the two directions meet cell by cell.
+    links = torch.empty_like(ratios)
+    links.copy_(rearrange(arrivals.mul_(picks)[:, :, 1:], "target b source -> b source target"))
+    return WordChoices(
+        links,
+        rearrange(stays.mul_(forward[:m]).sum(2), "target b -> b target"),
+        sum_by(sizes.flatten(), moved.flatten(), len(jumps)),
         _free_odds(ratios, lengths),
+        (scales.log().sum(0) + total.log())[:, 0] + lengths[:, 1] * math.log(NULL_RATE),
     )
 
 
 def _free_odds(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Tensor:
-    return ratios / lengths[:, 0, None, None] * ((1 - NULL_RATE) / NULL_RATE)
+    return ratios * (_LINK_ODDS / lengths[:, 0, None, None].to(ratios.dtype))
 
 
 def _jump_weights(jumps: Float[Tensor, " jumps"], distances: Tensor) -> Tensor:
+    """A jump beyond the longest weighs less the further it goes."""
     beyond = (distances.abs() - LONGEST_JUMP + 1).clamp(min=1)
     return jumps[distances.clamp(-LONGEST_JUMP, LONGEST_JUMP) + LONGEST_JUMP] / beyond

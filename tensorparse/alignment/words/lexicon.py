@@ -16,11 +16,13 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Bitext, Pair, cell_mask
-from tensorparse.alignment.words.vocabulary import LEVELS, Vocabulary
+from tensorparse.alignment.words.bitext import Bitext, PairBatch, ParallelLine
+from tensorparse.alignment.words.link_counts import LinkCounts
+from tensorparse.alignment.words.vocabulary import LEVELS, StemmedVocabulary
 from tensorparse.errors import InputError
 from tensorparse.formats.text import normalize
-from tensorparse.tensors.ragged import Groups, number_rows
+from tensorparse.tensors.keyed_sums import sum_by_key
+from tensorparse.tensors.ragged import Groups, number_rows, sum_by, where_true
 
 #: The `a` above: how many links' worth of trust the coarser level gets.
 SMOOTHING = 2.0
@@ -28,19 +30,21 @@ SMOOTHING = 2.0
 SMALLEST_COUNT = 1e-3
 
 
-class _Level(NamedTuple):
-    keys: Int[Tensor, " entries"]
-    counts: Float[Tensor, " entries"]
-    source_totals: Float[Tensor, " source_forms"]
-    target_totals: Float[Tensor, " target_forms"]
+class LinkRatios(NamedTuple):
+    """How many times likelier each word is beside each word of the other side than by chance."""
+
+    forward: Float[Tensor, "B N M"]
+    """p(target word | source word) / p(target word)."""
+    backward: Float[Tensor, "B N M"]
+    """p(source word | target word) / p(source word)."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lexicon:
     """Expected counts of links between lower-cased words, and the probabilities they give."""
 
-    source: Vocabulary
-    target: Vocabulary
+    source: StemmedVocabulary
+    target: StemmedVocabulary
     word_pairs: Int[Tensor, "entries 2"]
     counts: Float[Tensor, " entries"]
     likeness: Float[Tensor, " grades"]
@@ -57,39 +61,36 @@ class Lexicon:
         return f"<Lexicon of {sizes}>"
 
     def log_probabilities(
-        self, pairs: Iterable[Pair]
+        self, pairs: Iterable[ParallelLine]
     ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "B N M"]]:
         """log p(target word | source word) and log p(source word | target word). Padding is -inf.
 
         Each sums to 1 over the known words. A new word counts as one that was seen once.
         """
-        text = Bitext(pairs, self.counts.device)
-        source, target = text.padded()
-        mask = cell_mask(text.lengths, source.shape[1], target.shape[1])
-        cells = torch.stack(torch.broadcast_tensors(source[:, :, None], target[:, None]), dim=3)
-        given_source, given_target = tables = self.counts.new_zeros(2, *mask.shape)
-        tables[:, mask] = self._ratios(text.source, text.target, cells[mask], 1.0)
-        source_shares, target_shares = self._log_frequencies(text)
+        text = Bitext.of(pairs, self.counts.device)
+        view, batch = TextLexicon(self, text), text.padded()
+        ratios = view.plain_ratios(batch)
+        source_shares, target_shares = view.log_frequencies(batch)
         return (
-            given_source.log() + target_shares[:, None, :],
-            given_target.log() + source_shares[:, :, None],
+            (ratios.forward * batch.mask).log() + target_shares[:, None, :],
+            (ratios.backward * batch.mask).log() + source_shares[:, :, None],
         )
 
     def log_frequencies(
-        self, pairs: Iterable[Pair]
+        self, pairs: Iterable[ParallelLine]
     ) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B M"]]:
         """log p(word), which is also the probability of a word that has no link."""
-        return self._log_frequencies(Bitext(pairs, self.counts.device))
+        text = Bitext.of(pairs, self.counts.device)
+        return TextLexicon(self, text).log_frequencies(text.padded())
 
     def translations(self, word: str, k: int = 5) -> list[tuple[str, float]]:
         """The `k` likeliest target words for a source word, with their probabilities."""
         if k < 0:
             raise InputError(f"k must not be negative, but is {k}")
-        targets = self.target.forms[-1]
-        source = Vocabulary([normalize(word).lower()], targets.new_ones(1))
-        cells = torch.stack([torch.zeros_like(targets), targets], dim=1)
-        ratios = self._ratios(source, self.target, cells, 1.0)[0]
-        best = (ratios * self.target.shares(-1)[:-1]).topk(min(k, len(targets)))
+        asked = StemmedVocabulary([normalize(word).lower()], self.source.frequencies.new_ones(1))
+        sources, targets = self.source.find(asked)[:, None], self.target.forms[:, None]
+        ratios = self.smoothed_ratios(sources, targets, self.counts.new_ones(1, 1, 1)).forward
+        best = (ratios[0, 0] * self.target.shares[-1][:-1]).topk(min(k, len(self.target)))
         words = [self.target.words[number] for number in best.indices.tolist()]
         return list(zip(words, best.values.tolist(), strict=True))
 
@@ -106,74 +107,88 @@ class Lexicon:
         pivots = other.source.find(self.target)[-1][self.word_pairs[:, 1]]
         size = other.source.size(-1)
         first, second = Groups.by(other.word_pairs[:, 0], size).expand(pivots)
-        totals = _sum_by(other.word_pairs[:, 0], other.counts, size)
+        totals = sum_by(other.word_pairs[:, 0], other.counts, size)
         counts = self.counts[first] * other.counts[second] / totals[pivots[first]]
         pairs = torch.stack([self.word_pairs[first, 0], other.word_pairs[second, 1]], dim=1)
         entries, examples = number_rows(*pairs.T)
-        counts = _sum_by(entries, counts, len(examples))
+        counts = sum_by(entries, counts, len(examples))
         kept = counts >= SMALLEST_COUNT
         likeness = (self.likeness * other.likeness).sqrt()
         return Lexicon(self.source, other.target, pairs[examples[kept]], counts[kept], likeness)
 
-    def ratios(self, text: Bitext) -> Float[Tensor, "2 rows"]:
-        """p(f | e) / p(f) and p(e | f) / p(e) for the word pairs of a text, spelling included."""
-        likeness = self.likeness[text.likeness]
-        ratios = self._ratios(text.source, text.target, text.word_pairs, likeness)
-        # Counts soon outweigh the base of the smoothing, but spelling is still evidence then.
-        return ratios * likeness.sqrt() if len(self.counts) else ratios
-
-    def _ratios(
+    def smoothed_ratios(
         self,
-        source: Vocabulary,
-        target: Vocabulary,
-        word_pairs: Int[Tensor, "rows 2"],
-        base: Float[Tensor, " rows"] | float,
-    ) -> Float[Tensor, "2 rows"]:
-        sources, targets = word_pairs.T.contiguous()
-        source_forms, target_forms = self.source.find(source), self.target.find(target)
-        ratios = self.counts.new_ones(2, len(word_pairs)) * base
-        for number, level in enumerate(self._levels):
-            e = source_forms[number].index_select(0, sources)
-            f = target_forms[number].index_select(0, targets)
-            keys = e * self.target.size(number) + f
-            entries = torch.searchsorted(level.keys, keys)
-            counts = level.counts.take(entries) * (level.keys.take(entries) == keys)
-            ratios *= SMOOTHING
-            ratios[0] += counts / self.target.shares(number).take(f)
-            ratios[1] += counts / self.source.shares(number).take(e)
-            ratios[0] /= level.source_totals.take(e) + SMOOTHING
-            ratios[1] /= level.target_totals.take(f) + SMOOTHING
-        return ratios
-
-    def _log_frequencies(self, text: Bitext) -> tuple[Tensor, Tensor]:
-        sides = []
-        for side, words in enumerate(text.padded()):
-            known, seen = ((self.source, text.source), (self.target, text.target))[side]
-            shares = known.shares(-1)[known.find(seen)[-1]]
-            real = torch.arange(words.shape[1], device=words.device) < text.lengths[:, side, None]
-            sides.append((shares[words] * real).log())
-        return sides[0], sides[1]
+        sources: Int[Tensor, "levels B N"],
+        targets: Int[Tensor, "levels B M"],
+        base: Float[Tensor, "#B #N #M"],
+    ) -> LinkRatios:
+        """The recurrence above for words given as their forms. It starts from `base`."""
+        forward = backward = base
+        for level, table in enumerate(self._tables):
+            e, f = sources[level], targets[level]
+            counts = table.find(e, f)
+            source_weights = 1 / (SMOOTHING * self.source.shares[level].take(e))
+            target_weights = 1 / (SMOOTHING * self.target.shares[level].take(f))
+            forward = torch.addcmul(forward, counts, target_weights[:, None, :])
+            backward = torch.addcmul(backward, counts, source_weights[:, :, None])
+            forward *= (SMOOTHING / (table.source_totals.take(e) + SMOOTHING))[:, :, None]
+            backward *= (SMOOTHING / (table.target_totals.take(f) + SMOOTHING))[:, None, :]
+        return LinkRatios(forward, backward)
 
     @cached_property
-    def _levels(self) -> list[_Level]:
-        return [self._level(number) for number in range(LEVELS)]
+    def _tables(self) -> list[LinkCounts]:
+        return [self._table(level) for level in range(LEVELS)]
 
-    def _level(self, number: int) -> _Level:
-        rows, columns = self.source.size(number), self.target.size(number)
-        sources = self.source.forms[number][self.word_pairs[:, 0]]
-        targets = self.target.forms[number][self.word_pairs[:, 1]]
-        keys, entries = (sources * columns + targets).unique(return_inverse=True)
-        counts = _sum_by(entries, self.counts, len(keys))
-        if self.squares is not None:
-            counts = (counts - _sum_by(entries, self.squares, len(keys)) / counts).clamp(min=0)
-        # A last key above all others gives every search a place to land.
-        return _Level(
-            torch.cat([keys, keys.new_full((1,), rows * columns)]),
-            torch.cat([counts, counts.new_zeros(1)]),
-            _sum_by(keys // columns, counts, rows),
-            _sum_by(keys % columns, counts, columns),
-        )
+    def _table(self, level: int) -> LinkCounts:
+        rows, columns = self.source.size(level), self.target.size(level)
+        keys = self.source.forms[level].index_select(0, self.word_pairs[:, 0]).mul_(columns)
+        keys += self.target.forms[level].index_select(0, self.word_pairs[:, 1])
+        if self.squares is None:
+            keys, counts = sum_by_key(keys, self.counts)
+            return LinkCounts(keys, counts, rows, columns)
+        keys, counts, squares = sum_by_key(keys, self.counts, self.squares)
+        others = counts - squares / counts
+        # A pair that occurs once is left with nothing, but for rounding.
+        kept = where_true(others > 1e-6 * counts)
+        return LinkCounts(keys[kept], others[kept], rows, columns)
 
 
-def _sum_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
-    return values.new_zeros(count).index_add_(0, groups, values)
+class TextLexicon:
+    """A lexicon, ready for the batches of one text."""
+
+    def __init__(self, lexicon: Lexicon, text: Bitext) -> None:
+        self.lexicon, self.text = lexicon, text
+        self.source_forms = lexicon.source.find(text.source)
+        self.target_forms = lexicon.target.find(text.target)
+
+    def ratios(self, batch: PairBatch, grades: Int[Tensor, "B N M"] | None = None) -> LinkRatios:
+        """The ratios that links are chosen by: spelling included, and zero in the padding."""
+        if grades is None:
+            grades = self.text.likeness.grades(batch.source, batch.target)
+        likeness = self.lexicon.likeness.index_select(0, grades.flatten()).view(grades.shape)
+        weights = likeness * batch.mask
+        if not len(self.lexicon.counts):
+            return LinkRatios(weights, weights)
+        forward, backward = self._smoothed(batch, likeness)
+        # Counts soon outweigh the base of the smoothing, but spelling is still evidence then.
+        weights.sqrt_()
+        return LinkRatios(forward.mul_(weights), backward.mul_(weights))
+
+    def plain_ratios(self, batch: PairBatch) -> LinkRatios:
+        """The ratios by the counts alone, which are those of true distributions."""
+        return self._smoothed(batch, self.lexicon.counts.new_ones(1, 1, 1))
+
+    def log_frequencies(
+        self, batch: PairBatch
+    ) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B M"]]:
+        """log p(word) on each side. Padding is -inf."""
+        source = self.lexicon.source.shares[-1][self.source_forms[-1][batch.source]]
+        target = self.lexicon.target.shares[-1][self.target_forms[-1][batch.target]]
+        for side, shares in enumerate((source, target)):
+            positions = torch.arange(shares.shape[1], device=shares.device)
+            shares.mul_(positions < batch.lengths[:, side, None]).log_()
+        return source, target
+
+    def _smoothed(self, batch: PairBatch, base: Float[Tensor, "#B #N #M"]) -> LinkRatios:
+        sources, targets = self.source_forms[:, batch.source], self.target_forms[:, batch.target]
+        return self.lexicon.smoothed_ratios(sources, targets, base)

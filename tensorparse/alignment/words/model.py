@@ -9,14 +9,14 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Batch, Bitext, Pair
+from tensorparse.alignment.words.bitext import Bitext, PairBatch, ParallelLine
 from tensorparse.alignment.words.directional import (
-    Choices,
+    WordChoices,
     diagonal_choices,
     first_jumps,
     markov_choices,
 )
-from tensorparse.alignment.words.lexicon import Lexicon
+from tensorparse.alignment.words.lexicon import Lexicon, LinkRatios, TextLexicon
 from tensorparse.alignment.words.pieces import cut_into_pieces
 from tensorparse.distributions.derivations import gradients
 from tensorparse.distributions.itg import ITG
@@ -26,14 +26,14 @@ FIRST_LIKENESS = (1.0, 1, 1, 1, 1, 2, 5, 20, 50, 100, 5, 100)
 #: A link's score is kept within this many nats of no link, which float32 charts can hold.
 _SCORE_RANGE = 20.0
 #: The cells of a piece that is left whole, and the expected links that a cut may lose.
-CUTTING = 144, 0.3
+CUTTING = 36, 0.3, 144
 
 
 class Directions(NamedTuple):
     """What the target words pick, and what the source words pick (with the sides swapped)."""
 
-    forward: Choices
-    backward: Choices
+    forward: WordChoices
+    backward: WordChoices
 
     @property
     def agreed(self) -> Float[Tensor, "B N M"]:
@@ -95,29 +95,29 @@ class AlignmentModel:
         halves = likeness.new_full((2,), 0.5)
         return cls(lexicon, first_jumps(text.device).float().repeat(2, 1), halves, halves)
 
-    def link_evidence(self, pairs: Sequence[Pair]) -> LinkEvidence:
-        """For pairs with no empty side, and none of over `LONGEST_SEGMENT` words."""
-        text = Bitext(pairs, self.jumps.device)
-        whole = text.batch(torch.arange(len(text), device=text.device))
-        ratios = self.lexicon.ratios(text)[:, text.rows(whole)]
-        _, frequencies = self.lexicon.log_frequencies(pairs)
-        translations = ratios[0].log() + frequencies[:, None]
-        plausible = self.markov(ratios, whole).plausible
-        return LinkEvidence(translations, frequencies, plausible, whole.mask)
+    def link_evidence(self, pairs: Sequence[ParallelLine]) -> LinkEvidence:
+        """For pairs with no empty side."""
+        text = Bitext.of(pairs, self.jumps.device)
+        lexicon, batch = TextLexicon(self.lexicon, text), text.padded()
+        ratios = lexicon.ratios(batch)
+        _, frequencies = lexicon.log_frequencies(batch)
+        translations = ratios.forward.log() + frequencies[:, None]
+        plausible = self.markov(ratios, batch).plausible
+        return LinkEvidence(translations, frequencies, plausible, batch.mask)
 
-    def diagonal(self, ratios: Float[Tensor, "2 B N M"], batch: Batch) -> Directions:
-        forward, backward = ratios * batch.mask
+    def diagonal(self, ratios: LinkRatios, batch: PairBatch) -> Directions:
+        """Model 1 in both directions."""
         return Directions(
-            diagonal_choices(forward, batch.lengths),
-            diagonal_choices(backward.mT, batch.lengths.flip(1)),
+            diagonal_choices(ratios.forward, batch.lengths),
+            diagonal_choices(ratios.backward.mT, batch.lengths.flip(1)),
         )
 
-    def markov(self, ratios: Float[Tensor, "2 B N M"], batch: Batch) -> Directions:
-        forward, backward = ratios * batch.mask
-        with torch.autocast(ratios.device.type, enabled=False):
+    def markov(self, ratios: LinkRatios, batch: PairBatch) -> Directions:
+        """The hidden Markov model in both directions."""
+        with torch.autocast(self.jumps.device.type, enabled=False):
             return Directions(
-                markov_choices(forward, batch.lengths, self.jumps[0]),
-                markov_choices(backward.mT, batch.lengths.flip(1), self.jumps[1]),
+                markov_choices(ratios.forward, batch.lengths, self.jumps[0]),
+                markov_choices(ratios.backward.mT, batch.lengths.flip(1), self.jumps[1]),
             )
 
     def itg(self, scores: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> ITG:
@@ -128,7 +128,7 @@ class AlignmentModel:
         return ITG(scores, *nulls, lengths, straight=straight, inverted=inverted)
 
     def inside_outside(
-        self, directions: Directions, batch: Batch, max_length: int
+        self, directions: Directions, batch: PairBatch, max_length: int
     ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "2"]]:
         """The ITG's link posteriors, and its expected counts of straight and inverted nodes.
 
@@ -142,12 +142,12 @@ class AlignmentModel:
         nodes = pieces.cuts.double()
         for lengths, cells, real in pieces.batches(*links.shape[1:]):
             marginals, _, _, straight, inverted = self.itg(scores.take(cells), lengths).marginals()
-            parsed_links.put_(cells[real], marginals[real])
+            parsed_links.view(-1)[cells[real]] = marginals[real]
             nodes += torch.stack([straight.sum(), inverted.sum()])
         links[parsed] = parsed_links
         return links, nodes
 
-    def viterbi(self, directions: Directions, batch: Batch) -> Bool[Tensor, "B N M"]:
+    def viterbi(self, directions: Directions, batch: PairBatch) -> Bool[Tensor, "B N M"]:
         """The links of the ITG's best derivation."""
 
         def best_score(lengths: Tensor, scores: Tensor) -> Tensor:

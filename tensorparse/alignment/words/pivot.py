@@ -7,12 +7,13 @@ from typing import Any
 import torch
 
 from tensorparse.alignment.words.aligner import Aligner
-from tensorparse.alignment.words.bitext import Pair, words_of
+from tensorparse.alignment.words.bitext import ParallelLine, numbered_lines
 from tensorparse.alignment.words.lexicon import Lexicon
-from tensorparse.alignment.words.storage import Stored, read_models, write_models
+from tensorparse.alignment.words.storage import StoredAligners, read_models, write_models
 from tensorparse.errors import InputError
+from tensorparse.formats.atomic_files import FilePath
 from tensorparse.formats.links import WordLink
-from tensorparse.formats.text import FilePath
+from tensorparse.tensors.devices import require_float64
 
 
 class PivotAligner:
@@ -23,21 +24,25 @@ class PivotAligner:
 
     def __init__(self, aligners: Sequence[Aligner], pivot: int = 0) -> None:
         """`aligners` have the pivot as their source, and may have been trained on unlike texts."""
+        #: The number of languages, the pivot included.
         self.components = len(aligners) + 1
         _check_pivot(pivot, self.components)
         others = [component for component in range(self.components) if component != pivot]
-        self.aligners, self.pivot = dict(zip(others, aligners, strict=True)), pivot
+        #: The component, counted from 0, that the others are linked to.
+        self.pivot = pivot
+        #: The aligner from the pivot to each other component, by that component.
+        self.aligners = dict(zip(others, aligners, strict=True))
 
     @classmethod
     def train(
         cls,
-        tuples: Sequence[Pair],
+        tuples: Sequence[ParallelLine],
         pivot: int = 0,
         *,
         checkpoint: FilePath | None = None,
         **settings: Any,
     ) -> "PivotAligner":
-        """Takes the settings of `Aligner.train`.
+        """Learn an aligner from the pivot to each other component, as `Aligner.train` does.
 
         With more than two components, each one's checkpoint has its number added to the name.
         """
@@ -45,26 +50,25 @@ class PivotAligner:
             raise InputError("there is no text to train on")
         components = len(tuples[0])
         _check_pivot(pivot, components)
-        aligners = []
+        text, aligners = numbered_lines(tuples, components), []
         for other in range(components):
             if other != pivot:
                 path = f"{checkpoint}.{other}" if checkpoint and components > 2 else checkpoint
-                rows = (words_of(row, components, number) for number, row in enumerate(tuples))
-                pairs = ((row[pivot], row[other]) for row in rows)  # noqa: B023 (used up at once)
+                pairs = text.select([pivot, other])
                 aligners.append(Aligner.train(pairs, checkpoint=path, **settings))
         return cls(aligners, pivot)
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "PivotAligner":
         """Read a file from `save`, from `Aligner.save` or from `tensorparse align --save`."""
-        models, pivot, max_length = read_models(path, torch.device(device or "cpu"))
+        models, pivot, max_length = read_models(path, require_float64(device, "the aligner"))
         return cls([Aligner(model, max_length) for model in models], pivot)
 
     def save(self, path: FilePath) -> None:
         """Write all aligners as one safetensors file, which appears whole or not at all."""
         aligners = list(self.aligners.values())
         models = [aligner.model for aligner in aligners]
-        write_models(path, Stored(models, self.pivot, aligners[0].max_length))
+        write_models(path, StoredAligners(models, self.pivot, aligners[0].max_length))
 
     def lexicon(self, source: int, target: int) -> Lexicon:
         """The word-to-word model between any two components."""
@@ -78,26 +82,25 @@ class PivotAligner:
         return to_pivot if target == self.pivot else to_pivot.then(self.aligners[target].lexicon)
 
     def align(
-        self, tuples: Iterable[Pair], *, generous: bool = False, progress: bool = False
+        self, tuples: Iterable[ParallelLine], *, generous: bool = False, progress: bool = False
     ) -> list[dict[tuple[int, int], list[WordLink]]]:
         """For each tuple, the links of all components `(c, d)` with c < d.
 
         Outside the pivot, two words are linked if both are linked to the same pivot word.
         """
-        rows = [words_of(row, self.components, number) for number, row in enumerate(tuples)]
-        columns = {
-            other: aligner.align(
-                ((r[self.pivot], r[other]) for r in rows), generous=generous, progress=progress
-            )
-            for other, aligner in self.aligners.items()
-        }
-        columns[self.pivot] = [[(i, i) for i in range(len(row[self.pivot]))] for row in rows]
+        text = numbered_lines(tuples, self.components)
+        columns = {}
+        for other, aligner in self.aligners.items():
+            pairs = text.select([self.pivot, other])
+            columns[other] = aligner.align(pairs, generous=generous, progress=progress)
+        pivot_lengths = text.lengths[:, self.pivot].tolist()
+        columns[self.pivot] = [[(i, i) for i in range(length)] for length in pivot_lengths]
         return [
             {
                 (c, d): _through_pivot(columns[c][number], columns[d][number])
                 for c, d in combinations(range(self.components), 2)
             }
-            for number in range(len(rows))
+            for number in range(len(text))
         ]
 
 

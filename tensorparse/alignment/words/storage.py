@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorparse.alignment.words.lexicon import Lexicon
 from tensorparse.alignment.words.model import AlignmentModel
-from tensorparse.alignment.words.vocabulary import Vocabulary
+from tensorparse.alignment.words.vocabulary import StemmedVocabulary
 from tensorparse.formats.tensor_files import TensorFormat, pack_json, unpack_json
 from tensorparse.formats.text import FilePath
 
@@ -20,7 +20,7 @@ _OF_THE_LEXICON = ("word_pairs", "counts", "likeness")
 _OF_THE_MODEL = ("jumps", "orientations", "unlinked")
 
 
-class Stored(NamedTuple):
+class StoredAligners(NamedTuple):
     """Models from the pivot to each other component, in order."""
 
     models: Sequence[AlignmentModel]
@@ -28,7 +28,7 @@ class Stored(NamedTuple):
     max_length: int
 
 
-def write_models(path: FilePath, stored: Stored) -> None:
+def write_models(path: FilePath, stored: StoredAligners) -> None:
     tensors: dict[str, Tensor] = {}
     for number, model in enumerate(stored.models):
         parts = {name: getattr(model.lexicon, name) for name in _OF_THE_LEXICON}
@@ -42,10 +42,12 @@ def write_models(path: FilePath, stored: Stored) -> None:
     FORMAT.write(path, tensors, settings=settings)
 
 
-def read_models(path: FilePath, device: torch.device) -> Stored:
+def read_models(path: FilePath, device: torch.device) -> StoredAligners:
     header, tensors = FORMAT.read(path)
     count, pivot, max_length = json.loads(header["settings"])
-    return Stored([_model(tensors, number, device) for number in range(count)], pivot, max_length)
+    return StoredAligners(
+        [_model(tensors, number, device) for number in range(count)], pivot, max_length
+    )
 
 
 def _model(tensors: dict[str, Tensor], number: int, device: torch.device) -> AlignmentModel:
@@ -53,7 +55,7 @@ def _model(tensors: dict[str, Tensor], number: int, device: torch.device) -> Ali
         return tensors[f"{number}.{name}"].to(device)
 
     source, target = (
-        Vocabulary(
+        StemmedVocabulary(
             unpack_json(tensors[f"{number}.{side}_words"]),
             part(f"{side}_frequencies"),
         )

@@ -1,26 +1,40 @@
-"""Expectation-maximization for the aligner: Model 1, then the HMM, then the ITG."""
+"""Expectation-maximization for the aligner: Model 1, then the HMM, then the ITG.
 
-from collections.abc import Callable, Iterator, Sequence
+No table of all the words that occur together is ever made. A pass reads the text batch by batch,
+and adds up only the links that are likely enough to matter.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Batch, Bitext
+from tensorparse.alignment.words.bitext import Bitext, PairBatch
 from tensorparse.alignment.words.directional import LONGEST_JUMP
-from tensorparse.alignment.words.lexicon import SMALLEST_COUNT, Lexicon
+from tensorparse.alignment.words.lexicon import SMALLEST_COUNT, Lexicon, TextLexicon
 from tensorparse.alignment.words.model import FIRST_LIKENESS, AlignmentModel
 from tensorparse.alignment.words.spelling import GRADES
 from tensorparse.errors import InputError
-from tensorparse.formats.text import FilePath
-from tensorparse.runtime.checkpoints import Checkpoint, fingerprint
-from tensorparse.runtime.processes import gather, shard, sum_across_processes
+from tensorparse.formats.atomic_files import FilePath
+from tensorparse.formats.tensor_files import TensorInParts, fingerprint
+from tensorparse.runtime.checkpoints import Checkpoint
+from tensorparse.runtime.processes import (
+    gather,
+    process_count,
+    shard,
+    sum_across_processes,
+    sum_tables_across_processes,
+)
 from tensorparse.runtime.progress import progress_bar
+from tensorparse.tensors.keyed_sums import KeyedSums
+from tensorparse.tensors.ragged import sum_by, where_true
 
-Stage = Literal["Model 1", "HMM", "ITG"]
-STAGES: tuple[Stage, ...] = ("Model 1", "HMM", "ITG")
+TrainingStage = Literal["Model 1", "HMM", "ITG"]
+STAGES: tuple[TrainingStage, ...] = ("Model 1", "HMM", "ITG")
 
 #: The share of jumps that is spread evenly, or EM would unlearn the long ones that it misses.
 _EVEN_JUMPS = 0.1
@@ -28,12 +42,46 @@ _EVEN_JUMPS = 0.1
 _LEAST_STAY = 0.05
 
 
+class TrainingText:
+    """A bitext, and what every pass over it needs."""
+
+    def __init__(self, text: Bitext) -> None:
+        self.text = text
+        # Rare words are the ones that rely on spelling, so every word gets about one vote on it.
+        self.source_votes = 1 / text.source.frequencies.float()
+        self.target_votes = 1 / text.target.frequencies.float()
+
+    def own_batches(self, title: str | None = None) -> Iterator[PairBatch]:
+        """This process's share of the batches. With a title, a bar shows the progress."""
+        batches = (batch for lines in self.text.windows for batch in self.text.batches(lines))
+        pairs = len(self.text) // process_count()
+        with progress_bar(title is not None, title, pairs, "pairs") as bar:
+            for batch in shard(batches):
+                yield batch
+                bar.update(len(batch.pairs))
+
+    @cached_property
+    def chance_votes(self) -> Float[Tensor, " grades"]:
+        """The votes for each grade of likeness, from all pairs of words that share a line."""
+        totals = self.source_votes.new_zeros(GRADES, dtype=torch.float64)
+        for batch in self.own_batches():
+            grades = self.text.likeness.grades(batch.source, batch.target)
+            sources, targets = self.source_votes[batch.source], self.target_votes[batch.target]
+            votes = torch.minimum(sources[:, :, None], targets[:, None, :]) * batch.mask
+            totals += sum_by(grades.flatten().long(), votes.flatten().double(), GRADES)
+        sum_across_processes(totals)
+        return totals
+
+
 def train_model(
-    text: Bitext, stages: Sequence[Stage], max_length: int, progress: bool, path: FilePath | None
+    text: Bitext,
+    stages: Sequence[TrainingStage],
+    max_length: int,
+    progress: bool,
+    path: FilePath | None,
 ) -> AlignmentModel:
     """One pass over the text for each of `stages`, with a checkpoint at `path` after each."""
-    corpus = fingerprint([text.source.words, text.target.words, *text.tokens, text.lengths])
-    run = {"job": "align", "the text": corpus, "passes": stages, "max_length": max_length}
+    run = {"job": "align", "the text": _name_of(text), "passes": stages, "max_length": max_length}
     if any(other != run for other in gather(run)):
         raise InputError("every process must be given the whole text and the same settings")
     checkpoint = Checkpoint(path, run)
@@ -41,83 +89,102 @@ def train_model(
     if (state := checkpoint.load(text.device)) is not None:
         done, lexicon, others = state
         model = AlignmentModel(Lexicon(text.source, text.target, *lexicon), *others)
+    training_text = TrainingText(text)
     for number, stage in enumerate(stages[done:], done + 1):
         title = f"pass {number}/{len(stages)}, {stage}" if progress else None
-        model = reestimate(model, text, stage, max_length, title)
+        model = reestimate(model, training_text, stage, max_length, title)
         checkpoint.save(_state(model, number))
     return replace(model, lexicon=replace(model.lexicon, squares=None))
 
 
 def reestimate(
-    model: AlignmentModel, text: Bitext, stage: Stage, max_length: int, title: str | None = None
+    model: AlignmentModel,
+    training_text: TrainingText,
+    stage: TrainingStage,
+    max_length: int,
+    title: str | None = None,
 ) -> AlignmentModel:
     """One step of EM. Each process counts over its share of the batches."""
-    # In float64 the order of summing, and so the number of processes, hardly shows.
-    zeros: Callable[..., Tensor] = text.lengths.double().new_zeros
-    counts, squares = zeros(2, len(text.word_pairs))
-    jumps, nodes = zeros(model.jumps.shape), zeros(2)
-    for batch, rows, ratios in scored_batches(model, text, list(shard(text.buckets)), title):
+    text = training_text.text
+    counts = _ExpectedCounts(training_text)
+    # This copy's tables for look-up are freed before the new counts are merged.
+    lexicon = TextLexicon(replace(model.lexicon), text)
+    for batch in training_text.own_batches(title):
+        grades = text.likeness.grades(batch.source, batch.target)
+        ratios = lexicon.ratios(batch, grades)
         directions = (model.diagonal if stage == "Model 1" else model.markov)(ratios, batch)
-        jumps += torch.stack([choices.jumps for choices in directions])
+        counts.jumps += torch.stack([choices.jumps for choices in directions])
         if stage == "ITG":
-            links, expected_nodes = model.inside_outside(directions, batch, max_length)
-            nodes += expected_nodes
+            links, nodes = model.inside_outside(directions, batch, max_length)
+            counts.nodes += nodes
         elif stage == "HMM":
             # On its own, the HMM would forget the pairs of words that always stand far apart.
-            links = (directions.agreed + directions.agreed_freely) / 2
+            links = directions.agreed.add_(directions.agreed_freely).div_(2)
         else:
             links = directions.agreed
-        posteriors = links.flatten().double()
-        counts.index_add_(0, rows.flatten(), posteriors)
-        squares.index_add_(0, rows.flatten(), posteriors.square())
-    sum_across_processes(counts, squares, jumps, nodes)
+        counts.add_links(batch, links, grades)
+    del lexicon
+    counts.sum_across_processes()
 
-    kept = (counts >= SMALLEST_COUNT).nonzero()[:, 0]
-    lexicon = Lexicon(
-        text.source,
-        text.target,
-        text.word_pairs[kept],
-        counts[kept].float(),
-        _likeness(text, counts),
-        squares[kept].float(),
-    )
-    words = text.lengths.sum(0).clamp(min=1)
+    words = text.lengths.sum(0).clamp(min=1).to(text.device)
     return AlignmentModel(
-        lexicon,
-        model.jumps if stage == "Model 1" else _jump_probabilities(jumps),
-        _add_one(nodes) if stage == "ITG" else _orientations(jumps),
-        (1 - counts.sum() / words).float().clamp(1e-3, 1),
+        counts.lexicon(),
+        model.jumps if stage == "Model 1" else _jump_probabilities(counts.jumps),
+        _add_one(counts.nodes) if stage == "ITG" else _orientations(counts.jumps),
+        (1 - counts.links / words).float().clamp(1e-3, 1),
     )
 
 
-def scored_batches(
-    model: AlignmentModel, text: Bitext, buckets: Sequence[Tensor], title: str | None
-) -> Iterator[tuple[Batch, Tensor, Float[Tensor, "2 B N M"]]]:
-    """Each bucket's batch, with its cells' rows of `word_pairs` and their ratios."""
-    ratios = model.lexicon.ratios(text)
-    total = sum(map(len, buckets))
-    with progress_bar(title is not None, title, total, "pairs") as bar:
-        for bucket in buckets:
-            batch = text.batch(bucket)
-            rows = text.rows(batch)
-            yield batch, rows, torch.stack([direction.take(rows) for direction in ratios])
-            bar.update(len(bucket))
+class _ExpectedCounts:
+    """What a pass adds up. In float64, the number of processes hardly shows."""
 
+    def __init__(self, training_text: TrainingText) -> None:
+        self.training_text, self.text = training_text, training_text.text
+        zeros = training_text.source_votes.double().new_zeros
+        self.jumps, self.nodes, self.links = zeros(2, 2 * LONGEST_JUMP + 1), zeros(2), zeros(1)
+        self.linked_votes = zeros(GRADES)
+        # The posteriors and their squares, by source word * target vocabulary + target word.
+        self.word_pairs = KeyedSums(2, self.text.device)
 
-def _likeness(text: Bitext, counts: Float[Tensor, " rows"]) -> Float[Tensor, " grades"]:
-    """Each grade's share of the links, over its share of all word pairs."""
-    sources, targets = text.word_pairs.T
-    # Rare words are the ones that rely on spelling, so every word gets about one vote.
-    occurrences = text.source.frequencies.take(sources).maximum(
-        text.target.frequencies.take(targets)
-    )
-    linked, seen = (
-        counts.new_zeros(GRADES).index_add_(0, text.likeness, votes.double() / occurrences)
-        for votes in (counts, text.cooccurrences)
-    )
-    # One imagined link for each grade draws the ratio of a rare grade towards its first value.
-    expected = seen * linked.sum() / seen.sum().clamp(min=1e-9)
-    return ((linked + 1) / (expected + 1 / counts.new_tensor(FIRST_LIKENESS))).float()
+    def add_links(self, batch: PairBatch, links: Float[Tensor, "B N M"], grades: Tensor) -> None:
+        # Before anything is learned, a link's posterior is about 1 / (n m). Rare words need those.
+        least = (0.25 / batch.lengths.prod(1).float()).clamp(max=SMALLEST_COUNT)
+        counted = links >= least[:, None, None]
+        cells = where_true(counted.flatten())
+        posteriors = links.flatten().index_select(0, cells).double()
+        keys = batch.source[:, :, None] * len(self.text.target) + batch.target[:, None, :]
+        self.word_pairs.add(keys.flatten().index_select(0, cells), posteriors, posteriors.square())
+        self.links += posteriors.sum()
+
+        sources = self.training_text.source_votes[batch.source]
+        targets = self.training_text.target_votes[batch.target]
+        votes = (
+            torch.minimum(sources[:, :, None], targets[:, None, :]).flatten().index_select(0, cells)
+        )
+        own_grades = grades.flatten().index_select(0, cells).long()
+        self.linked_votes += sum_by(own_grades, posteriors * votes, GRADES)
+
+    def sum_across_processes(self) -> None:
+        sum_across_processes(self.jumps, self.nodes, self.links, self.linked_votes)
+        self.word_pairs = sum_tables_across_processes(self.word_pairs)
+
+    def lexicon(self) -> Lexicon:
+        parts, size = [], max(len(self.text.target), 1)
+        for keys, counts, squares in self.word_pairs.drain():
+            kept = where_true(counts >= SMALLEST_COUNT)
+            word_pairs = torch.stack([keys[kept] // size, keys[kept] % size], dim=1)
+            parts.append((word_pairs, counts[kept].float(), squares[kept].float()))
+        word_pairs, counts, squares = map(torch.cat, zip(*parts, strict=True))
+        return Lexicon(
+            self.text.source, self.text.target, word_pairs, counts, self._likeness(), squares
+        )
+
+    def _likeness(self) -> Float[Tensor, " grades"]:
+        """Each grade's share of the links, over its share of all word pairs."""
+        linked, seen = self.linked_votes, self.training_text.chance_votes
+        expected = seen * linked.sum() / seen.sum().clamp(min=1e-9)
+        # One imagined link for each grade draws the ratio of a rare grade towards its first value.
+        return ((linked + 1) / (expected + 1 / linked.new_tensor(FIRST_LIKENESS))).float()
 
 
 def _jump_probabilities(jumps: Float[Tensor, "2 jumps"]) -> Float[Tensor, "2 jumps"]:
@@ -128,13 +195,22 @@ def _jump_probabilities(jumps: Float[Tensor, "2 jumps"]) -> Float[Tensor, "2 jum
 
 def _orientations(jumps: Float[Tensor, "2 jumps"]) -> Float[Tensor, "2"]:
     """A start for the ITG: a jump forward is like a straight node, and one back an inverted."""
-    return _add_one(
-        torch.stack([jumps[:, LONGEST_JUMP + 1 :].sum(), jumps[:, :LONGEST_JUMP].sum()])
-    )
+    forward, back = jumps[:, LONGEST_JUMP + 1 :].sum(), jumps[:, :LONGEST_JUMP].sum()
+    return _add_one(torch.stack([forward, back]))
 
 
-def _add_one(counts: Tensor) -> Tensor:
+def _add_one(counts: Float[Tensor, "... outcomes"]) -> Float[Tensor, "... outcomes"]:
     return ((counts + 1) / (counts + 1).sum(-1, keepdim=True)).float()
+
+
+def _name_of(text: Bitext) -> str:
+    """The fingerprint by which a checkpoint knows its text."""
+
+    def words(side: int) -> TensorInParts:
+        parts = (text.words(side, lines) for lines in text.windows)
+        return TensorInParts(torch.int32, (int(text.lengths[:, side].sum()),), parts)
+
+    return fingerprint([text.source.words, text.target.words, words(0), words(1), text.lengths])
 
 
 def _state(model: AlignmentModel, passes: int) -> Any:

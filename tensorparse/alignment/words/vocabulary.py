@@ -8,27 +8,23 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.alignment.words.spelling import romanize
+from tensorparse.tensors.ragged import sum_by
 
 #: A stem is the first letters of a romanized word. The last level is the word itself.
 STEM_LENGTHS = (3, 5)
 LEVELS = len(STEM_LENGTHS) + 1
 
 
-class Vocabulary:
+class StemmedVocabulary:
     """Lower-cased words with their frequencies.
 
-    At each level the forms are numbered from 0, and all unknown forms share the next number.
+    A word's *form* at a level is its stem of that length, or at the last level the word itself. At
+    each level the forms are numbered from 0, and all unknown forms share the next number.
     """
 
     def __init__(self, words: Sequence[str], frequencies: Int[Tensor, " words"]) -> None:
         self.words, self.frequencies = list(words), frequencies
         self.spellings = [romanize(word) for word in words]
-        self._forms = [[word[:size] for word in self.spellings] for size in STEM_LENGTHS]
-        self._forms.append(self.words)
-        self._numbers = [
-            {form: number for number, form in enumerate(dict.fromkeys(forms))}
-            for forms in self._forms
-        ]
 
     def __len__(self) -> int:
         return len(self.words)
@@ -42,19 +38,32 @@ class Vocabulary:
         """The number of each word's form at each level."""
         return self._number(self)
 
-    def find(self, other: "Vocabulary") -> Int[Tensor, "levels words"]:
+    def find(self, other: "StemmedVocabulary") -> Int[Tensor, "levels words"]:
         """The numbers that the words of another vocabulary have in this one."""
         return self.forms if other is self else self._number(other)
 
-    def shares(self, level: int) -> Float[Tensor, " forms"]:
-        """Each form's relative frequency. An unknown form counts as seen once."""
-        counts = self.frequencies.new_zeros(self.size(level))
-        counts.index_add_(0, self.forms[level], self.frequencies)
-        return counts.clamp(min=1).float() / counts.sum().clamp(min=1)
+    @cached_property
+    def shares(self) -> list[Float[Tensor, " forms"]]:
+        """At each level, each form's relative frequency. An unknown form counts as seen once."""
+        shares = []
+        for level, forms in enumerate(self.forms):
+            counts = sum_by(forms, self.frequencies, self.size(level))
+            shares.append(counts.clamp(min=1).float() / counts.sum().clamp(min=1))
+        return shares
 
-    def _number(self, other: "Vocabulary") -> Int[Tensor, "levels words"]:
+    def _written_forms(self, level: int) -> list[str]:
+        if level == len(STEM_LENGTHS):
+            return self.words
+        return [spelling[: STEM_LENGTHS[level]] for spelling in self.spellings]
+
+    @cached_property
+    def _numbers(self) -> list[dict[str, int]]:
+        levels = (dict.fromkeys(self._written_forms(level)) for level in range(LEVELS))
+        return [{form: number for number, form in enumerate(forms)} for forms in levels]
+
+    def _number(self, other: "StemmedVocabulary") -> Int[Tensor, "levels words"]:
         rows = [
-            [numbers.get(form, len(numbers)) for form in forms]
-            for numbers, forms in zip(self._numbers, other._forms, strict=True)
+            [numbers.get(form, len(numbers)) for form in other._written_forms(level)]
+            for level, numbers in enumerate(self._numbers)
         ]
         return torch.tensor(rows, dtype=torch.long, device=self.frequencies.device)

@@ -1,6 +1,7 @@
 import itertools
 import math
 import random
+import statistics
 
 import pytest
 import safetensors
@@ -10,8 +11,12 @@ import torch
 from tensorparse.alignment.words import bitext, training
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.bitext import Bitext
+from tensorparse.alignment.words.lexicon import TextLexicon
+from tensorparse.dense.fused.choice import kernels
 from tensorparse.errors import FormatError, InputError, TensorParseWarning
+from tensorparse.formats import disk_columns
 from tensorparse.formats.multitrees import parse_multitree
+from tensorparse.tensors import keyed_sums
 from tests.alignment.words.synthetic import agreement, corpus, vocabulary
 
 PAIRS, LINKS = corpus(200)
@@ -40,8 +45,8 @@ def test_it_finds_the_true_links_of_new_text(aligner):
 
 def test_a_step_of_the_itg_equals_enumeration(aligner):
     """Of four links or fewer, an ITG lacks just the two inside-out orders."""
-    model, text = aligner.model, Bitext([("a b c d", "w x y z")], CPU)
-    ((batch, _, ratios),) = training.scored_batches(model, text, text.buckets, None)
+    model, text = aligner.model, Bitext.of([("a b c d", "w x y z")], CPU)
+    ratios = TextLexicon(model.lexicon, text).ratios(batch := text.padded())
     scores = model.markov(ratios, batch).log_odds[0].tolist()
     orientations = (2 * model.orientations).tolist()
     counts, nodes, total = torch.zeros(4, 4), torch.zeros(2), 0
@@ -56,7 +61,7 @@ def test_a_step_of_the_itg_equals_enumeration(aligner):
                     total += weight
                     nodes += weight * torch.tensor([inverted.count(False), inverted.count(True)])
                     counts[list(sources), list(targets)] += weight
-    stepped = training.reestimate(model, text, "ITG", 100)
+    stepped = training.reestimate(model, training.TrainingText(text), "ITG", 100)
     torch.testing.assert_close(stepped.lexicon.counts, (counts / total)[counts / total >= 1e-3])
     smoothed = nodes / total + 1
     torch.testing.assert_close(stepped.orientations, smoothed / smoothed.sum())
@@ -159,12 +164,63 @@ def test_multitrees_hold_the_words_and_the_links(aligner):
 
 def test_batches_are_bounded_and_change_nothing(aligner, monkeypatch):
     monkeypatch.setattr(bitext, "BATCH_CELLS", 2000)
-    batches = list(Bitext(PAIRS, CPU).batches())
+    monkeypatch.setattr(bitext, "WINDOW_WORDS", 900)
+    monkeypatch.setattr(keyed_sums, "_PART", 200)
+    monkeypatch.setattr(disk_columns, "_HELD_BYTES", 100)
+    text = Bitext.of(PAIRS, CPU)
+    batches = [batch for lines in text.windows for batch in text.batches(lines)]
+    assert len(text.windows) > 2
     assert max(batch.mask.numel() for batch in batches) <= 2000
     assert sorted(n for batch in batches for n in batch.pairs.tolist()) == list(range(200))
     torch.testing.assert_close(
         Aligner.train(PAIRS).lexicon.counts, aligner.lexicon.counts, atol=1e-3, rtol=1e-4
     )
+
+
+def test_fused_loops_and_tensors_agree():
+    pairs = [*PAIRS[:60], joined(12, 7)[0], ("Ünïcode " + "long" * 9, "unicode " + "longer" * 9)]
+    found = []
+    for choice in "tensors", "fused":
+        with kernels(choice):
+            trained = Aligner.train(pairs)
+            found.append((trained.lexicon, trained.align([*pairs, ("new", "words")])))
+    (plain, plain_links), (fused, fused_links) = found
+    assert plain_links == fused_links and plain.word_pairs.equal(fused.word_pairs)
+    torch.testing.assert_close(plain.counts, fused.counts, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(plain.likeness, fused.likeness, atol=1e-4, rtol=1e-4)
+
+
+def test_scores_put_translations_above_other_sentences(aligner):
+    pairs, _ = corpus(50, seed=1)
+    mismatched = [(source, target) for (source, _), (_, target) in itertools.pairwise(pairs)]
+    assert min(aligner.scores(pairs)) > 0 > statistics.median(aligner.scores(mismatched))
+    assert min(aligner.scores(pairs)) > max(aligner.scores(mismatched))
+    together = aligner.scores([("a", ""), pairs[0], joined(4, 3)[0]])
+    assert together[:2] == [-math.inf, pytest.approx(aligner.scores(pairs[:1])[0], abs=1e-4)]
+
+
+def test_links_come_with_their_probabilities(aligner):
+    pairs = [*PAIRS[:20], ("", "x"), *[(s, [t[0], *t]) for s, t in PAIRS[:10]]]
+    found, grown = aligner.link_probabilities(pairs), 0
+    assert list(map(list, found)) == aligner.align(pairs)
+    for links, table in zip(found, aligner.posteriors(pairs), strict=True):
+        for link, probability in links.items():
+            assert 0.5 < probability <= 1
+            if table[link] > 0.5:
+                assert probability == pytest.approx(table[link].item(), abs=1e-5)
+            grown += bool(table[link] <= 0.5)
+    assert grown
+
+
+def test_deterministic_algorithms_change_nothing(aligner):
+    torch.use_deterministic_algorithms(True)
+    try:
+        other = Aligner.train(PAIRS)
+        links, trees = other.align(PAIRS[:5]), other.multitrees(PAIRS[:5])
+    finally:
+        torch.use_deterministic_algorithms(False)
+    torch.testing.assert_close(other.lexicon.counts, aligner.lexicon.counts)
+    assert (links, trees) == (aligner.align(PAIRS[:5]), aligner.multitrees(PAIRS[:5]))
 
 
 @pytest.mark.parametrize("pairs", [[], [("", "")], [("a", "")], [("a", "b")]])

@@ -48,6 +48,7 @@ def test_the_markov_model_equals_enumeration():
                 sizes[size(i - last)] += p
         torch.testing.assert_close(found.links[b], links / total)
         torch.testing.assert_close(found.nulls[b, :m], 1 - links.sum(0)[:m] / total)
+        torch.testing.assert_close(found.log_ratio[b].item(), math.log(total), atol=1e-5, rtol=0)
         all_jumps += sizes / total
     torch.testing.assert_close(found.jumps, all_jumps)
 

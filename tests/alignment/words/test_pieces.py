@@ -2,6 +2,7 @@ import torch
 
 from tensorparse.alignment.words.bitext import cell_mask
 from tensorparse.alignment.words.pieces import LARGE, cut_into_pieces
+from tensorparse.dense.fused.choice import kernels
 
 
 def coverage(pieces, shape):
@@ -35,3 +36,15 @@ def test_pieces_share_out_the_words_whatever_the_links():
     assert torch.equal(sizes, lengths)
     assert torch.equal(covered.amax(2) > 0, mask.any(2))
     assert torch.equal(covered.amax(1) > 0, mask.any(1))
+
+
+def test_the_fused_loop_cuts_where_tensors_do():
+    generator = torch.Generator().manual_seed(0)
+    lengths = torch.randint(1, 50, (40, 2), generator=generator)
+    links = torch.rand(40, 50, 50, generator=generator) ** 200 * cell_mask(lengths, 50, 50)
+    found = []
+    for choice in "tensors", "fused":
+        with kernels(choice):
+            found.append(cut_into_pieces(links, lengths, 16, 0.3, 100))
+    assert found[0].boxes.equal(found[1].boxes) and found[0].cuts.equal(found[1].cuts)
+    assert found[0].cuts.min() > 20

@@ -1,9 +1,11 @@
 import random
 from functools import cache
 
+import pytest
 import torch
 
-from tensorparse.alignment.words.spelling import common_letters, likeness_grades, romanize
+from tensorparse.alignment.words.spelling import SpellingLikeness, common_letters, romanize
+from tensorparse.dense.fused.choice import kernels
 
 
 @cache
@@ -23,7 +25,27 @@ def test_common_letters_equal_the_recurrence():
     assert common_letters(words, words, pairs).tolist() == expected
 
 
+def grades(sources, targets):
+    likeness = SpellingLikeness(sources, targets, torch.device("cpu"))
+    return likeness.grades(torch.arange(len(sources))[None], torch.arange(len(targets))[None])[0]
+
+
+@pytest.mark.parametrize("choice", ["tensors", "fused"])
+def test_grades_equal_their_definition(choice):
+    draw = random.Random(0)
+    words = ["".join(draw.choices("abc1", k=draw.choice([0, 1, 3, 5, 24, 40]))) for _ in range(40)]
+
+    def grade(a, b):
+        if a == b:
+            return 10 if len(a) <= 3 and a.isalpha() else 11
+        return 20 * longest_common_subsequence(a[:24], b[:24]) // (len(a[:24] + b[:24]) + 2)
+
+    with kernels(choice):
+        assert grades(words, words[:9]).tolist() == [
+            [grade(a, b) for b in words[:9]] for a in words
+        ]
+
+
 def test_likeness_carries_across_scripts():
     targets = [romanize(word) for word in ("Parliament", "парламент", "дом")]
-    grades = likeness_grades(["parliament"], targets, torch.tensor([[0, 0], [0, 1], [0, 2]]))
-    assert grades.tolist() == [11, 8, 1]
+    assert grades(["parliament"], targets).tolist() == [[11, 8, 1]]
