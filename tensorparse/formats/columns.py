@@ -181,7 +181,7 @@ def _sampled(lines: Iterator[str], has_more: Callable[[], bool]) -> tuple[list[s
 
 def _oddity(cells: list[str], variety: int) -> str | None:
     """Why a column seems to hold no sentences, where the most varied one has `variety` values."""
-    filled = [cell for cell in cells if cell]
+    filled = [cell for cell in cells if cell and not cell.startswith("(((")]  # but for lattices
     if len(filled) < _FEWEST_LINES_JUDGED:
         return None
     if sum(bool(_ID.fullmatch(cell)) for cell in filled) >= 0.9 * len(filled):

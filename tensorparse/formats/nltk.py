@@ -74,7 +74,7 @@ def convert_nltk(grammar: Any) -> GrammarFile:
                 raise InputError(f"a terminal must be a string or an integer, not {symbol!r:.60}")
             elif symbol != "":
                 shape.append(WORD)
-                names.append(normalize(symbol) if isinstance(symbol, str) else symbol)
+                names.append(plain_name(symbol))
         builder.add((_label(production.lhs()),), shape, names, _log_weight(production))
     return builder.finish((_label(grammar.start()),))
 
@@ -86,7 +86,15 @@ def _label(nonterminal: Any) -> Name:
             "give it a nonterminal for each value"
         )
     symbol = nonterminal.symbol()
-    return symbol if isinstance(symbol, int) else normalize(str(symbol))
+    return plain_name(symbol)
+
+
+def plain_name(symbol: object) -> Name:
+    """One of NLTK's words or labels, as an integer or as a plain string with composed accents."""
+    if isinstance(symbol, int):
+        return symbol
+    # A slice is a plain string even if `symbol` is of a subclass that prints differently.
+    return normalize(symbol[:] if isinstance(symbol, str) else str(symbol))
 
 
 def _log_weight(production: Any) -> float:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from tensorparse.errors import InputError
 from tensorparse.formats.constituents import PlacedTree, leaf, phrase, project
 from tensorparse.formats.multitrees import checked_node, parse_arrays, parse_link
+from tensorparse.formats.nltk import plain_name
 from tensorparse.formats.penn_spelling import escape
-from tensorparse.formats.text import normalize
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import format_arrays
 from tensorparse.structures.production import Name, Terminal, format_link
@@ -129,12 +129,10 @@ def _is_tree(part: object) -> bool:
 
 
 def _label(node: "nltk.Tree") -> Name:
-    label = node.label()
-    return _name(label if isinstance(label, str | int) else str(label))
+    return plain_name(node.label())
 
 
 def _name(word: object) -> Name:
     if not isinstance(word, str | int):
         raise InputError(f"a leaf must be a string or an integer, not {word!r}")
-    # Slicing gives a plain string, whereas `str` would escape one from `to_nltk`.
-    return normalize(word[:]) if isinstance(word, str) else word
+    return plain_name(word)

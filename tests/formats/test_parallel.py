@@ -114,3 +114,9 @@ def test_faults_in_the_choice_of_columns(tmp_path):
 def test_cells_that_a_spreadsheet_quoted_get_a_warning(tmp_path, text):
     with pytest.warns(TensorParseWarning, match="quoted as in CSV"):
         list(read_parallel(files(tmp_path, text)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_lattices_do_not_look_like_ids(tmp_path):
+    text = "".join(f"((('{word}',0,1),),) ||| {word}\n" for word in "abc")
+    assert len(list(read_parallel(files(tmp_path, text)))) == 3
