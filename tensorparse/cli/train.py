@@ -1,6 +1,8 @@
 """`tensorparse train`: the whole recipe, from parallel text to a model directory."""
 
 import os
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +12,10 @@ from tensorparse.cli import options
 from tensorparse.cli.messages import note
 from tensorparse.cli.paraphrases import train_paraphrases
 from tensorparse.errors import InputError
+from tensorparse.formats.columns import ColumnChoice
 from tensorparse.formats.parallel import read_parallel
+
+_LINES_AT_ONCE = 2**13
 
 
 def _option(text: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
@@ -73,7 +78,7 @@ def command(
 
     It learns word links, counts the fragments of the multitrees over them, re-estimates them,
     builds language models, and tunes the weights on --dev. If a run is stopped, the same command
-    goes on from its checkpoints.
+    goes on from its checkpoints. Under torchrun, the processes share the work.
     """
     chosen = options.chosen_columns(columns)
     if paraphrases:
@@ -93,30 +98,43 @@ def command(
         raise InputError("--checkpoints must lie outside the model directory")
 
     from tensorparse.formats.treebank import read_treebank
+    from tensorparse.runtime.batching import chunks
+    from tensorparse.runtime.processes import from_first_process, is_first_process, process_group
     from tensorparse.translation.model_directory import require_free
-    from tensorparse.translation.recipe import remove_checkpoints
+    from tensorparse.translation.steps import remove_checkpoints
     from tensorparse.translation.translator import Translator
+
+    def rows(paths: list[str], columns: ColumnChoice | None) -> Iterator[tuple[list[str], ...]]:
+        lines = read_parallel(paths, encoding, columns=columns)
+        if "-" not in paths:
+            return lines
+        return chain.from_iterable(from_first_process(chunks(lines, _LINES_AT_ONCE)))
 
     require_free(output, overwrite)
     _require_writable(model)
-    translator = Translator.train(
-        read_parallel(files, encoding, columns=chosen),
-        read_parallel(dev, encoding, columns=chosen if len(dev) == 1 else None) if dev else None,
-        inputs=directions or None,
-        treebank=read_treebank(treebank, encoding, relations=False, skip_faulty=skip_faulty_trees)
-        if treebank
-        else None,
-        tokenize=tokenize,
-        lowercase=lowercase,
-        iterations=iterations,
-        order=order,
-        passes=passes,
-        checkpoints=folder,
-        device=options.resolve_device(device),
-        progress=True,
-        report=note,
-    )
+    trees = None
+    if treebank:
+        trees = read_treebank(treebank, encoding, relations=False, skip_faulty=skip_faulty_trees)
+    with process_group(options.resolve_device(device)) as place:
+        translator = Translator.train(
+            rows(files, chosen),
+            rows(dev, chosen if len(dev) == 1 else None) if dev else None,
+            inputs=directions or None,
+            treebank=trees,
+            tokenize=tokenize,
+            lowercase=lowercase,
+            iterations=iterations,
+            order=order,
+            passes=passes,
+            checkpoints=folder,
+            device=place,
+            progress=True,
+            report=note,
+        )
+        if not is_first_process():
+            return
     translator.save(output, overwrite=overwrite)
+    del translator  # Some systems cannot remove a file that is open.
     if checkpoints is None:
         remove_checkpoints(folder)
     note(f"wrote {output}" + ("" if dev else ", with untuned weights; --dev would tune them"))

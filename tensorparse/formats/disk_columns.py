@@ -9,10 +9,10 @@ import mmap
 import os
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -68,11 +68,14 @@ class DiskColumn:
             return self._read(start, stop, None)
         if len(self) <= WINDOW:
             return self._read(0, len(self), index)
-        positions, order = sort_keys(index)
+        if not (index[1:] >= index[:-1]).all():
+            positions, order = sort_keys(index)
+            values = self[positions]
+            return torch.empty_like(values).scatter_(0, order, values)
         found = torch.empty(len(index), dtype=self.dtype, device="cpu")
-        for start, own in _by_window(positions, torch.arange(0, len(self), WINDOW, device="cpu")):
+        for start, own in _by_window(index, torch.arange(0, len(self), WINDOW, device="cpu")):
             stop = min(start + WINDOW, len(self))
-            found[order[own]] = self._read(start, stop, positions[own] - start)
+            found[own] = self._read(start, stop, index[own] - start)
         return found
 
     def search(self, keys: Int64[Tensor, " keys"], right: bool) -> Int64[Tensor, " keys"]:
@@ -117,8 +120,18 @@ class DiskColumn:
 Column = Tensor | DiskColumn
 
 
-def windows_of(column: Column) -> Iterator[Tensor]:
+class TensorInParts(NamedTuple):
+    """Stands for a tensor that is too large to hold, and can be gone through once."""
+
+    dtype: torch.dtype
+    shape: tuple[int, ...]
+    parts: Iterable[Tensor]
+
+
+def windows_of(column: Column | TensorInParts) -> Iterator[Tensor]:
     """A column's values in order, a bounded number at a time."""
+    if isinstance(column, TensorInParts):
+        return iter(column.parts)
     return (column[start : start + WINDOW] for start in range(0, len(column), WINDOW))
 
 
@@ -172,7 +185,7 @@ class ColumnWriter:
         self._held.clear()
 
 
-def write_columns(path: FilePath, columns: Mapping[str, Column]) -> None:
+def write_columns(path: FilePath, columns: Mapping[str, Column | TensorInParts]) -> None:
     """Write a safetensors file a window at a time, which the library's own writer cannot."""
     type_names = {dtype: name for name, dtype in _TYPES.items()}
     # With the widest types first, every column is aligned.
@@ -180,9 +193,9 @@ def write_columns(path: FilePath, columns: Mapping[str, Column]) -> None:
     header, end = {}, 0
     for name in names:
         column = columns[name]
-        start, end = end, end + len(column) * column.dtype.itemsize
+        start, end = end, end + column.shape[0] * column.dtype.itemsize
         dtype = type_names[column.dtype]
-        header[name] = {"dtype": dtype, "shape": [len(column)], "data_offsets": [start, end]}
+        header[name] = {"dtype": dtype, "shape": [column.shape[0]], "data_offsets": [start, end]}
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-len(text) % 8)
     with naming_the_file(path), open(path, "wb") as stream:

@@ -6,6 +6,7 @@ A kind of file is declared once, as a `TensorFormat`, and is written and read th
 import hashlib
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jaxtyping import UInt8
 from torch import Tensor
 
 from tensorparse.errors import FormatError
-from tensorparse.formats.disk_columns import naming_the_file
+from tensorparse.formats.disk_columns import TensorInParts, naming_the_file
 from tensorparse.formats.text import FilePath, replace_atomically
 from tensorparse.tensors.memory import is_out_of_memory
 
@@ -31,14 +32,6 @@ class TensorFile(NamedTuple):
     @property
     def version(self) -> int:
         return int(self.header["version"])
-
-
-class TensorInParts(NamedTuple):
-    """For `fingerprint`, it stands for a tensor that is too large to hold."""
-
-    dtype: torch.dtype
-    shape: tuple[int, ...]
-    parts: Iterable[Tensor]
 
 
 def fingerprint(parts: Iterable[object]) -> str:
@@ -96,7 +89,7 @@ class TensorFormat:
 
     def read(self, path: FilePath) -> TensorFile:
         """The file's content, or a `FormatError` if it is of another kind, newer or damaged."""
-        header, mapped = map_tensors(path, self.noun)
+        header, mapped = _map_tensors(path, self.noun)
         if header.get("format") != self.name:
             raise FormatError(f"a safetensors file, but not a {self.noun}", path)
         version = header.get("version")
@@ -113,7 +106,7 @@ class TensorFormat:
         return file
 
 
-def map_tensors(path: FilePath, noun: str) -> TensorFile:
+def _map_tensors(path: FilePath, noun: str) -> TensorFile:
     """Any safetensors file, unchecked. Its tensors are read from disk only as they are used."""
     open(path, "rb").close()  # Its errors name the file, and those of safetensors do not.
     try:
@@ -133,6 +126,15 @@ def is_tensor_file(path: FilePath) -> bool:
         return False
     with open(path, "rb") as file:
         return file.read(10)[4:] == b'\0\0\0\0{"'
+
+
+def file_checksum(path: FilePath) -> str:
+    """The CRC-32 of a file of any size."""
+    checksum = 0
+    with open(path, "rb") as stream:
+        while block := stream.read(2**20):
+            checksum = zlib.crc32(block, checksum)
+    return f"{checksum:08x}"
 
 
 def pack_json(value: Any) -> UInt8[Tensor, " bytes"]:

@@ -1,6 +1,6 @@
 """A back-off n-gram language model in tensors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import chain, pairwise
 from pathlib import Path
@@ -15,8 +15,11 @@ from tensorparse.formats.sentences import Sentence, tokens_of_each
 from tensorparse.formats.tensor_files import TensorFormat, is_tensor_file, pack_json, unpack_json
 from tensorparse.formats.text import FilePath, normalize
 from tensorparse.ngrams.boundary_words import BoundaryWords
+from tensorparse.ngrams.counting import count_ngrams
 from tensorparse.ngrams.kneser_ney import smooth
 from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
+from tensorparse.runtime.numbered_text import NumberedText
+from tensorparse.tensors.devices import require_float64
 from tensorparse.tensors.ragged import starts_of, sum_by
 
 _FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
@@ -47,19 +50,21 @@ class LanguageModel:
     def train(
         cls, sentences: Iterable[Sentence], order: int = 4, device: torch.device | str | None = None
     ) -> "LanguageModel":
-        """Estimate a model with interpolated modified Kneser-Ney smoothing, without pruning."""
+        """Estimate a model with interpolated modified Kneser-Ney smoothing, without pruning.
+
+        `sentences` may be an iterator. Memory holds the model, and only a block of the text.
+        """
         if order < 1:
             raise InputError(f"the order of a language model must be 1 or more, not {order}")
-        ids: dict[str, int] = {}
-        texts = [
-            [BEGIN, *(ids.setdefault(word, len(MARKERS) + len(ids)) for word in words), END]
-            for words in tokens_of_each(sentences)
-        ]
-        if not texts:
+        place = require_float64(device or torch.get_default_device(), "a language model")
+        return cls._of_text(NumberedText(zip(tokens_of_each(sentences)), 1), order, place)
+
+    @classmethod
+    def _of_text(cls, text: NumberedText, order: int, device: torch.device) -> "LanguageModel":
+        if not len(text):
             raise InputError("there are no sentences to estimate a language model from")
-        trie, table = index_ngrams(*_end_to_end(texts, device), len(MARKERS) + len(ids), order)
-        counts = torch.bincount(table.flatten(), minlength=len(trie.prefixes))
-        return cls(list(ids), trie, *smooth(trie, counts))
+        trie, counts = count_ngrams(text, order, device)
+        return cls(text.vocabularies[0], trie, *smooth(trie, counts))
 
     @classmethod
     def load(
@@ -67,7 +72,7 @@ class LanguageModel:
     ) -> "LanguageModel":
         """Read an ARPA file, or a safetensors file from `save`; the content tells which."""
         if is_tensor_file(path) or Path(path).suffix == ".safetensors":
-            return cls._load_tensors(path).to(device)
+            return cls._from_tensors(_FORMAT.read(path).tensors, path).to(device)
         return cls._from_ngrams(*read_arpa(path, encoding)).to(device)
 
     def save(self, path: FilePath) -> None:
@@ -88,6 +93,7 @@ class LanguageModel:
 
     def to(self, device: torch.device | str) -> "LanguageModel":
         """This model with its tensors on `device`."""
+        require_float64(device, "a language model")
         log10_probs, trie = self._log10_probs.to(device), self._trie
         if log10_probs is self._log10_probs:
             return self
@@ -202,8 +208,7 @@ class LanguageModel:
         return sections
 
     @classmethod
-    def _load_tensors(cls, path: FilePath) -> "LanguageModel":
-        tensors = _FORMAT.read(path).tensors
+    def _from_tensors(cls, tensors: Mapping[str, Tensor], path: FilePath) -> "LanguageModel":
         try:
             vocabulary = unpack_json(tensors["vocabulary"])
             columns = (tensors[name].long() for name in ("prefixes", "suffixes", "last_words"))

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Int64, Shaped
 from torch import Tensor
 
-from tensorparse.tensors.ordering import search_keys, sort_keys
+from tensorparse.tensors.ordering import search_keys, sort_keys, sorted_keys
 from tensorparse.tensors.ragged import starts_run, sum_by, where_true
 
 #: The most keys in one part of a table.
@@ -26,6 +26,19 @@ def sum_by_key(
     keys = keys.index_select(0, where_true(fresh))
     runs = fresh.cumsum(0).sub_(1)
     return [keys, *(sum_by(runs, column.index_select(0, order), len(keys)) for column in columns)]
+
+
+def count_keys(
+    keys: Int64[Tensor, " entries"],
+) -> tuple[Int64[Tensor, " keys"], Int64[Tensor, " keys"]]:
+    """The distinct keys in order, and how often each occurs.
+
+    >>> count_keys(torch.tensor([7, 2, 7]))
+    (tensor([2, 7]), tensor([1, 2]))
+    """
+    keys = sorted_keys(keys)
+    firsts = where_true(starts_run(keys))
+    return keys.index_select(0, firsts), firsts.diff(append=firsts.new_full((1,), len(keys)))
 
 
 def look_up(

@@ -26,6 +26,11 @@ def sort_keys(keys: Int64[Tensor, " keys"]) -> tuple[Tensor, Tensor]:
     return ordered, positions
 
 
+def sorted_keys(keys: Int64[Tensor, " keys"]) -> Int64[Tensor, " keys"]:
+    """The keys in ascending order, which is quicker to find without their former positions."""
+    return torch.from_numpy(np.sort(keys.numpy())) if keys.is_cpu else keys.sort().values
+
+
 def _sort_array(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A key with its position in the low bits sorts as one number."""
     bits = len(keys).bit_length()

@@ -19,21 +19,25 @@ from tensorparse.translation.extraction.rules import grammar_for
 #: The components that are inputs, in rising order. All the others are outputs.
 Direction = tuple[int, ...]
 #: The words of each input component, and None for each output.
-Row = tuple[list[str] | Lattice | None, ...]
+InputRow = tuple[list[str] | Lattice | None, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class TranslationModel:
+    """What a `Translator` holds."""
+
     preprocessing: Preprocessing
     aligner: PivotAligner
     limits: Limits
     fragments: Fragments
-    language_models: list[LanguageModel]
+    language_models: Sequence[LanguageModel]
     """One for each component, or none at all."""
     weights: dict[Direction, dict[str, float]]
     """A direction that is missing here uses the initial weights."""
+    device: torch.device
+    """Where the grammars and the language models are. The fragments are on the CPU, or on disk."""
 
-    def grammar(self, rows: Sequence[Row]) -> Grammar:
+    def grammar(self, rows: Sequence[InputRow]) -> Grammar:
         """The productions that can apply to some rows of one direction, with all its weights."""
         direction = direction_of(rows[0])
         sources = {d: [source for row in rows if (source := row[d])] for d in direction}
@@ -45,22 +49,23 @@ class Model:
         grammar.feature_weights = weights
         with torch.no_grad():
             grammar.log_weights.copy_(grammar.features.dot(weights))
-        return grammar
+        return grammar.to(self.device)
 
     def decoder(
         self, grammar: Grammar, direction: Direction, weights: dict[str, float], beam: int
     ) -> Decoder:
-        models = {d: lm for d, lm in enumerate(self.language_models) if d not in direction}
+        """A decoder with the language models of the outputs, which are the only ones read."""
+        outputs = (d for d in range(len(self.language_models)) if d not in direction)
+        models = {d: self.language_models[d] for d in outputs}
         return Decoder(grammar, language_models=models, weights=weights, beam=beam)
 
     def _decoder_features(self, direction: Direction) -> Iterable[str]:
         of_model = ["LanguageModel", "LanguageModel_OOV"] if self.language_models else []
         for d in range(self.fragments.components):
             if d not in direction:
-                yield from (
-                    name if d == 1 else f"{name}_{d}" for name in [*of_model, "WordPenalty"]
-                )
+                suffix = "" if d == 1 else f"_{d}"
+                yield from (name + suffix for name in [*of_model, "WordPenalty"])
 
 
-def direction_of(row: Row) -> Direction:
+def direction_of(row: InputRow) -> Direction:
     return tuple(d for d, source in enumerate(row) if source is not None)

@@ -2,27 +2,38 @@
 
 `model.json` holds the format version, the settings and a checksum of every file except the weights,
 which may be edited. It is read first, so a newer or a damaged model is refused before it is used.
+
+Version 2 sorts and indexes the fragments, so that they can stay on disk, and its preprocessing has
+`split_unspaced`. The fragments of version 1 are read into memory and put in that form.
 """
 
 import json
 import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.atomic_files import FilePath, write_directory_atomically
+from tensorparse.formats.disk_columns import (
+    DiskColumn,
+    naming_the_file,
+    open_columns,
+    write_columns,
+)
 from tensorparse.formats.numbers import read_weights, write_weights
 from tensorparse.formats.preprocessing import Preprocessing
-from tensorparse.formats.text import FilePath, read_lines, write_directory_atomically
+from tensorparse.formats.tensor_files import file_checksum
+from tensorparse.formats.text import read_lines
 from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
-from tensorparse.translation.model import Direction, Model
+from tensorparse.translation.model import Direction, TranslationModel
 
 FORMAT, VERSION = "tensorparse translation model", 2
 MANIFEST = "model.json"
@@ -51,12 +62,11 @@ def require_free(path: FilePath, overwrite: bool) -> None:
         )
 
 
-def write_model(model: Model, path: FilePath, overwrite: bool) -> None:
+def write_model(model: TranslationModel, path: FilePath, overwrite: bool) -> None:
     require_free(path, overwrite)
-    with write_directory_atomically(path, overwrite=overwrite) as folder:
+    with naming_the_file(path), write_directory_atomically(path, overwrite=overwrite) as folder:
         (folder / _VOCABULARY).write_text(json.dumps(model.fragments.vocabulary, indent=0), "ascii")
-        columns = {name: x.cpu().contiguous() for name, x in model.fragments.columns.items()}
-        (folder / _FRAGMENTS).write_bytes(safetensors.torch.save(columns))
+        write_columns(folder / _FRAGMENTS, model.fragments.columns)
         model.aligner.save(folder / _ALIGNER)
         for component, language_model in enumerate(model.language_models):
             language_model.save(folder / _language_model_file(component))
@@ -76,7 +86,7 @@ def write_model(model: Model, path: FilePath, overwrite: bool) -> None:
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "ascii")
 
 
-def read_model(path: FilePath, device: torch.device) -> Model:
+def read_model(path: FilePath, device: torch.device) -> TranslationModel:
     folder = Path(path)
     manifest = _read_manifest(folder)
     for name, checksum in manifest["checksums"].items():
@@ -91,17 +101,35 @@ def read_model(path: FilePath, device: torch.device) -> Model:
         if unknown := [name for name in weights[direction] if name not in tuned["features"]]:
             raise FormatError(f"the model has no feature named {unknown[0]}", file)
     vocabulary = json.loads("".join(read_lines(folder / _VOCABULARY)))
-    return Model(
+    return TranslationModel(
         Preprocessing(**manifest["preprocessing"]),
         PivotAligner.load(folder / _ALIGNER, device),
         Limits(**manifest["limits"]),
-        Fragments(vocabulary, safetensors.torch.load_file(folder / _FRAGMENTS, str(device))),
-        [
-            LanguageModel.load(folder / _language_model_file(component), device)
-            for component in range(manifest["language_models"])
-        ],
+        Fragments.open(vocabulary, folder / _FRAGMENTS),
+        _StoredLanguageModels(folder, manifest["language_models"], device),
         weights,
+        device,
     )
+
+
+class _StoredLanguageModels(Sequence[LanguageModel]):
+    """Each is read when it is first used. Its file is opened now, in case the model is replaced."""
+
+    def __init__(self, folder: Path, count: int, device: torch.device) -> None:
+        self._device = device
+        self._paths = [folder / _language_model_file(component) for component in range(count)]
+        self._models: list[LanguageModel | dict[str, DiskColumn]]
+        self._models = [open_columns(path) for path in self._paths]
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+    def __getitem__(self, component: Any) -> Any:
+        if isinstance(columns := self._models[component], dict):
+            tensors = {name: column[:] for name, column in columns.items()}
+            model = LanguageModel._from_tensors(tensors, self._paths[component])
+            self._models[component] = model.to(self._device)
+        return self._models[component]
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
@@ -135,14 +163,10 @@ def _required(file: Path) -> Path:
 
 def _checksum(file: Path) -> str:
     """Text is summed line by line, since version control and editors change line ends."""
-    checksum = 0
-    if file.suffix == ".json":
-        checksum = zlib.crc32("\n".join(read_lines(file, "utf-8")).strip().encode())
-    else:
-        with open(file, "rb") as stream:
-            while block := stream.read(2**22):
-                checksum = zlib.crc32(block, checksum)
-    return f"{checksum:08x}"
+    if file.suffix != ".json":
+        return file_checksum(file)
+    text = "\n".join(read_lines(file, "utf-8")).strip()
+    return f"{zlib.crc32(text.encode()):08x}"
 
 
 def _own_checksum(manifest: dict[str, Any]) -> str:

@@ -1,7 +1,8 @@
 """`Translator`: train a translation model, store it, and apply it (A1 and A2)."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import torch
@@ -15,13 +16,17 @@ from tensorparse.formats.sentences import Sentence
 from tensorparse.formats.text import FilePath
 from tensorparse.formats.treebank import read_treebank
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.runtime.numbered_text import NumberedText, TokenRow
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
-from tensorparse.translation.model import Direction, Model, Row, direction_of
+from tensorparse.tensors.devices import require_float64
+from tensorparse.translation.model import Direction, InputRow, TranslationModel, direction_of
 from tensorparse.translation.model_directory import read_model, write_model
-from tensorparse.translation.recipe import Corpus, Recipe
+from tensorparse.translation.recipe import Recipe
+from tensorparse.translation.steps import step_files
 
-Input = Sentence | Lattice | tuple[Sentence | Lattice | None, ...]
+#: What is translated: the first component alone, or an entry for each component.
+TranslatorInput = Sentence | Lattice | tuple[Sentence | Lattice | None, ...]
 
 #: One grammar is made for this many inputs.
 _INPUTS_AT_ONCE = 1000
@@ -39,7 +44,7 @@ class Translator:
     first component.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: TranslationModel) -> None:
         self._model = model
 
     @classmethod
@@ -63,6 +68,9 @@ class Translator:
     ) -> "Translator":
         """Run the recipe on tuples of sentences, and tune the weights on those of `dev`.
 
+        `corpus` may be an iterator, and is read once. In a group of processes, all must call this
+        with the whole text; they share the work, and all get the model.
+
         Args:
             inputs: the directions to tune, each as its input components. By default they are the
                 first component, and all but the last.
@@ -73,33 +81,38 @@ class Translator:
             order: of the language models; 0 leaves them out.
             passes: over `dev`, for each direction.
             checkpoints: a directory for the result of each step. A run that finds them resumes.
+                It holds the scratch files too, which otherwise go to the temporary folder.
             report: is called with a line about each finished step.
         """
         for name, value in ("iterations", iterations), ("order", order), ("passes", passes):
             if value < 0:
                 raise InputError(f"{name} must not be negative, but is {value}")
         preprocessing = Preprocessing(tokenize, lowercase, split_unspaced=tokenize)
-        text = _corpus(corpus, preprocessing, "the training text", None)
-        held_out = [] if dev is None else _corpus(dev, preprocessing, "the dev set", len(text[0]))
+        place = require_float64(device, "a translator")
+        rows = _token_rows(corpus, preprocessing, "the training text", None)
+        first = next(rows)
+        text, held_out = NumberedText(chain([first], rows), len(first)), []
+        if dev is not None:
+            held_out = list(_token_rows(dev, preprocessing, "the dev set", text.components))
         if inputs is not None and dev is None:
             raise InputError("inputs names the directions to tune, which takes a dev set")
-        directions = _directions(inputs, len(text[0]))
+        directions = _directions(inputs, text.components)
         if isinstance(treebank, str | os.PathLike):
             treebank = read_treebank(treebank, relations=False)
         if treebank is not None and not len(treebank):
             raise InputError("the treebank holds no trees")
 
-        folder = None if checkpoints is None else Path(checkpoints)
-        recipe = Recipe(torch.device(device or "cpu"), folder, progress, report or (lambda _: None))
-        model, name = recipe.train(text, preprocessing, treebank, iterations, order)
-        for direction in directions if held_out and passes else ():
-            model = recipe.tune(model, name, held_out, direction, passes)
+        with step_files(None if checkpoints is None else Path(checkpoints)) as files:
+            recipe = Recipe(place, files, progress, report or (lambda _: None))
+            model, name = recipe.train(text, preprocessing, treebank, iterations, order)
+            for direction in directions if held_out and passes else ():
+                model = recipe.tune(model, name, held_out, direction, passes)
         return cls(model)
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "Translator":
         """Read a directory from `save` or from `tensorparse train`."""
-        return cls(read_model(path, torch.device(device or "cpu")))
+        return cls(read_model(path, require_float64(device, "a translator")))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the model as a directory, which appears whole or not at all."""
@@ -119,7 +132,7 @@ class Translator:
         return self._model.aligner
 
     def translate(
-        self, inputs: Iterable[Input], *, beam: int | None = None, progress: bool = False
+        self, inputs: Iterable[TranslatorInput], *, beam: int | None = None, progress: bool = False
     ) -> list[str]:
         """The best translation of each input, with ` ||| ` between several outputs."""
         lists = self.kbest(inputs, beam=beam, progress=progress)
@@ -127,7 +140,7 @@ class Translator:
 
     def kbest(
         self,
-        inputs: Iterable[Input],
+        inputs: Iterable[TranslatorInput],
         k: int = 1,
         *,
         beam: int | None = None,
@@ -146,7 +159,8 @@ class Translator:
         for direction, numbers in by_direction.items():
             for start in range(0, len(numbers), _INPUTS_AT_ONCE):
                 chosen = numbers[start : start + _INPUTS_AT_ONCE]
-                grammar = self._model.grammar(batch := [rows[number] for number in chosen])
+                batch = [rows[number] for number in chosen]
+                grammar = self._model.grammar(batch)
                 weights = grammar.feature_weights or {}
                 decoder = self._model.decoder(
                     grammar, direction, weights, DEFAULT_BEAM if beam is None else beam
@@ -155,14 +169,14 @@ class Translator:
                 found.update(zip(chosen, lists, strict=True))
         return [found[number] for number in range(len(rows))]
 
-    def grammar(self, inputs: Iterable[Input]) -> Grammar:
+    def grammar(self, inputs: Iterable[TranslatorInput]) -> Grammar:
         """The productions that `translate` would use for some inputs of one direction."""
         rows = self._rows(inputs)
         if len({direction_of(row) for row in rows}) != 1:
             raise InputError("a grammar is made for one or more inputs with the same components")
         return self._model.grammar(rows)
 
-    def _rows(self, inputs: Iterable[Input]) -> list[Row]:
+    def _rows(self, inputs: Iterable[TranslatorInput]) -> list[InputRow]:
         if isinstance(inputs, str | Lattice):
             raise InputError("inputs must be a list, even if it holds one sentence")
         rows = []
@@ -185,11 +199,11 @@ class Translator:
         return Lattice(arcs, source.log_weights, source.final)
 
 
-def _corpus(
+def _token_rows(
     rows: Iterable[Sequence[Sentence]], preprocess: Preprocessing, what: str, components: int | None
-) -> Corpus:
+) -> Iterator[TokenRow]:
     """The words of the lines that have some in every component."""
-    corpus = []
+    found = False
     for number, row in enumerate(rows, start=1):
         if isinstance(row, str) or not isinstance(row, Sequence) or len(row) < 2:
             raise InputError(
@@ -198,10 +212,10 @@ def _corpus(
         if len(row) != (components := components or len(row)):
             raise InputError(f"line {number} of {what} has {len(row)} components, not {components}")
         if all(words := tuple(map(preprocess, row))):
-            corpus.append(words)
-    if not corpus:
+            found = True
+            yield words
+    if not found:
         raise InputError(f"{what} has no line with words in every component")
-    return corpus
 
 
 def _directions(inputs: Iterable[Sequence[int]] | None, components: int) -> list[Direction]:

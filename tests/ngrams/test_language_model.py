@@ -8,8 +8,10 @@ import safetensors.torch
 import torch
 
 from tensorparse.errors import FormatError, InputError
+from tensorparse.formats import disk_columns
 from tensorparse.formats.arpa import BEGIN, END
 from tensorparse.formats.text import read_lines
+from tensorparse.ngrams import counting
 from tensorparse.ngrams.boundary_words import EMPTY
 from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.ngrams.perfect_hash import PerfectHash
@@ -131,6 +133,15 @@ def test_a_saved_model_reads_back_whatever_its_words(name, tmp_path):
     again = LanguageModel.load(tmp_path / name)
     assert again.vocabulary == model.vocabulary and set(again.vocabulary) == set(words)
     assert again.log10_prob(sentences).equal(model.log10_prob(sentences))
+
+
+def test_a_text_in_many_blocks_on_disk_gives_the_same_model(tmp_path, monkeypatch):
+    sentences = random_sentences(random.Random(0), "abcde", 200)
+    LanguageModel.train(sentences, 5).save(tmp_path / "whole.arpa")
+    monkeypatch.setattr(counting, "_WORDS_AT_ONCE", 50)
+    monkeypatch.setattr(disk_columns, "_HELD_BYTES", 100)
+    LanguageModel.train(iter(sentences), 5).save(tmp_path / "blocks.arpa")
+    assert (tmp_path / "blocks.arpa").read_text() == (tmp_path / "whole.arpa").read_text()
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):

@@ -4,7 +4,21 @@ import pytest
 import torch
 from sacrebleu.metrics import BLEU
 
-from tensorparse.translation.tuning import Candidates
+from tensorparse.translation.bleu import bleu_counts
+from tensorparse.translation.tuning import MergedLists
+
+
+def rows_of(lists, references):
+    """For each sentence, the rows of its candidates, which are pairs of outputs and features."""
+    found = []
+    for candidates, outputs in zip(lists, references, strict=True):
+        counts = [
+            bleu_counts([[words[d] for words, _ in candidates]], [reference])
+            for d, reference in enumerate(outputs)
+        ]
+        features = torch.tensor([features for _, features in candidates])
+        found.append(torch.cat([*counts, features], dim=1) if candidates else features)
+    return found
 
 
 def noisy(words, rate, rng):
@@ -15,9 +29,11 @@ def test_bleu_of_the_first_candidates_is_sacrebleus():
     rng = random.Random(0)
     references = [rng.choices("abcdefgh", k=rng.randint(1, 15)) for _ in range(300)]
     hypotheses = [noisy(words, 0.2, rng)[rng.randint(0, 2) :] for words in references]
-    found = Candidates([[r] for r in references]).add([([h], [0.0])] for h in hypotheses)
+    counts = bleu_counts([[words] for words in hypotheses], references)
+    found = MergedLists(300, outputs=1).add(counts.float().split(1))
     texts = ([" ".join(words) for words in side] for side in (hypotheses, references))
     expected = BLEU(tokenize="none").corpus_score(next(texts), [next(texts)])
+    assert counts.sum(0).tolist() == [*expected.counts, *expected.totals, expected.ref_len]
     assert expected.bp < 0.95
     assert found == pytest.approx(expected.score, abs=0.02)
 
@@ -34,7 +50,7 @@ def test_tuning_finds_the_feature_that_tells_errors(outputs):
             errors = sum(a != b for a, b in zip(words, reference[0], strict=True))
             lists[-1].append(([*reference[1:], words], [rng.gauss(0, 1), errors, 7.0]))
     lists[0] = []
-    candidates = Candidates(references)
+    candidates, lists = MergedLists(100, outputs), rows_of(lists, references)
     candidates.add(lists)
     sizes = [len(rows) for rows in candidates.rows[1:]]
     candidates.add(lists)

@@ -20,7 +20,8 @@ from tensorparse.alignment.words.model import FIRST_LIKENESS, AlignmentModel
 from tensorparse.alignment.words.spelling import GRADES
 from tensorparse.errors import InputError
 from tensorparse.formats.atomic_files import FilePath
-from tensorparse.formats.tensor_files import TensorInParts, fingerprint
+from tensorparse.formats.disk_columns import TensorInParts
+from tensorparse.formats.tensor_files import fingerprint
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import (
     gather,

@@ -1,14 +1,15 @@
 """The features of fragments in one direction of translation, and their weights before tuning."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import product
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from tensorparse.translation.extraction.fragments import PADDING, Fragments
-from tensorparse.translation.extraction.occurrences import FIRST_CHILD, SECOND_CHILD
+from tensorparse.translation.extraction.fragments import Fragments
+from tensorparse.translation.extraction.occurrences import FIRST_CHILD, PADDING, SECOND_CHILD
 
 #: By the part of a feature's name before its component numbers. Other features start at 0.
 INITIAL_WEIGHTS = {
@@ -47,12 +48,14 @@ def probabilities(
 ) -> dict[str, Float[Tensor, " n"]]:
     """Log relative frequencies and lexical weights, from each input to the outputs and back."""
 
+    @cache
     def log_count(*components: int) -> Tensor:
         return fragments.group(rows, components)[1].log()
 
     features = {}
     for i in inputs:
-        features[f"Forward_{i}"] = (joint := log_count(i, *outputs)) - log_count(i)
+        joint = log_count(i, *outputs)
+        features[f"Forward_{i}"] = joint - log_count(i)
         features[f"Backward_{i}"] = joint - log_count(*outputs)
     for i, o in product(inputs, outputs):
         features[f"LexicalForward_{i}_{o}"] = fragments.columns[f"lexical_{o}_{i}"][rows].float()
@@ -69,7 +72,8 @@ def features_of(
     fragments: Fragments, rows: Int[Tensor, " n"], inputs: Sequence[int], outputs: Sequence[int]
 ) -> dict[str, Float[Tensor, " n"]]:
     """Every feature of some fragments. docs/translation.md lists them."""
-    columns, (_, count) = fragments.columns, fragments.group(rows, [*inputs, *outputs])
+    columns = fragments.columns
+    _, count = fragments.group(rows, [*inputs, *outputs])
     source = fragments.side(rows, inputs[0])
     links = (source == FIRST_CHILD).any(1).long() + (source == SECOND_CHILD).any(1)
     features = probabilities(fragments, rows, inputs, outputs) | {

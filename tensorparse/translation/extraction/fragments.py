@@ -1,91 +1,82 @@
 """The fragments of a multitreebank with their counts (T4): what a model knows about translation."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import permutations
+from itertools import count, takewhile
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
+from tensorparse.formats.atomic_files import FilePath
+from tensorparse.formats.disk_columns import Column, open_columns, search_column, windows_of
 from tensorparse.structures.lattice import Lattice
-from tensorparse.structures.multitree import Multitree
-from tensorparse.tensors.ragged import number_keys, prefix_sums, ranges, where_true
-from tensorparse.translation.extraction.multiforest import NO_CHILD, Limits, Multiforest
-from tensorparse.translation.extraction.multitext import Multitext, Sentence, Text
-from tensorparse.translation.extraction.occurrences import Occurrences
-from tensorparse.translation.extraction.reestimation import expected_counts
-from tensorparse.translation.extraction.sides import SideKeys, mix
+from tensorparse.tensors.keyed_sums import KeyedSums, look_up
+from tensorparse.tensors.ordering import sort_keys
+from tensorparse.tensors.ragged import ranges, ranges_in_chunks, starts_of, where_true
+from tensorparse.translation.extraction.hashing import mix
+from tensorparse.translation.extraction.linked_text import FlatText
+from tensorparse.translation.extraction.occurrences import PADDING
+from tensorparse.translation.extraction.side_keys import SideKeys
 
-PADDING = -3
+#: A table of at most this many fragments is read into memory.
+_HELD = 2**18
+_ROWS_AT_ONCE = 2**21
 
-#: The spans in the first component of a multitree's nodes.
-Brackets = Sequence[tuple[int, int]]
 
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Fragments:
     """Productions `X -> words and at most two X` in every component, as named columns.
 
-    No column depends on which components will be the inputs. For each component `d`:
+    The columns may be on disk, and whatever is read from them is on the CPU. No column depends on
+    which components will be the inputs. For each component `d`:
 
-    - `symbols_d` and `lengths_d`: the sides, end to end
+    - `symbol_d_k`: the symbol at place `k` of the side: a word, a child or `PADDING`
     - `key_d`, `side_count_d`: the side's key, and how often the side occurs in any fragment
     - `inverted_d`: whether the second child comes first
     - `unlinked_d`, `lexical_d_c`: words without links, and the lexical weight given component `c`
+    - `index_keys_d`, `index_rows_d`: the keys in order, and the row of each. The first component
+      has none, since the rows are sorted by its key
 
     Then `count`, and three shares of it: the occurrences that are `loose`, that derivations
     are expected to have `used` (T5), and that are `bracketed` by a given multitree (T2 and T3).
     """
 
-    vocabulary: list[str]
-    columns: Mapping[str, Tensor]
-    _sorted_keys: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
-    _groups: dict[tuple[int, ...], tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
+    def __init__(self, vocabulary: list[str], columns: Mapping[str, Column]) -> None:
+        self.vocabulary, self.columns = vocabulary, columns
+        self.components = sum(name.startswith("key_") for name in columns)
 
     @classmethod
-    def count(
-        cls,
-        multitext: Multitext,
-        limits: Limits,
-        *,
-        iterations: int = 0,
-        brackets: Sequence[Brackets] | None = None,
-        progress: bool = False,
-    ) -> "Fragments":
-        """Most fragments occur once. Those are left out if they have two children, or one child
-        and an unlinked word at an edge; they still add to the counts of their sides."""
-        forest = Multiforest(multitext, limits)
-        found = Occurrences.find(forest, progress)
-        root, first, second = found.edges[found.example].unbind(1)
-        plain = (first == NO_CHILD) | (second == NO_CHILD) & (root < forest.tight)
-        kept = where_true((found.counts > 1) | plain)
-        counts, examples = found.counts[kept], found.edges[found.example[kept]]
-        loose = (found.edges[:, 0] >= forest.tight).float()
-        columns = {"count": counts.int(), "loose": (found.totals(loose)[kept] / counts).half()}
-        if iterations:
-            columns["used"] = (expected_counts(found, iterations)[kept] / counts).half()
-        if brackets is not None:
-            columns["bracketed"] = (found.totals(_bracketed(found, brackets))[kept] / counts).half()
-        for d, text in enumerate(multitext.texts):
-            keys, sides = found.side_keys(d), found.sides(kept, d)
-            side, _ = number_keys(keys)
-            side_counts = torch.zeros_like(side).index_add_(0, side, found.counts)
-            unlinked = (multitext.degrees(d) == 0).to(text.words)
-            columns |= {
-                f"symbols_{d}": sides.words,
-                f"lengths_{d}": sides.lengths.byte(),
-                f"key_{d}": keys[kept],
-                f"side_count_{d}": side_counts[side[kept]].int(),
-                f"inverted_{d}": forest.inverted(examples, d),
-                f"unlinked_{d}": found.mean_over_words(unlinked, d)[kept].half(),
-            }
-        for d, given in permutations(range(len(multitext.texts)), 2):
-            weights = found.mean_over_words(multitext.lexical_weights(d, given), d)
-            columns[f"lexical_{d}_{given}"] = weights[kept].half()
-        return cls(multitext.vocabulary, columns)
+    def open(cls, vocabulary: list[str], path: FilePath) -> "Fragments":
+        """The table in a file, which may then be removed."""
+        columns = open_columns(path)
+        if "symbols_0" in columns:
+            return cls.from_version_1(vocabulary, {name: x[:] for name, x in columns.items()})
+        if len(columns["count"]) <= _HELD:
+            return cls(vocabulary, {name: column[:] for name, column in columns.items()})
+        return cls(vocabulary, columns)
+
+    @classmethod
+    def from_version_1(cls, vocabulary: list[str], stored: Mapping[str, Tensor]) -> "Fragments":
+        """Version 1 has its rows in the corpus's order, no index, and each side's symbols end to
+        end in `symbols_d`, with their numbers in `lengths_d`."""
+        _, order = sort_keys(stored["key_0"])
+        ragged = ("symbols_", "lengths_")
+        columns = {name: x[order] for name, x in stored.items() if not name.startswith(ragged)}
+        for d in range(sum(name.startswith("key_") for name in stored)):
+            lengths = stored[f"lengths_{d}"].long()
+            starts, lengths, symbols = (
+                starts_of(lengths)[order],
+                lengths[order],
+                stored[f"symbols_{d}"],
+            )
+            for place in range(int(lengths.max()) if len(lengths) else 1):
+                found = symbols[(starts + place).clamp_(max=len(symbols) - 1)]
+                columns[f"symbol_{d}_{place}"] = found.masked_fill_(lengths <= place, PADDING)
+            if d:
+                columns[f"index_keys_{d}"], columns[f"index_rows_{d}"] = sort_keys(
+                    columns[f"key_{d}"]
+                )
+        return cls(vocabulary, columns)
 
     def __len__(self) -> int:
         return len(self.columns["count"])
@@ -93,92 +84,79 @@ class Fragments:
     def __repr__(self) -> str:
         return f"<{len(self):,} fragments of {self.components} components>"
 
-    @property
-    def components(self) -> int:
-        return sum(name.startswith("key_") for name in self.columns)
-
-    @property
-    def device(self) -> torch.device:
-        return self.columns["count"].device
-
     def side(self, rows: Int[Tensor, " n"], component: int) -> Int[Tensor, "n longest"]:
         """Words, FIRST_CHILD and SECOND_CHILD, then PADDING."""
-        lengths = self.columns[f"lengths_{component}"][rows].long()
-        starts = self._offsets[component][rows]
-        owners, places = ranges(starts, lengths)
-        side = rows.new_full((len(rows), int(lengths.max()) if len(rows) else 1), PADDING)
-        side[owners, places - starts[owners]] = self.columns[f"symbols_{component}"][places].long()
-        return side
+        return torch.stack([column[rows] for column in self._symbols(component)], dim=1).long()
 
     def matching(
-        self, component: int, sentences: Sequence[Sentence | Lattice], span: int, symbols: int
-    ) -> Bool[Tensor, " fragment"]:
-        """Which fragments may apply to some of the sentences, going by one component."""
+        self, component: int, sentences: Sequence[Sequence[str] | Lattice], span: int, symbols: int
+    ) -> Int[Tensor, " rows"]:
+        """The fragments that may apply to some of the sentences, going by one component. Sorted."""
         plain = [sentence for sentence in sentences if not isinstance(sentence, Lattice)]
-        wanted = SideKeys(Text.encode(plain, self._index, self.device)).matching(span, symbols)
-        if component not in self._sorted_keys:
-            self._sorted_keys[component] = self.columns[f"key_{component}"].sort()
-        keys, order = self._sorted_keys[component]
-        low, high = (torch.searchsorted(keys, wanted, right=right) for right in (False, True))
-        matches = torch.zeros_like(keys, dtype=torch.bool)
-        matches[order[ranges(low, high - low)[1]]] = True
+        wanted = SideKeys(FlatText.encode(plain, self._index)).matching(span, symbols)
+        rows = self._rows_at(ranges(*self._extents(component, wanted))[1], component)
         if lattices := [sentence for sentence in sentences if isinstance(sentence, Lattice)]:
             words = (arc.word for lattice in lattices for arc in lattice.arcs if arc.word)
-            short = self.columns[f"lengths_{component}"] <= symbols
-            matches |= self._made_of(component, words) & short
-        return matches
+            return torch.cat([rows, self._made_of(component, words, symbols)]).unique()
+        return sort_keys(rows)[0] if component else rows
 
-    def group(self, rows: Tensor, components: Sequence[int]) -> tuple[Tensor, Float[Tensor, " n"]]:
+    def group(
+        self, rows: Int[Tensor, " n"], components: Sequence[int]
+    ) -> tuple[Int[Tensor, " n"], Float[Tensor, " n"]]:
         """A number shared by the fragments that agree in these components, and their count."""
         if len(components) == self.components:
             return rows, self.columns["count"][rows].float()
-        if len(components) == 1:
-            keys, counts = (
-                self.columns[f"{name}_{components[0]}"] for name in ("key", "side_count")
-            )
-            return keys[rows], counts[rows].float()
-        if (chosen := tuple(sorted(components))) not in self._groups:
-            keys = torch.zeros_like(self.columns["key_0"])
-            for d in chosen:
-                crossed = self.columns[f"inverted_{d}"] ^ self.columns[f"inverted_{chosen[0]}"]
-                keys = mix(mix(keys, self.columns[f"key_{d}"]), crossed)
-            group, _ = number_keys(keys)
-            self._groups[chosen] = group, group.bincount(self.columns["count"]).float()
-        group, counts = self._groups[chosen]
-        return group[rows], counts[group[rows]]
+        first, *others = sorted(components)
+        keys = self.columns[f"key_{first}"][rows]
+        if not others:
+            return keys, self.columns[f"side_count_{first}"][rows].float()
+        totals = KeyedSums(1, rows.device)
+        for _, places in ranges_in_chunks(*self._extents(first, keys.unique()), _ROWS_AT_ONCE):
+            alike = self._rows_at(places, first)
+            totals.add(self._joint_keys(alike, first, others), self.columns["count"][alike])
+        groups, counts = totals.table()
+        keys = self._joint_keys(rows, first, others)
+        return keys, look_up(groups, counts, keys).float()
 
-    def _made_of(self, component: int, words: Iterable[str]) -> Bool[Tensor, " fragment"]:
-        symbols = self.columns[f"symbols_{component}"]
-        given = symbols.new_tensor([self._index[w] for w in set(words) if w in self._index])
-        strangers = prefix_sums((symbols >= 0) & ~torch.isin(symbols, given))
-        return strangers[self._offsets[component]].diff() == 0
+    def _joint_keys(
+        self, rows: Int[Tensor, " n"], first: int, others: list[int]
+    ) -> Int[Tensor, " n"]:
+        keys, inverted = self.columns[f"key_{first}"][rows], self.columns[f"inverted_{first}"][rows]
+        for d in others:
+            crossed = self.columns[f"inverted_{d}"][rows] ^ inverted
+            keys = mix(mix(keys, self.columns[f"key_{d}"][rows]), crossed)
+        return keys
+
+    def _extents(
+        self, component: int, keys: Int[Tensor, " keys"]
+    ) -> tuple[Int[Tensor, " keys"], Int[Tensor, " keys"]]:
+        """Where each of some sorted keys starts in a component's index, and its number of rows."""
+        ordered = self.columns[f"index_keys_{component}" if component else "key_0"]
+        starts = search_column(ordered, keys)
+        return starts, search_column(ordered, keys, right=True) - starts
+
+    def _rows_at(self, places: Int[Tensor, " n"], component: int) -> Int[Tensor, " n"]:
+        return self.columns[f"index_rows_{component}"][places].long() if component else places
+
+    def _symbols(self, component: int) -> list[Column]:
+        names = (f"symbol_{component}_{place}" for place in count())
+        return [self.columns[name] for name in takewhile(self.columns.__contains__, names)]
+
+    def _made_of(self, component: int, words: Iterable[str], symbols: int) -> Int[Tensor, " rows"]:
+        """The fragments with no other words than these, and at most so many symbols."""
+        # Children and padding are negative, and so index the last entries.
+        allowed: Bool[Tensor, " symbol"] = torch.zeros(
+            len(self.vocabulary) - PADDING, dtype=torch.bool, device="cpu"
+        )
+        allowed[PADDING:] = True
+        allowed[[self._index[word] for word in set(words) if word in self._index]] = True
+        rows, start = [], 0
+        for places in zip(*map(windows_of, self._symbols(component)), strict=True):
+            fits = [allowed[x] if k < symbols else x == PADDING for k, x in enumerate(places)]
+            rows.append(where_true(torch.stack(fits).all(0)) + start)
+            start += len(places[0])
+        return torch.cat(rows)
 
     @cached_property
     def _index(self) -> dict[str, int]:
         return {word: number for number, word in enumerate(self.vocabulary)}
-
-    @cached_property
-    def _offsets(self) -> list[Tensor]:
-        return [prefix_sums(self.columns[f"lengths_{d}"]) for d in range(self.components)]
-
-
-def brackets_of(tree: Multitree | None) -> Brackets:
-    """The spans of the nodes that are contiguous in the first component."""
-    spans = [] if tree is None else [span[0].intervals for _, span in tree.spans()]
-    return sorted({intervals[0] for intervals in spans if len(intervals) == 1})
-
-
-def _bracketed(found: Occurrences, brackets: Sequence[Brackets]) -> Float[Tensor, " occurrence"]:
-    """1 for an occurrence whose root and children can all be nodes of the given multitree."""
-    pivot, spans = found.forest.multitext.texts[0], found.forest.spans[:, 0]
-    rows = [(line, *span) for line, own in enumerate(brackets) for span in own]
-    line, start, end = spans.new_tensor(rows).reshape(-1, 3).unbind(1)
-    stride, offset = len(pivot.words) + 1, pivot.starts[line]
-    is_node = torch.isin(
-        spans[:, 0] * stride + spans[:, 1], (start + offset) * stride + end + offset
-    )
-    is_node = pad(is_node, (0, 1), value=True)
-    bracketed = is_node[found.edges].all(1)
-    for block in found.blocks:
-        bracketed[block.occurrence[is_node[block.edges].all(1)]] = True
-    return bracketed.float()

@@ -15,63 +15,69 @@ from torch.nn.functional import pad
 from tensorparse.sparse.evaluation import edge_counts
 from tensorparse.sparse.forest import Forest, Stratum
 from tensorparse.sparse.items import UNIT, Layout, cat
-from tensorparse.tensors.ragged import offsets_of
-from tensorparse.translation.extraction.multiforest import NO_CHILD
-from tensorparse.translation.extraction.occurrences import Block, Occurrences
+from tensorparse.tensors.ordering import sort_keys
+from tensorparse.tensors.ragged import offsets_of, sum_by, where_true
+from tensorparse.translation.extraction.multiforest import NO_CHILD, FragmentEdges, Multiforest
+from tensorparse.translation.extraction.occurrences import Occurrences
 
 _LOG_SHARE_PER_WORD = -2.0
 # What a derivation pays for a word of the pivot that none of its fragments covers.
 _LOG_SKIP = -15.0
 
 
-def expected_counts(occurrences: Occurrences, iterations: int) -> Float[Tensor, " fragment"]:
-    """How often the derivations of the corpus are expected to use each fragment."""
-    texts = occurrences.forest.multitext.texts
-    words = sum(
-        occurrences.mean_over_words(torch.ones_like(text.words), d) for d, text in enumerate(texts)
-    )
-    share = torch.as_tensor(_LOG_SHARE_PER_WORD * words).exp()
-    uses = torch.ones_like(occurrences.fragment, dtype=share.dtype)
-    for _ in range(iterations):
-        totals = occurrences.totals(uses)
-        elsewhere = (totals[occurrences.fragment] - uses).clamp_(min=0)
-        log_weights = elsewhere.add_(share[occurrences.fragment]).div_(totals.sum()).log_()
-        uses.zero_()
-        for block in occurrences.blocks:
-            uses.index_add_(0, block.occurrence, _edge_uses(occurrences, block, log_weights))
-    return occurrences.totals(uses)
+def expected_uses(
+    found: Occurrences, elsewhere: Float[Tensor, " occurrence"], all_uses: float
+) -> Float[Tensor, " occurrence"]:
+    """How often the derivations of its line are expected to use each occurrence.
+
+    `elsewhere` is its fragment's count in the rest of the corpus, and `all_uses` that of all.
+    """
+    forest = found.forest
+    tight = where_true(found.all_edges.root < forest.tight)
+    if not len(tight):
+        return torch.zeros_like(elsewhere)
+    edges, occurrence = found.all_edges.select(tight), found.of_edge.index_select(0, tight)
+    # NO_CHILD + 1 indexes the zero that padding puts first.
+    sizes = pad((forest.spans[:, :, 1] - forest.spans[:, :, 0]).sum(1).float(), (1, 0))
+    root, first, second = (sizes.index_select(0, nodes + 1) for nodes in edges)
+    share = (root - first - second).mul_(_LOG_SHARE_PER_WORD).exp_()
+    log_weights = share.add_(elsewhere.index_select(0, occurrence)).div_(all_uses).log_()
+    return sum_by(occurrence, _edge_uses(forest, edges, log_weights), len(found))
 
 
-def _edge_uses(occurrences: Occurrences, block: Block, log_weights: Tensor) -> Tensor:
+def _edge_uses(
+    multiforest: Multiforest, edges: FragmentEdges, log_weights: Float[Tensor, " edge"]
+) -> Float[Tensor, " edge"]:
     """A derivation of a sentence is a row of constituents, which glue joins as in translation."""
-    pivot, positions = occurrences.forest.multitext.texts[0], block.positions
-    roots, heads = block.edges[:, 0].long().unique_consecutive(return_inverse=True)
-    starts, ends = (occurrences.forest.spans[roots, 0] - positions.start).unbind(1)
+    pivot = multiforest.block.texts[0]
+    roots, heads = edges.root.unique_consecutive(return_inverse=True)
+    starts, ends = multiforest.spans[roots, 0].unbind(1)
     constituents = torch.arange(len(roots), device=roots.device)
     # A child that is too long for any fragment of its own is no root, and has no derivation.
-    node = roots.new_full((occurrences.forest.tight + 1,), -1).index_copy_(0, roots, constituents)
-    tails = node[block.edges[:, 1:]]
-    derivable = ((tails >= 0) | (block.edges[:, 1:] == NO_CHILD)).all(1)
+    node = roots.new_full((multiforest.tight + 1,), -1).index_copy_(0, roots + 1, constituents)
+    left, right = node.index_select(0, edges.first + 1), node.index_select(0, edges.second + 1)
+    derivable = (left >= 0) | (edges.first == NO_CHILD)
+    derivable &= (right >= 0) | (edges.second == NO_CHILD)
 
     # After the constituents comes a node for each word: the part of its sentence that ends there.
-    words = torch.arange(len(positions), device=roots.device)
-    rank = words + positions.start - pivot.starts[pivot.sentence[positions.start : positions.stop]]
+    words = torch.arange(len(pivot.words), device=roots.device)
+    rank = words - pivot.starts[pivot.sentence]
     prefix = words + len(roots)
     before = torch.where(rank > 0, prefix - 1, -1)
     weights = [
-        log_weights[block.occurrence].masked_fill_(~derivable, -torch.inf),
+        log_weights.masked_fill_(~derivable, -torch.inf),
         log_weights.new_zeros(len(roots)),
         log_weights.new_full((len(words),), _LOG_SKIP),
     ]
     forest, places = _forest(
-        levels=torch.cat([ends - starts, occurrences.forest.limits.span + 1 + rank]),
+        levels=torch.cat([ends - starts, multiforest.limits.span + 1 + rank]),
         heads=torch.cat([heads, prefix[ends - 1], prefix]),
-        left=torch.cat([tails[:, 0], before[starts], before]),
-        right=torch.cat([tails[:, 1], constituents, torch.full_like(words, -1)]),
-        goals=prefix[pivot.room[positions.start : positions.stop] == 1],
+        left=torch.cat([left, before[starts], before]),
+        right=torch.cat([right, constituents, torch.full_like(words, -1)]),
+        goals=prefix[pivot.room == 1],
     )
     counts = edge_counts(forest, torch.cat(weights))
-    return counts[places[: len(heads)]]
+    return counts.index_select(0, places[: len(heads)])
 
 
 def _forest(
@@ -86,7 +92,7 @@ def _forest(
     node = pad(by_level.argsort() + first_item, (0, 1), value=UNIT)
     axioms = torch.arange(edges, device=heads.device)
     roots = first_item + len(levels) + torch.arange(len(goals), device=heads.device)
-    heads, order = node[heads].sort()
+    heads, order = sort_keys(node[heads])
     no_tail, no_sibling = torch.zeros_like(axioms), torch.zeros_like(goals)
     heads, left, right, terms = cat(
         [

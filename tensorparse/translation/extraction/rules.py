@@ -5,6 +5,7 @@ are also offered with the first input alone, as `Y`, and glue may skip a word of
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import count
 
 import torch
@@ -16,10 +17,10 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.production import COPY, Label, Link, Production
 from tensorparse.structures.table import Pattern, ProductionTable
-from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within, where_true
+from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within
 from tensorparse.translation.extraction.features import features_of, initial_weight, probabilities
-from tensorparse.translation.extraction.fragments import PADDING, Fragments
-from tensorparse.translation.extraction.multitext import Sentence
+from tensorparse.translation.extraction.fragments import Fragments
+from tensorparse.translation.extraction.occurrences import PADDING
 
 #: A fragment covers at most this many input words in translation; glue covers any number.
 MAX_SPAN = 20
@@ -31,31 +32,32 @@ _WORD = 0
 
 def grammar_for(
     fragments: Fragments,
-    sources: Mapping[int, Sequence[Sentence | Lattice]],
+    sources: Mapping[int, Sequence[Sequence[str] | Lattice]],
     symbols: int,
 ) -> Grammar:
     """`sources` holds the sentences of each input component; `symbols` limits an input side.
 
-    The productions have features, and no weights yet.
+    The productions have features, and no weights yet. They are on the CPU.
     """
     everything = range(fragments.components)
     inputs, outputs = sorted(sources), [d for d in everything if d not in sources]
     matches = [fragments.matching(d, sources[d], MAX_SPAN, symbols) for d in inputs]
-    kinds = [("X", inputs, torch.stack(matches).all(0))]
+    matching_all = reduce(lambda rows, others: rows[torch.isin(rows, others)], matches)
+    kinds = [("X", inputs, matching_all)]
     if len(inputs) > 1:
         kinds.append(("Y", inputs[:1], matches[0]))
 
     links, tables, features = [], [], []
     for name, read, matching in kinds:
         links.append(tuple(name if d in read or d in outputs else None for d in everything))
-        rows = _best(fragments, where_true(matching), read, outputs)
+        rows = _best(fragments, matching, read, outputs)
         columns = features_of(fragments, rows, read, outputs)
         tables.append(_table(fragments, rows, links[-1]))
         features.append(Features.from_dense(list(columns), torch.stack([*columns.values()], 1)))
 
     productions, named = zip(*_glue_and_pass_through(links, inputs), strict=True)
-    tables.append(ProductionTable.from_productions(productions).to(fragments.device))
-    features.append(Features.from_rows(named).to(fragments.device))
+    tables.append(ProductionTable.from_productions(productions).to("cpu"))
+    features.append(Features.from_rows(named).to("cpu"))
     table, joined = _concatenate(tables), Features.concatenate(features)
     start = ("S",) * fragments.components
     glue = table.lhs == [label.link for label in table.labels].index(start)

@@ -2,24 +2,51 @@
 
 import math
 import random
-from collections import Counter, defaultdict
+from collections import Counter
 from itertools import combinations, pairwise, product
 
 import pytest
 import torch
 
-from tensorparse.errors import InputError
+from tensorparse.dense.fused.choice import kernels
+from tensorparse.formats import disk_columns
+from tensorparse.runtime.numbered_text import NumberedText
+from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.production import COPY, Production, Terminal
-from tensorparse.translation.extraction import multiforest, reestimation
-from tensorparse.translation.extraction.distant_links import link_companions
-from tensorparse.translation.extraction.fragments import PADDING, Fragments
-from tensorparse.translation.extraction.multiforest import Limits, Multiforest
-from tensorparse.translation.extraction.multitext import Multitext
-from tensorparse.translation.extraction.occurrences import Occurrences
+from tensorparse.translation.extraction import counting, distant_links, reestimation, sorted_runs
+from tensorparse.translation.extraction import fragments as fragments_module
+from tensorparse.translation.extraction.distant_links import DistantLinks
+from tensorparse.translation.extraction.fragments import Fragments
+from tensorparse.translation.extraction.lexical_weights import LexicalWeights
+from tensorparse.translation.extraction.linked_text import LinkColumns, LinkedText
+from tensorparse.translation.extraction.multiforest import Limits
+from tensorparse.translation.extraction.occurrences import PADDING
 from tensorparse.translation.extraction.rules import grammar_for
 
 CPU = torch.device("cpu")
 LIMITS = Limits(span=5, symbols=4, other_symbols=5, slack=2)
+
+
+def linked(rows, links):
+    return LinkedText(NumberedText(rows, len(rows[0])), list(map(LinkColumns.of, links)), CPU)
+
+
+@pytest.fixture
+def count(tmp_path, monkeypatch):
+    """Counts by the given links alone, in many blocks, runs and partitions, all on disk."""
+    monkeypatch.setattr(distant_links, "LEAST_LINES", math.inf)
+    monkeypatch.setattr(counting, "BLOCK_WORDS", 48)
+    monkeypatch.setattr(counting, "RUN_BLOCKS", 2)
+    monkeypatch.setattr(sorted_runs, "PARTITION_BYTES", 2**14)
+    monkeypatch.setattr(fragments_module, "_HELD", 0)
+    monkeypatch.setattr(disk_columns, "WINDOW", 100)
+
+    def run(rows, links, limits, iterations=0, brackets=None):
+        counter = counting.FragmentCounter(linked(rows, links), limits, tmp_path, brackets)
+        counter.count(iterations, tmp_path / "table")
+        return Fragments.open(counter.corpus.vocabulary, tmp_path / "table")
+
+    return run
 
 
 def random_corpus(seed, components, lines=25):
@@ -105,9 +132,9 @@ def unnumbered(side):
     return tuple(symbol if isinstance(symbol, str) else 0 for symbol in side)
 
 
+@pytest.mark.parametrize("choice", ["tensors", "fused"])
 @pytest.mark.parametrize("seed, components", [(0, 2), (1, 2), (2, 3)])
-def test_counts_equal_enumeration(seed, components, monkeypatch):
-    monkeypatch.setattr(multiforest, "_WORDS_AT_ONCE", 16)
+def test_counts_equal_enumeration(seed, components, choice, count):
     rows, links = random_corpus(seed, components, 40)
     expected, tight = Counter(), set()
     for row, pairs in lines_of(rows, links):
@@ -115,60 +142,78 @@ def test_counts_equal_enumeration(seed, components, monkeypatch):
         tight |= {fragment for fragment, _, root, _ in all_edges if not slack[root]}
         places = {(fragment, own[0]) for fragment, own, *_ in all_edges}
         expected.update(fragment for fragment, _ in places)
-    fragments = Fragments.count(Multitext.encode(rows, links, CPU), LIMITS)
+    with kernels(choice):
+        fragments = count(rows, links, LIMITS)
 
     found = listed(fragments)
     kept = {
         f: n for f, n in expected.items() if n > 1 or 1 not in f[0] or 2 not in f[0] and f in tight
     }
     assert any(2 in fragment[0] for fragment in kept) and len(kept) < len(expected)
-    assert sorted(zip(found, fragments.columns["count"].tolist(), strict=True), key=repr) == sorted(
-        kept.items(), key=repr
-    )
+    assert sorted(
+        zip(found, fragments.columns["count"][:].tolist(), strict=True), key=repr
+    ) == sorted(kept.items(), key=repr)
     for d in range(components):
         totals = Counter(unnumbered(fragment[d]) for fragment in expected.elements())
         wanted = [totals[unnumbered(fragment[d])] for fragment in found]
-        assert fragments.columns[f"side_count_{d}"].tolist() == wanted
+        assert fragments.columns[f"side_count_{d}"][:].tolist() == wanted
 
 
-def test_lexical_weights_by_hand():
+def test_lexical_weights_by_hand(count):
     rows = [[["a", "b"], ["x", "y", "z"]], [["a"], ["y"]], [["c", "a"], ["x"]]]
     links = [[[(0, 0), (1, 0), (1, 1)], [(0, 0)], [(1, 0)]]]
-    multitext = Multitext.encode(rows, links, CPU)
+    block = (corpus := linked(rows, links)).block(range(3))
     # a has the links x, y, x; b has x, y; the one unlinked word of the second side is z.
-    weights = multitext.lexical_weights(1, given=0).exp().tolist()
+    weights = LexicalWeights(corpus, [block]).of_words(block, 1, given=0).exp().tolist()
     assert weights == pytest.approx([(2 / 3 + 1 / 2) / 2, 1 / 2, 1, 1 / 3, 2 / 3])
-    fragments = Fragments.count(multitext, Limits())
+    fragments = count(rows, links, Limits())
     row = listed(fragments).index((("a", "b"), ("x", "y")))
-    assert fragments.columns["lexical_1_0"][row].exp().item() == pytest.approx(7 / 24, rel=1e-2)
+    assert fragments.columns["lexical_1_0"][:][row].exp().item() == pytest.approx(7 / 24, rel=1e-2)
 
 
-def test_bracketed_fragments_are_those_of_the_given_multitree():
+def test_bracketed_fragments_are_those_of_the_given_multitree(count):
     rows, links = [[["a", "b", "c"], ["x", "y", "z"]]], [[[(0, 0), (1, 1), (2, 2)]]]
     brackets = [[(0, 1), (1, 2), (2, 3), (1, 3), (0, 3)]]
-    fragments = Fragments.count(Multitext.encode(rows, links, CPU), Limits(), brackets=brackets)
+    fragments = count(rows, links, Limits(), brackets=brackets)
     sides = (sides[0] for sides in listed(fragments))
-    shares = dict(zip(sides, fragments.columns["bracketed"].tolist(), strict=True))
+    shares = dict(zip(sides, fragments.columns["bracketed"][:].tolist(), strict=True))
     assert {side for side, share in shares.items() if not share} == {("a", "b"), (1, "b")}
 
 
-def test_reestimation_equals_a_sum_over_derivations(monkeypatch):
-    monkeypatch.setattr(multiforest, "_WORDS_AT_ONCE", 16)
+@pytest.mark.parametrize("iterations", [1, 3])
+def test_reestimation_equals_a_sum_over_derivations(iterations, count):
     limits = Limits(span=4, symbols=4, other_symbols=5, slack=0)
     rows, links = random_corpus(3, 2, 12)
-    lines = [(row, list(edges(row, pairs, limits))) for row, pairs in lines_of(rows, links)]
-    counts = Counter(f for _, found in lines for f, _ in {(e[0], e[1][0]) for e in found})
+    # An occurrence is its line, its first word and its fragment.
+    lines = [
+        (
+            row,
+            [
+                ((number, own[0], f), root, children)
+                for f, own, root, children in edges(row, pairs, limits)
+            ],
+        )
+        for number, (row, pairs) in enumerate(lines_of(rows, links))
+    ]
+    uses = Counter({occurrence for _, found in lines for occurrence, *_ in found})
 
-    def weight(fragment):
+    def by_fragment(uses):
+        totals = Counter()
+        for (*_, fragment), times in uses.items():
+            totals[fragment] += times
+        return totals
+
+    def weight(occurrence):
+        fragment = occurrence[-1]
         words = sum(isinstance(symbol, str) for side in fragment for symbol in side)
         share = math.exp(reestimation._LOG_SHARE_PER_WORD * words)
-        return (counts[fragment] - 1 + share) / counts.total()
+        return (counts[fragment] - uses[occurrence] + share) / all_uses
 
     def trees(node, found):
-        for fragment, _, root, children in found:
+        for occurrence, root, children in found:
             if root == node:
                 for parts in product(*(list(trees(child, found)) for child in children)):
-                    yield sum(parts, [fragment])
+                    yield sum(parts, [occurrence])
 
     def covers(end, found):
         if not end:
@@ -176,24 +221,22 @@ def test_reestimation_equals_a_sum_over_derivations(monkeypatch):
             return
         for before, used in covers(end - 1, found):
             yield before * math.exp(reestimation._LOG_SKIP), used
-        for node in {root for _, _, root, _ in found if root[0][1] == end}:
+        for node in {root for _, root, _ in found if root[0][1] == end}:
             for (before, used), tree in product(covers(node[0][0], found), trees(node, found)):
                 yield before * math.prod(map(weight, tree)), used + tree
 
-    expected = defaultdict(float)
-    for row, found in lines:
-        derivations = list(covers(len(row[0]), found))
-        total = sum(value for value, _ in derivations)
-        for value, used in derivations:
-            for fragment in used:
-                expected[fragment] += value / total
+    for _ in range(iterations):
+        counts, all_uses, next_uses = by_fragment(uses), uses.total(), Counter()
+        for row, found in lines:
+            derivations = list(covers(len(row[0]), found))
+            total = sum(value for value, _ in derivations)
+            for value, used in derivations:
+                for occurrence in used:
+                    next_uses[occurrence] += value / total
+        uses = next_uses
 
-    multitext = Multitext.encode(rows, links, CPU)
-    occurrences = Occurrences.find(Multiforest(multitext, limits))
-    everything = reestimation.expected_counts(occurrences, 1).sum().item()
-    assert everything == pytest.approx(sum(expected.values()), rel=1e-4)
-    fragments = Fragments.count(multitext, limits, iterations=1)
-    used = (fragments.columns["used"].float() * fragments.columns["count"]).tolist()
+    fragments, expected = count(rows, links, limits, iterations), by_fragment(uses)
+    used = (fragments.columns["used"][:].float() * fragments.columns["count"][:]).tolist()
     assert used == pytest.approx([expected[f] for f in listed(fragments)], rel=2e-3, abs=1e-5)
 
 
@@ -206,8 +249,8 @@ def matches(side, words):
 
 
 @pytest.mark.parametrize("component", [0, 1])
-def test_exactly_the_matching_fragments_are_found(component):
-    fragments = Fragments.count(Multitext.encode(*random_corpus(4, 2), CPU), LIMITS)
+def test_exactly_the_matching_fragments_are_found(component, count):
+    fragments = count(*random_corpus(4, 2), LIMITS)
     sentences = [list("abbqa" if component == 0 else "xyyqx"), []]
     spans = [words[i:j] for words in sentences for i, j in combinations(range(len(words) + 1), 2)]
     expected = [
@@ -217,20 +260,42 @@ def test_exactly_the_matching_fragments_are_found(component):
         for side in (sides[component] for sides in listed(fragments))
     ]
     assert any(expected) and not all(expected)
-    assert fragments.matching(component, sentences, 10, 4).tolist() == expected
+    rows = [row for row, wanted in enumerate(expected) if wanted]
+    assert fragments.matching(component, sentences, 10, 4).tolist() == rows
+
+    lattice = Lattice([(0, 1, sentences[0][0]), (1, 2, "q")])
+    sides = [sides[component] for sides in listed(fragments)]
+    rows = [
+        k for k, side in enumerate(sides) if len(side) < 4 and set(side) <= {1, 2, sentences[0][0]}
+    ]
+    assert rows and fragments.matching(component, [lattice], 10, 3).tolist() == rows
+
+
+def test_groups_of_two_components_have_the_count_of_all_their_fragments(count):
+    fragments = count(*random_corpus(5, 3, 40), LIMITS)
+    found, totals = listed(fragments), Counter()
+
+    def group(sides):
+        orders = [[symbol for symbol in side if isinstance(symbol, int)] for side in sides[1:]]
+        return unnumbered(sides[1]), unnumbered(sides[2]), orders[0] == orders[1]
+
+    for sides, times in zip(found, fragments.columns["count"][:].tolist(), strict=True):
+        totals[group(sides)] += times
+    rows = torch.arange(0, len(fragments), 3)
+    assert fragments.group(rows, [2, 1])[1].tolist() == [totals[group(s)] for s in found[::3]]
 
 
 @pytest.mark.parametrize("components, inputs", [(2, [0]), (2, [1]), (3, [2]), (3, [0, 1])])
-def test_productions_are_the_fragments_in_normal_form(components, inputs):
+def test_productions_are_the_fragments_in_normal_form(components, inputs, count):
     rows, links = random_corpus(5, components, 40)
-    fragments = Fragments.count(Multitext.encode(rows, links, CPU), LIMITS)
+    fragments = count(rows, links, LIMITS)
     grammar = grammar_for(fragments, {d: [row[d] for row in rows] for d in inputs}, 4)
     link = ("X",) * components
     written = {
         Production.coindexed(
             link, *([x if isinstance(x, str) else ("X", x) for x in side] for side in sides)
         ): n
-        for sides, n in zip(listed(fragments), fragments.columns["count"].tolist(), strict=True)
+        for sides, n in zip(listed(fragments), fragments.columns["count"][:].tolist(), strict=True)
     }
     checked = 0
     for production, features in zip(grammar.table, grammar.features, strict=True):
@@ -240,15 +305,11 @@ def test_productions_are_the_fragments_in_normal_form(components, inputs):
     assert checked > 100
 
 
-def test_links_outside_their_sentences_are_refused():
-    with pytest.raises(InputError, match="link 0-1 lies outside the sentences of line 2"):
-        Multitext.encode([[["a"], ["x"]]] * 2, [[[(0, 0)], [(0, 1)]]], CPU)
-
-
 def test_a_particle_is_linked_to_its_verb_and_a_filler_to_nothing():
     lines = [("calls", "ruft", "an"), ("sees", "sieht", "ja"), ("calls", "ruft", "an")] * 2
     rows = [[[verb, "Pat"], [stem, "Pat", last, "so"]] for verb, stem, last in lines]
-    linked = link_companions(Multitext.encode(rows, [[[(0, 0), (1, 1)]] * 6], CPU))
+    corpus = linked(rows, [[[(0, 0), (1, 1)]] * 6])
+    completed = DistantLinks(corpus).added_to(corpus.block(range(6)))
     # "ja" is seen too seldom, and "so" comes with every word.
     given = [[(0, 0), (1, 1), *[(0, 2)] * (verb == "calls")] for verb, *_ in lines]
-    assert linked.links[0].tolist() == Multitext.encode(rows, [given], CPU).links[0].tolist()
+    assert completed.links[0].tolist() == linked(rows, [given]).block(range(6)).links[0].tolist()

@@ -1,0 +1,207 @@
+"""Steps T4 and T5 for a corpus of any size: its fragments, counted in sorted files on disk.
+
+A block of lines is small enough to hold all its occurrences, and a run is some consecutive blocks.
+Finding a block's occurrences again costs less than storing them, so each pass does that:
+
+1. The first pass counts the keys of fragments and of their sides, and the counts are added up.
+2. Each iteration of T5 but the last adds up the expected uses in the same way.
+3. The last pass writes the fragments that are kept, with each block's share of their features.
+
+Those rows are then merged, into a table that is sorted by the first component's side.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, permutations
+from pathlib import Path
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from tensorparse.runtime.processes import gather, process_count, shard
+from tensorparse.runtime.progress import progress_bar
+from tensorparse.tensors.keyed_sums import count_keys, sum_by_key
+from tensorparse.tensors.ragged import sum_by, where_true
+from tensorparse.translation.extraction.distant_links import DistantLinks
+from tensorparse.translation.extraction.lexical_weights import LexicalWeights
+from tensorparse.translation.extraction.linked_text import LinkedText
+from tensorparse.translation.extraction.merging import merge_fragments
+from tensorparse.translation.extraction.multiforest import NO_CHILD, Brackets, Limits, Multiforest
+from tensorparse.translation.extraction.occurrences import (
+    Occurrences,
+    number_hashes,
+    own_word_sums,
+    symbols_of,
+)
+from tensorparse.translation.extraction.reestimation import expected_uses
+from tensorparse.translation.extraction.sorted_runs import (
+    CorpusTotals,
+    NamedColumns,
+    SortedRuns,
+    join_column,
+)
+
+#: The words of a block, in all components, and the most blocks in a run.
+BLOCK_WORDS, RUN_BLOCKS = 2**14, 8
+
+#: Sorted keys, and a total for each.
+_Totals = tuple[Int[Tensor, " keys"], Float[Tensor, " keys"]]
+
+
+class FragmentCounter:
+    """Counts the fragments of one corpus. In a group, every process makes the same calls.
+
+    `folder` is for its files, and all processes must see it. `brackets` has an entry for each line.
+    """
+
+    def __init__(
+        self,
+        corpus: LinkedText,
+        limits: Limits,
+        folder: Path,
+        brackets: Sequence[Brackets] | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.corpus, self.limits, self.folder = corpus, limits, folder
+        self.brackets, self.progress = brackets, progress
+        self.distant_links = DistantLinks(corpus)
+        completed = map(self.distant_links.added_to, corpus.own_blocks())
+        self.lexical_weights = LexicalWeights(corpus, completed)
+        self.runs = _runs(corpus.text.blocks(BLOCK_WORDS))
+        #: For each iteration of T5 so far, the totals that it goes by, and their sum.
+        self._weighings: list[tuple[CorpusTotals, float]] = []
+
+    def count(self, iterations: int, path: Path) -> None:
+        """Write the table to `path`, after so many `iterations` of T5."""
+        counts, side_counts = self._count_keys()
+        for iteration in range(1, iterations):
+            self._count_uses(iteration)
+        rows = SortedRuns(self.folder, "rows", "key_0", len(self.runs))
+        for run, blocks in self._own_runs("fragments"):
+            repeated = self._totals(counts, run)
+            sides = [self._totals(totals, run) for totals in side_counts]
+            weighings = self._weighings_of(run)[:iterations]
+            found = [self._rows(block, repeated, sides, weighings) for block in blocks]
+            rows.write(run, {name: join_column(found, name) for name in found[0]})
+        merge_fragments(rows, self.corpus.components, self.folder, path)
+
+    def _count_keys(self) -> tuple[CorpusTotals, list[CorpusTotals]]:
+        components = range(self.corpus.components)
+        names = ["fragments", *(f"sides-{d}" for d in components)]
+        tables = [CorpusTotals(self.folder, name, len(self.runs), least=1) for name in names]
+        occurrences = 0
+        for run, blocks in self._own_runs("counts"):
+            found = [[block.identities, *map(block.side_keys, components)] for block in blocks]
+            occurrences += sum(len(identities) for identities, *_ in found)
+            for table, parts in zip(tables, zip(*found, strict=True), strict=True):
+                keys, counts = count_keys(torch.cat(parts))
+                table.give(run, keys, counts.int())
+        for table in tables:
+            table.add_up()
+        # Before T5, every occurrence counts as used once.
+        self._weighings = [(tables[0], sum(gather(occurrences)))]
+        return tables[0], tables[1:]
+
+    def _count_uses(self, iteration: int) -> None:
+        table = CorpusTotals(self.folder, f"uses-{iteration}", len(self.runs), least=0)
+        all_uses = 0.0
+        for run, blocks in self._own_runs(f"T5, iteration {iteration}"):
+            weighings = self._weighings_of(run)
+            found = [(block.identities, _uses(block, weighings).double()) for block in blocks]
+            keys, uses = sum_by_key(*map(torch.cat, zip(*found, strict=True)))
+            table.give(run, keys, uses)
+            all_uses += float(uses.sum())
+        table.add_up()
+        self._weighings.append((table, sum(gather(all_uses))))
+
+    def _own_runs(self, title: str) -> Iterator[tuple[int, Iterator[Occurrences]]]:
+        own = list(shard(enumerate(self.runs)))
+        lines = sum(len(block) for _, blocks in own for block in blocks)
+        with progress_bar(self.progress, title, lines, "lines") as bar:
+            for run, blocks in own:
+                yield run, map(self._occurrences, blocks)
+                bar.update(sum(map(len, blocks)))
+
+    def _occurrences(self, lines: range) -> Occurrences:
+        block = self.distant_links.added_to(self.corpus.block(lines))
+        return Occurrences(Multiforest(block, self.limits))
+
+    def _totals(self, table: CorpusTotals, run: int) -> _Totals:
+        keys, totals = table.of(run)
+        return keys.to(self.corpus.device), totals.to(self.corpus.device)
+
+    def _weighings_of(self, run: int) -> list[tuple[_Totals, float]]:
+        return [(self._totals(table, run), total) for table, total in self._weighings]
+
+    def _rows(
+        self,
+        found: Occurrences,
+        repeated: _Totals,
+        repeated_sides: list[_Totals],
+        weighings: list[tuple[_Totals, float]],
+    ) -> NamedColumns:
+        """A row for each kept fragment of a block. A column named `sum of x` is averaged later."""
+        forest, block = found.forest, found.forest.block
+        counts = _total_of(found.identities, repeated).clamp_(min=1)
+        kept = where_true((counts > 1) | _is_plain(found))
+        fragment, firsts = number_hashes(found.identities.index_select(0, kept))
+        examples = kept.index_select(0, firsts)
+        edges, example_edges = found.edges.select(kept), found.edges.select(examples)
+
+        values = {"loose": (edges.root >= forest.tight).float()}
+        if weighings:
+            values["used"] = _uses(found, weighings).index_select(0, kept)
+        if self.brackets is not None:
+            is_node = forest.fits(self.brackets[block.lines.start : block.lines.stop])
+            values["bracketed"] = found.bracketed(is_node)[kept].float()
+        for d in range(len(block.texts)):
+            values[f"unlinked_{d}"] = own_word_sums(forest, edges, block.degrees(d) == 0, d)
+        for d, given in permutations(range(len(block.texts)), 2):
+            weights = self.lexical_weights.of_words(block, d, given)
+            values[f"lexical_{d}_{given}"] = own_word_sums(forest, edges, weights, d)
+
+        columns = {f"sum of {name}": sum_by(fragment, x, len(firsts)) for name, x in values.items()}
+        columns["identity"] = found.identities.index_select(0, examples)
+        columns["count"] = counts.index_select(0, examples)
+        for d, totals in enumerate(repeated_sides):
+            columns[f"key_{d}"] = keys = found.side_keys(d).index_select(0, examples)
+            columns[f"side_count_{d}"] = _total_of(keys, totals).clamp_(min=1)
+            columns[f"inverted_{d}"] = forest.inverted(example_edges, d)
+            width = self.limits.other_symbols if d else self.limits.symbols
+            for place, symbols in enumerate(symbols_of(forest, example_edges, d, width)):
+                columns[f"symbol_{d}_{place}"] = symbols
+        return {name: column.cpu() for name, column in columns.items()}
+
+
+def _runs(blocks: list[range]) -> list[list[range]]:
+    """Runs of about equal length, in a number that the processes can share evenly."""
+    rounds = -(-len(blocks) // (RUN_BLOCKS * process_count()))
+    count = min(rounds * process_count(), len(blocks))
+    bounds = [len(blocks) * run // count for run in range(count + 1)]
+    return [blocks[start:stop] for start, stop in pairwise(bounds)]
+
+
+def _is_plain(found: Occurrences) -> Bool[Tensor, " occurrence"]:
+    """Most fragments occur once. Those are left out if they have two children, or one child and an
+    unlinked word at an edge. They still add to the counts of their sides."""
+    root, first, second = found.edges
+    return (first == NO_CHILD) | ((second == NO_CHILD) & (root < found.forest.tight))
+
+
+def _total_of(keys: Int[Tensor, " wanted"], table: _Totals) -> Tensor:
+    """Each key's total, or 0. The table's keys come first, so they are numbered as its rows."""
+    known, totals = table
+    numbers, _ = number_hashes(torch.cat([known, keys]))
+    rows = numbers[len(known) :].clamp_(max=len(known))
+    return torch.cat([totals, totals.new_zeros(1)]).index_select(0, rows)
+
+
+def _uses(
+    found: Occurrences, weighings: list[tuple[_Totals, float]]
+) -> Float[Tensor, " occurrence"]:
+    """The expected uses of each occurrence, after an iteration of T5 for each weighing."""
+    uses = torch.ones_like(found.identities, dtype=torch.float32)
+    for totals, all_uses in weighings:
+        elsewhere = (_total_of(found.identities, totals).float() - uses).clamp_(min=0)
+        uses = expected_uses(found, elsewhere, all_uses)
+    return uses
