@@ -9,13 +9,15 @@ from torch import Tensor
 
 from tensorparse.sparse.items import take
 from tensorparse.tensors.memory import require_memory
-from tensorparse.tensors.ragged import ranges, where_true
+from tensorparse.tensors.ordering import sort_keys
+from tensorparse.tensors.ragged import ranges, starts_of, starts_run, sum_by, where_true
 
 #: A quota that never binds.
 UNLIMITED = 2**50
 _CANDIDATE_BYTES = 300
 # Many different candidates are worth more than many variants of a few.
 _STEEPNESS = 3
+# An odd constant, which mixes columns into one digest.
 _MIX = 0x2545F4914F6CDD1D
 
 
@@ -30,7 +32,8 @@ def rank(
     best = scores.new_full((count,), -math.inf).scatter_reduce_(0, cells, scores, "amax")
     # Floats that are not negative sort as their bits do, so one integer sort does it all.
     deficits = best.index_select(0, cells).sub_(scores).float().abs_().view(torch.int32)
-    return (cells << 31).add_(deficits).argsort(stable=True)
+    _, order = sort_keys((cells << 31).add_(deficits))
+    return order
 
 
 def recombine(
@@ -47,17 +50,16 @@ def recombine(
     for column in states.T:
         digests = digests * _MIX + column
     order = digests.argsort(stable=True)
-    fresh = torch.zeros_like(order, dtype=torch.bool)
-    fresh[:1] = True
-    for column in take((cells, *states.T), order):
-        fresh[1:] |= column[1:] != column[:-1]
-    is_first = torch.empty_like(fresh).scatter_(0, order, fresh)
-    classes = (is_first.cumsum(0) - 1).index_select(0, order.index_select(0, where_true(fresh)))
-    classes = classes.index_select(0, fresh.cumsum(0) - 1)
+    starts_class = starts_run(*take((cells, *states.T), order))
+    is_first = torch.empty_like(starts_class).scatter_(0, order, starts_class)
+    # Classes are numbered in the order of their first rows, not in that of their digests.
+    first_rows = order.index_select(0, where_true(starts_class))
+    numbers = (is_first.cumsum(0) - 1).index_select(0, first_rows)
+    classes = numbers.index_select(0, starts_class.cumsum(0) - 1)
     return where_true(is_first), torch.empty_like(order).scatter_(0, order, classes)
 
 
-class Kept(NamedTuple):
+class KeptCandidates(NamedTuple):
     """Candidates by cell and then from the best: their positions, cells, and ranks from 0."""
 
     rows: Int64[Tensor, " kept"]
@@ -72,16 +74,24 @@ class Beams:
         self.quotas = quotas
         self.overflowed = torch.zeros_like(quotas, dtype=torch.bool)
 
-    def best(self, cells: Int64[Tensor, " rows"], scores: Float64[Tensor, " rows"]) -> Kept:
+    def best(
+        self, cells: Int64[Tensor, " rows"], scores: Float64[Tensor, " rows"]
+    ) -> KeptCandidates:
         """The candidates that their cells have room for."""
         sizes = torch.bincount(cells, minlength=len(self.quotas))
         self.overflowed |= sizes > self.quotas
         owners, ranks = ranges(torch.zeros_like(sizes), torch.minimum(sizes, self.quotas))
-        places = (sizes.cumsum(0) - sizes).index_select(0, owners).add_(ranks)
-        return Kept(rank(cells, scores, len(sizes)).index_select(0, places), owners, ranks)
+        places = starts_of(sizes).index_select(0, owners).add_(ranks)
+        return KeptCandidates(
+            rank(cells, scores, len(sizes)).index_select(0, places), owners, ranks
+        )
 
     def extend(
-        self, kept: Kept, starts: Tensor, sizes: Tensor, listed: Float64[Tensor, " entries"]
+        self,
+        kept: KeptCandidates,
+        starts: Int64[Tensor, " kept"],
+        sizes: Int64[Tensor, " kept"],
+        listed: Float64[Tensor, " entries"],
     ) -> tuple[Int64[Tensor, " tried"], Int64[Tensor, " tried"], Float64[Tensor, " tried"]]:
         """One axis of the cube: let each candidate swap the head of a list for later entries.
 
@@ -92,9 +102,7 @@ class Beams:
         """
         depths = self.quotas.index_select(0, kept.cells) / ((kept.ranks + 1) * _STEEPNESS)
         tried = torch.minimum(sizes, depths.ceil_().long())
-        self.overflowed |= (
-            torch.zeros_like(self.quotas).index_add_(0, kept.cells, sizes - tried) > 0
-        )
+        self.overflowed |= sum_by(kept.cells, sizes - tried, len(self.quotas)) > 0
         total = int(tried.sum())
         require_memory(total * _CANDIDATE_BYTES, sizes.device, f"a beam of {total:,} candidates")
         owners, entries = ranges(starts, tried)

@@ -7,7 +7,8 @@ scores their new seams before the next axis is opened.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -15,15 +16,18 @@ from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.beams import UNLIMITED, Beams, recombine
-from tensorparse.decoding.cells import Cells, Stage
-from tensorparse.decoding.rules import Rules, WeightedModel
-from tensorparse.decoding.survivors import NO_ITEM, Found, Survivors
+from tensorparse.decoding.cells import NO_CELL, CellGraph, CellStage
+from tensorparse.decoding.output_sides import OutputSides, OutputSteps
+from tensorparse.decoding.rules import RankedRules
+from tensorparse.decoding.survivors import NO_ITEM, CubeInferences, Endings, Survivors
+from tensorparse.decoding.weighted_models import WeightedModel
 from tensorparse.formats.arpa import END
 from tensorparse.ngrams.boundary_words import EMPTY
-from tensorparse.sparse.items import take
-from tensorparse.tensors.ragged import ranges, where_true
+from tensorparse.sparse.items import cat, take
+from tensorparse.tensors.ragged import ranges, sum_by, where_true
 
-# A cell's share of the beam halves for each such regret, in weighted log10, down to the least.
+# A cell's share of the beam halves each time that its best derivation lies this much further
+# below its input's best, in weighted log10, down to the least share.
 _HALVING = 1.25
 _LEAST_SHARE = 0.02
 # A cell with this many edges gets half the share of one with very many.
@@ -32,7 +36,7 @@ _FEW_EDGES = 8
 _SHARES_PER_WORD = 8
 
 
-class Candidates(NamedTuple):
+class CubeCandidates(NamedTuple):
     """Ways to derive items. The score counts each child in full, and the seams joined so far."""
 
     edge: Int64[Tensor, " candidates"]
@@ -42,155 +46,212 @@ class Candidates(NamedTuple):
     states: Int64[Tensor, "candidates pieces"]  # of the output's pieces, model after model
 
 
+class _ScoredOutput(NamedTuple):
+    """One output component with its model."""
+
+    model: WeightedModel
+    side: OutputSides
+    columns: slice  # of the states
+    #: The edges that must put `<s>` before their output, since it can stand nowhere else.
+    begins: Bool[Tensor, " edges"]
+
+
 class Cube:
     """The search. An item is a cell with a state for each piece of its output.
 
-    The items of a cell are numbered from its best down, starting at `first[cell]`.
+    The items of a cell are numbered from its best down, starting at `first[cell]`. Item i has
+    `remaining[i]` items of its cell from itself on.
     """
 
     def __init__(
         self,
-        cells: Cells,
-        rules: Rules,
+        cells: CellGraph,
+        rules: RankedRules,
         models: Sequence[WeightedModel],
         input_weights: Float64[Tensor, " edges"],
         words: Int64[Tensor, " inputs"],
         beam: int | None,
-        best_only: bool,
+        keep: int | None,
     ) -> None:
-        self.cells, self.rules, self.models, self.best_only = cells, rules, models, best_only
+        self.cells, self.rules = cells, rules
+        self.best_only, self.exact = keep == 1, beam is None and keep is None
         self.weights = rules.ceilings() + input_weights
-        self.quotas = (
-            torch.full_like(cells.nodes, UNLIMITED) if beam is None else self._share(beam, words)
-        )
-        self.overflowed: Bool[Tensor, " cells"] = torch.zeros_like(cells.nodes, dtype=torch.bool)
-        self.anchored = [cells.always_first(rules.leaders(side)) for side in rules.sides]
-        widths = [side.openings.shape[1] for side in rules.sides]
-        self.columns = [sum(widths[:number]) for number in range(len(widths))]
-        none = rules.axioms.new_zeros(len(rules.axioms), 0)
-        self.openings = torch.cat([none, *(side.openings for side in rules.sides)], 1)
+        if beam is None:
+            self.quotas = torch.full_like(cells.nodes, UNLIMITED)
+        else:
+            self.quotas = (beam * self._shares_of_the_beam(models, words)).ceil().long()
+        #: The cells that had more candidates than they kept, or whose cycle was cut off.
+        self.overflowed = (cells.rounds > 1) & (not self.exact)
+
+        bounds = list(accumulate((side.openings.shape[1] for side in rules.sides), initial=0))
+        self.outputs = [
+            _ScoredOutput(model, side, slice(low, high), self._edges_that_begin(side))
+            for model, side, low, high in zip(models, rules.sides, bounds, bounds[1:], strict=False)
+        ]
+        no_pieces = rules.axioms.new_zeros(len(rules.axioms), 0)
+        self.openings = torch.cat([no_pieces, *(side.openings for side in rules.sides)], 1)
 
         self.first = torch.zeros_like(cells.nodes)
         self.best = self.weights.new_full((len(cells),), -math.inf)
-        self.best[0] = 0
+        self.best[NO_CELL] = 0
+        # The columns of the items, which start with `NO_ITEM` and have room beyond `count`.
         self.count = 1
         self.scores = self.weights.new_zeros(1)
         self.owners, self.remaining = cells.nodes.new_zeros(1), cells.nodes.new_ones(1)
-        self.states = cells.nodes.new_full((1, sum(widths)), EMPTY)
-        no = cells.nodes[:0]
-        self.found = [Found(no, no, no, self.scores[:0], no.view(0, cells.children.shape[1] + 1))]
+        self.states = cells.nodes.new_full((1, bounds[-1]), EMPTY)
+        none = cells.nodes[:0]
+        no_children = none.view(0, cells.children.shape[1] + 1)
+        self.found = [CubeInferences(none, none, none, self.scores[:0], no_children)]
 
-    def run(self) -> Iterator[None]:
-        """Fill the cells, yielding after each round."""
+    def run(self, checkpoint: Callable[[], None]) -> None:
+        """Fill the cells."""
         for stage in self.cells.stages:
             beams = Beams(self.quotas[stage.cells])
-            for _ in range(stage.rounds):
-                self._fill(stage, beams)
-                yield
-            self.overflowed[stage.cells] = beams.overflowed | (stage.rounds > 1)
+            checkpoint()
+            self._fill(stage, beams)
+            rounds = self.cells.rounds[stage.cells]
+            if stage.rounds > 1 and self.exact:
+                self._close_cycles(stage, beams, rounds > 1, checkpoint)
+            else:
+                for done in range(1, stage.rounds):
+                    checkpoint()
+                    self._fill(stage, beams, only=rounds > done)
+            self.overflowed[stage.cells] |= beams.overflowed
 
-    def survivors(self) -> Survivors:
-        """All that was found, with the items of the goal cells as goals."""
-        cells = self.cells.goals[self.best[self.cells.goals] > -math.inf]
-        _, items = ranges(self.first[cells], self.remaining[self.first[cells]])
-        gains = self.scores.new_zeros(len(items))
-        for column, (_, model, weight, _) in zip(self.columns, self.models, strict=True):
-            algebra = model.boundary_words
-            states, opening = algebra.begin(self.states[items, column])
-            _, closing = algebra.join(states, algebra.word_states[END].expand_as(states))
-            gains += weight * (opening + closing + algebra.word_scores[END])
-        return Survivors(self.found, self.scores, self.owners, items, gains)
+    def survivors(self, goal_weights: Float64[Tensor, " goals"]) -> Survivors:
+        """All that was found, with an ending for each item of a goal cell."""
+        reached = where_true(self.best[self.cells.goals] + goal_weights > -math.inf)
+        firsts = self.first[self.cells.goals[reached]]
+        owners, items = ranges(firsts, self.remaining[firsts])
+        scores, leaves = take((goal_weights, self.cells.goal_leaves), reached[owners])
+        for output in self.outputs:
+            algebra = output.model.model.boundary_words
+            first_piece, *other_pieces = self.states[items, output.columns].T.contiguous()
+            sentence, gains = algebra.begin(first_piece)
+            for piece in *other_pieces, algebra.word_states[END].expand_as(sentence):
+                sentence, gain = algebra.join(sentence, piece)
+                gains += gain
+            scores += output.model.weight * (gains + algebra.word_scores[END])
+        cyclic = self.exact and any(stage.rounds > 1 for stage in self.cells.stages)
+        return Survivors(
+            self.found, self.scores, self.owners, Endings(items, scores, leaves), cyclic
+        )
 
-    def _share(self, beam: int, words: Int64[Tensor, " inputs"]) -> Int64[Tensor, " cells"]:
+    def _shares_of_the_beam(
+        self, models: Sequence[WeightedModel], words: Int64[Tensor, " inputs"]
+    ) -> Float64[Tensor, " cells"]:
         """Less room for a cell with few edges, or whose best derivation lies far below the best.
 
-        The regret comes from the rules and their own phrases. Seams could make up for it, so it is
-        measured against the weights of the language models.
+        That distance comes from the rules and their own phrases. Seams could make up for it, so it
+        is measured against the weights of the language models.
         """
-        unit = sum(abs(model.weight) for model in self.models) or 1.0
+        unit = sum(abs(model.weight) for model in models) or 1.0
         shares = torch.exp2(-self.cells.regrets(self.weights) / (_HALVING * unit))
         edges = torch.bincount(self.cells.heads, minlength=len(shares))
         shares *= edges / (edges + _FEW_EDGES)
-        shares.clamp_(min=_LEAST_SHARE)
-        sentences = self.cells.sentences
-        totals = shares.new_zeros(len(words)).index_add_(0, sentences, shares)
-        shares *= (_SHARES_PER_WORD * (words + 1) / totals).clamp_(max=1)[sentences]
-        return (beam * shares).ceil().long()
+        shares.clamp_(min=_LEAST_SHARE)[NO_CELL] = 0
+        totals = sum_by(self.cells.sentences, shares, len(words))
+        return (
+            shares * (_SHARES_PER_WORD * (words + 1) / totals).clamp_(max=1)[self.cells.sentences]
+        )
 
-    def _fill(self, stage: Stage, beams: Beams) -> None:
+    def _edges_that_begin(self, side: OutputSides) -> Bool[Tensor, " edges"]:
+        leaders = self.rules.leaders(side)
+        is_first = self.cells.always_first(leaders)
+        leading_cells = self.cells.children.gather(1, leaders.clamp(min=0)[:, None]).squeeze(1)
+        child_begins = (leaders >= 0) & is_first[leading_cells]
+        return is_first[self.cells.heads] & ~child_begins
+
+    def _fill(
+        self, stage: CellStage, beams: Beams, only: Bool[Tensor, " stage_cells"] | None = None
+    ) -> None:
+        """One round: give the cells of a stage, or `only` some of them, new items."""
         cells, rules = self.cells, self.rules
-        children = cells.children[stage.edges]
-        scores = self.weights[stage.edges] + sum(self.best.index_select(0, c) for c in children.T)
-        edges = where_true(scores > -math.inf)
-        scores, edges = scores.index_select(0, edges), edges + stage.edges.start
-        kept = beams.best(self._cells(edges, stage), scores)
+        scores = self.weights[stage.edges].clone()
+        for children in cells.children[stage.edges].T:
+            scores += self.best.index_select(0, children)
+        usable = scores > -math.inf
+        if only is not None:
+            usable &= only[cells.heads[stage.edges] - stage.cells.start]
+        rows = where_true(usable)
+        scores, edges = scores.index_select(0, rows), rows + stage.edges.start
+
+        # The first two axes: the edge, and its rule.
+        kept = beams.best(self._cells_in_stage(edges, stage), scores)
         scores, edges = take((scores, edges), kept.rows)
         lists = rules.lists.index_select(0, edges)
         starts = rules.offsets.index_select(0, lists)
         sizes = rules.offsets.index_select(0, lists + 1) - starts
         rows, chosen, changes = beams.extend(kept, starts, sizes, rules.scores)
-
         scores, edges = changes.add_(scores.index_select(0, rows)), edges.index_select(0, rows)
-        children = cells.children.index_select(0, edges)
-        items = self.first.index_select(0, children.view(-1)).view_as(children)
-        items = torch.nn.functional.pad(items, (0, 1), value=NO_ITEM)
-        candidates = Candidates(edges, chosen, scores, items, self.openings.index_select(0, chosen))
-        for number in range(len(self.models)):
-            for step in rules.sides[number].steps:
-                candidates = self._append(candidates, number, step, stage, beams)
-            self._anchor(candidates, number)
-        self._recombine(candidates, stage, beams)
 
-    def _cells(self, edges: Tensor, stage: Stage) -> Tensor:
+        best_children = self.first.take(cells.children.index_select(0, edges))
+        children = torch.nn.functional.pad(best_children, (0, 1), value=NO_ITEM)
+        states = self.openings.index_select(0, chosen)
+        candidates = CubeCandidates(edges, chosen, scores, children, states)
+        for output in self.outputs:
+            self._begin(candidates, output)
+            for steps in output.side.steps:
+                candidates = self._append(candidates, output, steps, stage, beams)
+        self._recombine(candidates, stage, beams, only)
+
+    def _cells_in_stage(self, edges: Tensor, stage: CellStage) -> Int64[Tensor, " edges"]:
         return self.cells.heads.index_select(0, edges).sub_(stage.cells.start)
 
-    def _anchor(self, candidates: Candidates, number: int) -> None:
-        """Put `<s>` before an output that can stand nowhere else."""
-        _, model, weight, _ = self.models[number]
-        heads = self.cells.heads.index_select(0, candidates.edge)
-        rows = where_true(self.anchored[number].index_select(0, heads))
-        column = candidates.states[:, self.columns[number]]
-        column[rows], gains = model.boundary_words.begin(column[rows])
-        candidates.score.index_add_(0, rows, gains, alpha=weight)
+    def _begin(self, candidates: CubeCandidates, output: _ScoredOutput) -> None:
+        if len(rows := where_true(output.begins.index_select(0, candidates.edge))):
+            pieces = candidates.states[:, output.columns.start]
+            pieces[rows], gains = output.model.model.boundary_words.begin(pieces[rows])
+            candidates.score.index_add_(0, rows, gains, alpha=output.model.weight)
 
     def _append(
-        self, candidates: Candidates, number: int, steps: Tensor, stage: Stage, beams: Beams
-    ) -> Candidates:
+        self,
+        candidates: CubeCandidates,
+        output: _ScoredOutput,
+        steps: Int64[Tensor, "rules fields"],
+        stage: CellStage,
+        beams: Beams,
+    ) -> CubeCandidates:
         """Take one step of each candidate's rule: choose a child's item, and join it on."""
-        kept = beams.best(self._cells(candidates.edge, stage), candidates.score)
-        step = steps.index_select(0, candidates.rule.index_select(0, kept.rows))
-        width = candidates.children.shape[1]
-        places = step[:, 0] % width
+        kept = beams.best(self._cells_in_stage(candidates.edge, stage), candidates.score)
+        step_table = steps.index_select(0, candidates.rule.index_select(0, kept.rows))
+        step, width = OutputSteps.of(step_table), candidates.children.shape[1]
+        places = step.place % width
         items = candidates.children.view(-1).index_select(0, kept.rows * width + places)
-        sizes = (self.remaining.index_select(0, items) - 1).mul_(step[:, 3]).add_(1)
-        rows, items, changes = beams.extend(kept, items, sizes, self.scores)
+        choices = (self.remaining.index_select(0, items) - 1).mul_(step.chooses).add_(1)
+        tried, items, changes = beams.extend(kept, items, choices, self.scores)
 
-        step, places, rows = take((step, places[:, None], kept.rows), rows)
+        step_table, places, rows = take((step_table, places, kept.rows), tried)
+        step = OutputSteps.of(step_table)
         edges, rules, scores, children, states = take(candidates, rows)
-        children.scatter_(1, places, items[:, None])
-        _, model, weight, _ = self.models[number]
-        column, join = self.columns[number], model.boundary_words.join
-        pieces = self.states.view(-1).index_select(0, items * states.shape[1] + step[:, 1] + column)
-        targets = step[:, 2:3] + column
-        joined, before = join(states.gather(1, targets).squeeze(1), pieces)
-        joined, after = join(joined, step[:, 4].contiguous())
-        states.scatter_(1, targets, joined[:, None])
-        return Candidates(
-            edges, rules, scores + changes + weight * (before + after), children, states
-        )
+        children.scatter_(1, places[:, None], items[:, None])
+        join, first_column = output.model.model.boundary_words.join, output.columns.start
+        sources = items * states.shape[1] + step.source + first_column
+        targets = (step.target + first_column)[:, None]
+        so_far = states.gather(1, targets).squeeze(1)
+        with_child, child_gains = join(so_far, self.states.view(-1).index_select(0, sources))
+        with_phrase, phrase_gains = join(with_child, step.phrase.contiguous())
+        states.scatter_(1, targets, with_phrase[:, None])
+        scores = scores + changes + output.model.weight * (child_gains + phrase_gains)
+        return CubeCandidates(edges, rules, scores, children, states)
 
-    def _recombine(self, candidates: Candidates, stage: Stage, beams: Beams) -> None:
+    def _recombine(
+        self, candidates: CubeCandidates, stage: CellStage, beams: Beams, only: Tensor | None
+    ) -> None:
         """Make one item of the candidates that have the same cell and states."""
-        order, cells, _ = beams.best(self._cells(candidates.edge, stage), candidates.score)
+        order, cells, _ = beams.best(self._cells_in_stage(candidates.edge, stage), candidates.score)
         states = candidates.states.index_select(0, order)
         winners, classes = recombine(cells, states)
         heads, rows = take((classes, order), winners) if self.best_only else (classes, order)
-        self.found.append(Found(heads + self.count, *take(candidates[:-1], rows)))
+        columns = candidates.edge, candidates.rule, candidates.score, candidates.children
+        self.found.append(CubeInferences(heads + self.count, *take(columns, rows)))
         scores = candidates.score.index_select(0, order.index_select(0, winners))
         cells, states = take((cells, states), winners)
-        self._store(stage, cells, states, scores)
+        self._store(stage, cells, states, scores, only)
 
-    def _store(self, stage: Stage, cells: Tensor, states: Tensor, scores: Tensor) -> None:
+    def _store(
+        self, stage: CellStage, cells: Tensor, states: Tensor, scores: Tensor, only: Tensor | None
+    ) -> None:
         """Let the cells of a stage hold these items. Those of an earlier round stay as children."""
         new = slice(self.count, self.count + len(cells))
         if new.stop > len(self.scores):
@@ -200,12 +261,39 @@ class Cube:
             )
         sizes = torch.bincount(cells, minlength=stage.cells.stop - stage.cells.start)
         ends = sizes.cumsum(0) + self.count
-        self.scores[new], self.states[new], self.owners[new] = (
-            scores,
-            states,
-            cells + stage.cells.start,
-        )
+        self.scores[new], self.states[new] = scores, states
+        self.owners[new] = cells + stage.cells.start
         self.remaining[new] = ends[cells] - torch.arange(new.start, new.stop, device=cells.device)
-        self.first[stage.cells] = first = (ends - sizes) * sizes.sign()
-        self.best[stage.cells] = self.scores[first].masked_fill_(sizes == 0, -math.inf)
+        first = (ends - sizes) * sizes.sign()
+        if only is not None:
+            first = first.where(only, self.first[stage.cells])
+        self.first[stage.cells] = first
+        self.best[stage.cells] = self.scores[first].masked_fill_(first == NO_ITEM, -math.inf)
         self.count = new.stop
+
+    def _close_cycles(
+        self, stage: CellStage, beams: Beams, on_cycle: Tensor, checkpoint: Callable[[], None]
+    ) -> None:
+        """Go round until no new state appears, and let the last round's items derive each other.
+
+        A model has finitely many states, so this ends, and the forest then has every derivation.
+        """
+        previous = self.owners[:0]
+        while True:
+            checkpoint()
+            start = self.count
+            self._fill(stage, beams, only=on_cycle)
+            latest = torch.arange(start, self.count, device=previous.device)
+            if len(latest) == len(previous):
+                break
+            previous = latest
+        # Each item of the round before is in one class with its twin in the last.
+        _, classes = recombine(
+            *cat([take((self.owners, self.states), i) for i in (latest, previous)])
+        )
+        twins = torch.arange(self.count, device=previous.device)
+        twins[previous] = latest[classes[len(latest) :]]
+        last = self.found[-1]
+        children = twins[last.children]
+        change = (self.scores[children] - self.scores[last.children]).sum(1)
+        self.found[-1] = last._replace(score=last.score + change, children=children)

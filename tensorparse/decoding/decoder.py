@@ -1,40 +1,42 @@
-"""The decoder: the parser under Logic CTM, for any number of inputs, with k-best outputs."""
+"""The decoder: the search of Logic CTM, for any number of inputs, with k-best outputs."""
 
 import copy
-import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import chain, islice
-from typing import Any, cast
 
 import torch
 from jaxtyping import Float64
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from tensorparse.decoding.hypotheses import Hypotheses, word_penalties
-from tensorparse.decoding.logic_ctm import (
-    DEFAULT_BEAM,
-    LogicCTM,
-    feature_name,
-    weigh_models,
-)
-from tensorparse.decoding.translation import Text, Translation, concatenate, cut
-from tensorparse.deduction.inputs import Inputs, Multitext
-from tensorparse.deduction.logics.base import Logic
+from tensorparse.decoding.cube_search import DEFAULT_BEAM, SearchResult, checked_limit, cube_search
+from tensorparse.decoding.hypotheses import Hypotheses, Hypothesis, build_production, word_penalties
+from tensorparse.decoding.survivors import NO_ITEM
+from tensorparse.decoding.translation import Translation, concatenate, cut
+from tensorparse.decoding.weighted_models import feature_name, weigh_models
+from tensorparse.deduction.inputs import Inputs, Multitext, TokenizedMultitext
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
-from tensorparse.formats.hiero import LATTICE_COST
+from tensorparse.formats.feature_weights import (
+    LATTICE_COST,
+    checked_weights,
+    reweighed,
+    warn_of_unmatched,
+    with_cdec_names,
+)
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.parser.parser import Parser
-from tensorparse.sparse.forest import Forest
-from tensorparse.sparse.items import Item
-from tensorparse.sparse.proofs import Build, best
+from tensorparse.runtime.batching import map_in_batches
+from tensorparse.runtime.progress import progress_bar
 from tensorparse.sparse.ranking import Ranking
 from tensorparse.structures.lattice import Lattice
+from tensorparse.tensors.arguments import whole_number
+from tensorparse.tensors.devices import require_float64
+
+#: For each input, hypotheses with their scores, the best first.
+RankedHypotheses = list[list[tuple[Hypothesis, float]]]
 
 _BATCH_WORDS = 1500
 # Glue lets any line be translated in parts. So a grammar with glue gets this span limit if it has
@@ -67,11 +69,21 @@ class Decoder:
         weights: Mapping[str, float] | None = None,
         beam: int | None = DEFAULT_BEAM,
     ) -> None:
-        if weights is not None and not all(map(math.isfinite, weights.values())):
-            raise InputError("weights holds a value that is not finite")
-        self.grammar, self.beam = grammar, beam
-        self.weights = grammar.feature_weights if weights is None else dict(weights)
-        models = weigh_models(language_models or {}, self.weights, grammar.log_weights.device)
+        if not isinstance(grammar, Grammar):
+            raise InputError(f"grammar must be a Grammar, not a {type(grammar).__name__}")
+        require_float64(grammar.log_weights.device, "translating")
+        if isinstance(weights, Mapping):
+            names = grammar.features.names if grammar.features else ()
+            weights = with_cdec_names(checked_weights(weights), names)
+            warn_of_unmatched(weights, names)
+        #: The grammar, as it was given.
+        self.grammar = grammar
+        #: The most candidates that a cell scores, or None.
+        self.beam = checked_limit("beam", beam)
+        #: The weights of the features, or None if there are none.
+        self.weights = grammar.feature_weights if weights is None else weights
+        models = weigh_models(language_models, self.weights, grammar.log_weights.device)
+        #: The model of each output component that has one.
         self.language_models = {weighted.component: weighted.model for weighted in models}
         for name in (feature_name("LanguageModel", d) for d in self.language_models):
             if self.weights is not None and name not in self.weights:
@@ -90,21 +102,29 @@ class Decoder:
 
         An input is given as to `parse`, with None for each output component.
         """
-        if k < 1:
-            raise InputError(f"k must be at least 1, not {k}")
+        k = whole_number("k", k, least=1, most=10**12)
         given = Inputs(self.grammar, inputs)
         if given and len(given.components) == self.grammar.components:
             raise InputError("there is nothing to translate: give None for each output component")
+        for component in self.language_models:
+            is_output = (
+                0 <= component < self.grammar.components and component not in given.components
+            )
+            if given and not is_output:
+                raise InputError(f"component {component} has a language model, but is no output")
         parts = self._parts(given)
         texts = list(chain.from_iterable(parts))
         log_weights = self._log_weights(given.components)
-        results: dict[int, list[Translation]] = {}
-        with tqdm(total=len(texts), desc="translating", unit="line", disable=not progress) as bar:
-            for batch in _batches([sum(map(_length, text)) for text in texts]):
-                found = self._in_memory([texts[b] for b in batch], log_weights, k, trees)
-                results.update(zip(batch, found, strict=True))
-                bar.update(len(batch))
-        in_order = (results[b] for b in range(len(texts)))
+        with progress_bar(progress, "translating", len(texts), "lines") as bar:
+            translations = map_in_batches(
+                lambda batch: self._search(batch, log_weights, k, trees),
+                texts,
+                [1 + sum(map(_length, text)) for text in texts],
+                budget=_BATCH_WORDS,
+                too_large=_no_translation,
+                advance=bar.update,
+            )
+        in_order = iter(translations)
         return [_whole(list(islice(in_order, len(own)))) for own in parts]
 
     def why_not(self, multitext: Multitext) -> str:
@@ -114,7 +134,7 @@ class Decoder:
         except ChartTooLarge as error:
             return str(error)
 
-    def _parts(self, inputs: Inputs) -> list[list[Text]]:
+    def _parts(self, inputs: Inputs) -> list[list[TokenizedMultitext]]:
         """Each input as the texts to translate, with a warning if a limit on length applies."""
         if self.grammar.glue.any() and bool((inputs.lengths > _LONGEST_SPAN).any()):
             if len(inputs.components) > 1:
@@ -128,59 +148,38 @@ class Decoder:
         grammar, weights = self.grammar, self.weights or {}
         log_weights, former = grammar.log_weights.double(), grammar.feature_weights or {}
         if (features := grammar.features) is not None and weights != former:
-            change = {
-                name: weights.get(name, 0.0) - former.get(name, 0.0) for name in features.names
-            }
-            log_weights = log_weights + features.dot(change)
+            log_weights = reweighed(log_weights, features, former, weights)
         for name, penalties in word_penalties(grammar, inputs).items():
             log_weights = log_weights + weights.get(name, 0.0) * penalties
         return log_weights
 
-    def _in_memory(
-        self, texts: Sequence[Multitext], log_weights: Tensor, k: int, trees: bool
-    ) -> list[list[Translation]]:
-        """Translate a batch, in halves if it does not fit."""
-        try:
-            return self._search(texts, log_weights, k, trees)
-        except ChartTooLarge as error:
-            if len(texts) == 1:
-                _warn(f"an input has no translation: {error}")
-                return [[]]
-        halves = texts[: len(texts) // 2], texts[len(texts) // 2 :]
-        return [found for half in halves for found in self._in_memory(half, log_weights, k, trees)]
-
     def _search(
-        self, texts: Sequence[Multitext], log_weights: Tensor, k: int, trees: bool
+        self, texts: list[TokenizedMultitext], log_weights: Tensor, k: int, trees: bool
     ) -> list[list[Translation]]:
-        logic: Callable[[Grammar, Inputs], Logic] = LogicCT
-        if models := self.language_models:
-            logic = partial(
-                LogicCTM, language_models=models, weights=self.weights, beam=self.beam, keep=k
-            )
-        parses = Parser(self._adjusted_grammar(), logic=logic)(texts, log_weights)
-        forest, ran = parses.forest, parses.logic
-        axioms = ran.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
-        if isinstance(ran, LogicCTM):
-            hypotheses = Hypotheses(ran.translator, trees)
-            ranked = _only_derivations(forest, axioms, partial(ran.build_with, hypotheses.build))
-        else:
-            hypotheses = Hypotheses(cast(LogicCT, ran), trees)
-            ranking = Ranking(forest, axioms, hypotheses.build, hypotheses.signature, k)
-            ranked = [list(islice(ranking(forest.roots.start + b), k)) for b in range(len(texts))]
-        goals = [goal for found in ranked for (goal,), _ in found]
-        features = iter(hypotheses.features(goals, models))
-        return [
-            [
-                Translation(
-                    hypotheses.words(h),
-                    score,
-                    next(features),
-                    h.tree and replace(h.tree, score=score),
-                )
-                for (h,), score in found
-            ]
-            for found in ranked
-        ]
+        parses = Parser(self._adjusted_grammar())(texts, log_weights)
+        forest, logic = parses.forest, parses.logic
+        assert isinstance(logic, LogicCT)
+        hypotheses = Hypotheses(logic, trees)
+        ranked: RankedHypotheses = [[] for _ in texts]
+        if not self.language_models:
+            weights = logic.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
+            ranking = Ranking(forest, weights, hypotheses.build, hypotheses.signature, k)
+            for b, own in enumerate(ranked):
+                own += [
+                    (goal, score) for (goal,), score in islice(ranking(forest.roots.start + b), k)
+                ]
+        elif len(forest.items):
+            # This is Logic CTM with `keep=k`. Each survivor has one derivation, so it is read off.
+            models = weigh_models(self.language_models, self.weights, logic.inputs.device)
+            ranked = _read_off(cube_search(logic, forest, models, self.beam, k), hypotheses)
+        goals = [goal for own in ranked for goal, _ in own]
+        features = iter(hypotheses.features(goals, self.language_models))
+
+        def translation(goal: Hypothesis, score: float) -> Translation:
+            tree = goal.tree and replace(goal.tree, score=score)
+            return Translation(hypotheses.words(goal), score, next(features), tree)
+
+        return [[translation(goal, score) for goal, score in own] for own in ranked]
 
     def _adjusted_grammar(self) -> Grammar:
         """The grammar with these weights for lattice arcs, and a span limit if it has glue."""
@@ -193,23 +192,37 @@ class Decoder:
         return grammar
 
 
-def _only_derivations(
-    forest: Forest, axioms: Tensor, build: Build
-) -> list[list[tuple[Any, float]]]:
-    """What each input's goals make, with their scores and best first, if each item has one edge."""
-    scores = best(forest, axioms).scores.tolist()
-    made: list[Any] = [(), *forest.axioms.tolist()]
-    ranked: list[list[tuple[Any, float]]] = [[] for _ in range(forest.nodes - forest.roots.start)]
-    edges = (
-        c[len(axioms) :].tolist() for c in (forest.heads, forest.left, forest.right, forest.terms)
-    )
-    roots, unread = forest.roots.start, Item(forest.items.layout, ())
-    for head, left, right, term in zip(*edges, strict=True):
-        if head < roots:
-            made.append(build(unread, made[term] if term else None, made[left], made[right]))
-        else:
-            ranked[head - roots].append((made[left], scores[left]))
-    return [sorted(found, key=lambda pair: -pair[1]) for found in ranked]
+def _read_off(result: SearchResult, hypotheses: Hypotheses) -> RankedHypotheses:
+    """The hypothesis of each ending, if each item has one inference."""
+    survivors, cells = result.survivors, result.cells
+    found, endings = survivors.useful(), survivors.endings
+    made: dict[int, Hypothesis] = {}
+    for head, axiom, leaves, children in zip(
+        found.head.tolist(),
+        result.rules.axioms[found.rule].tolist(),
+        cells.leaves[found.edge].tolist(),
+        found.children.tolist(),
+        strict=True,
+    ):
+        subtrees = [made[child] for child in children if child != NO_ITEM]
+        (made[head],) = build_production(hypotheses.build, axiom, leaves, subtrees)
+
+    ranked: RankedHypotheses = [[] for _ in range(len(hypotheses.inputs))]
+    for sentence, item, leaf, score in zip(
+        cells.sentences[survivors.cells[endings.item]].tolist(),
+        endings.item.tolist(),
+        endings.leaf.tolist(),
+        (survivors.scores[endings.item] + endings.score).tolist(),
+        strict=True,
+    ):
+        goal = hypotheses.with_bypass(made[item], ~leaf) if leaf else made[item]
+        ranked[sentence].append((goal, score))
+    return [sorted(own, key=lambda pair: -pair[1]) for own in ranked]
+
+
+def _no_translation(text: TokenizedMultitext, error: ChartTooLarge) -> list[Translation]:
+    _warn(f"an input has no translation: {error}")
+    return []
 
 
 def _whole(parts: list[list[Translation]]) -> list[Translation]:
@@ -225,15 +238,3 @@ def _warn(message: str) -> None:
 
 def _length(component: list[str] | Lattice | None) -> int:
     return len(component.arcs if isinstance(component, Lattice) else component or ())
-
-
-def _batches(lengths: list[int]) -> Iterator[list[int]]:
-    """Positions of inputs of like length, since a batch takes as many steps as its longest."""
-    batch: list[int] = []
-    for b in sorted(range(len(lengths)), key=lengths.__getitem__):
-        if batch and (len(batch) + 1) * (lengths[b] + 1) > _BATCH_WORDS:
-            yield batch
-            batch = []
-        batch.append(b)
-    if batch:
-        yield batch

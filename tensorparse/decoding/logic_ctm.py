@@ -4,78 +4,51 @@
     --------------------------------------------   weighted by the n-grams that cross the new seams
               [X; τ + σ; ⋈π(y z)]
 
-The last part of an item holds the boundary words of each piece of its outputs. The side condition
-is that the inference survives cube pruning, which is decided for whole stages of the chart at a
-time; the parser then fires those that lead to a goal.
+The last part of an item holds the boundary words of each piece of its outputs. Logic CT runs first.
+The side condition is that an inference survives cube pruning, which is decided for whole stages of
+that forest at a time; the parser then fires those that lead to a goal.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Float64, Int64
+from jaxtyping import Bool, Int64
 from torch import Tensor
 
-from tensorparse.decoding.beams import UNLIMITED
-from tensorparse.decoding.cells import Cells
-from tensorparse.decoding.cube import Cube
-from tensorparse.decoding.distinct import DistinctOutputs
-from tensorparse.decoding.rules import Rules, WeightedModel
-from tensorparse.decoding.survivors import NO_ITEM, Found, Survivors
-from tensorparse.deduction.algorithm import deduce
+from tensorparse.decoding.cube_search import DEFAULT_BEAM, checked_limit, cube_search, leaf_weights
+from tensorparse.decoding.hypotheses import build_production
+from tensorparse.decoding.replay import Replay
+from tensorparse.decoding.survivors import NO_ITEM
+from tensorparse.decoding.weighted_models import weigh_models
 from tensorparse.deduction.inputs import Inputs
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.deduction.logics.spans.multitrees import Constituent
 from tensorparse.errors import InputError
 from tensorparse.grammar.bilexical import BilexicalGrammar
+from tensorparse.grammar.binarization import gathered_children
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.ngrams.language_model import LanguageModel
-from tensorparse.sparse.chart import Chart
-from tensorparse.sparse.items import UNIT, Inferences, Item, Items, Layout, cat
-from tensorparse.sparse.proofs import Build
+from tensorparse.sparse.chart import SparseChart
+from tensorparse.sparse.forest import Forest
+from tensorparse.sparse.items import UNIT, Inferences, Item, Items, Keys, Layout, take
+from tensorparse.sparse.matching import ABSENT, DerivationPatterns, EdgePattern
+from tensorparse.structures.dspan import DSpan
 from tensorparse.structures.multitree import Multitree
-from tensorparse.tensors.ragged import Groups, where_true
-
-DEFAULT_BEAM = 500
-_MOST = 10**12
-
-
-def feature_name(feature: str, component: int) -> str:
-    """cdec's name for a feature of component 1, and that name with a number for any other."""
-    return feature if component == 1 else f"{feature}_{component}"
+from tensorparse.structures.production import Link, Terminal
+from tensorparse.structures.table import Pattern
+from tensorparse.tensors.ragged import number_rows, where_true
 
 
-def weigh_models(
-    language_models: Mapping[int, LanguageModel],
-    weights: Mapping[str, float] | None,
-    device: torch.device,
-) -> list[WeightedModel]:
-    """The models with their features' weights. With none, a model's probability is one factor."""
-    models = []
-    for component, model in sorted(language_models.items()):
-        name, unknown = (feature_name(f, component) for f in ("LanguageModel", "LanguageModel_OOV"))
-        given = {name: math.log(10)} if weights is None else weights
-        if not isinstance(model, LanguageModel):
-            raise InputError(f"language_models[{component}] must be a LanguageModel")
-        models.append(
-            WeightedModel(
-                component, model.to(device), given.get(name, 0.0), given.get(unknown, 0.0)
-            )
-        )
-        if not math.isfinite(models[-1].weight + models[-1].unknown_weight):
-            raise InputError(f"the weights of {name} and {unknown} must be finite")
-    return models
+class TranslatedConstituent(NamedTuple):
+    """An item as users see it. `variant` tells apart those that differ in their boundary words."""
 
-
-class Uses(NamedTuple):
-    """The axioms of Logic CTM: uses of productions, and after them the endings of goals."""
-
-    axioms: Int64[Tensor, " uses"]  # in Logic CT
-    leaves: Int64[Tensor, "uses leaves"]  # as in `Cells`
-    gains: Float64[Tensor, " uses_and_goals"]  # from the language models
+    label: Link | Terminal
+    spans: tuple[DSpan, ...]
+    heads: tuple[int | None, ...]
+    variant: int
 
 
 class LogicCTM(Logic):
@@ -85,183 +58,195 @@ class LogicCTM(Logic):
     `LanguageModel` and `LanguageModel_OOV`, and is the grammar's weights file by default. A cell
     scores `beam` candidates at most, and all of them if that is None. With `keep=k`, the forest
     holds just the best derivation of each of an input's k best distinct outputs.
+
+    Tests of inferences, such as `AllowedSpans`, see the items of `translator`, the Logic CT that
+    runs first. The models score the output of any goal as a whole sentence.
     """
 
     def __init__(
         self,
         grammar: Grammar | BilexicalGrammar,
         inputs: Inputs,
-        language_models: Mapping[int, LanguageModel],
+        language_models: Mapping[int, LanguageModel] | None = None,
         weights: Mapping[str, float] | None = None,
         beam: int | None = DEFAULT_BEAM,
         keep: int | None = None,
     ) -> None:
         super().__init__(grammar, inputs)
         listed = inputs.grammar
-        for name, limit in ("beam", beam), ("keep", keep):
-            if limit is not None and not 1 <= limit <= _MOST:
-                raise InputError(f"{name} must be None or from 1 to {_MOST:,}, not {limit}")
+        self.beam, self.keep = checked_limit("beam", beam), checked_limit("keep", keep)
+        #: The components that are not inputs.
         self.outputs = [d for d in range(listed.components) if d not in inputs.components]
-        for component in language_models:
+        weights = listed.feature_weights if weights is None else weights
+        self.models = weigh_models(language_models, weights, inputs.device)
+        for component in (model.component for model in self.models):
             if inputs and component not in self.outputs:
                 raise InputError(f"component {component} has a language model, but is no output")
         if inputs and keep is not None and not self.outputs:
             raise InputError("keep counts distinct outputs, but every component is an input")
-        weights = listed.feature_weights if weights is None else weights
-        self.models = weigh_models(language_models, weights, inputs.device)
-        self.beam, self.keep = beam, keep
-        self.translator = LogicCT(grammar, inputs)
+        self.translator = self.first_pass = LogicCT(grammar, inputs)
+        self.rescores = bool(self.models)
         # An item's number stands for its label, its d-spans and its boundary words.
-        self.layout = Layout(number=2**36, is_goal=2, sentence=len(inputs), size=2**24)
-        self.pruned: Tensor = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
-        none = inputs.lengths.new_zeros(0)
-        self.uses = Uses(none, none.view(0, 1), none.double())
-        self._is_constituent = none.bool()
+        self.layout = Layout(
+            number=2**36, is_goal=2, sentence=len(inputs), size=self.translator.longest + 1
+        )
+        self.layout.checked = False
+        self._replay: Replay | None = None
 
-    def axioms(self, chart: Chart) -> Iterator[Inferences]:
-        """Search, and then give the inferences whose productions have only words as children."""
-        if not self.inputs:
+    def continue_from(self, forest: Forest) -> None:
+        """Search the forest of Logic CT."""
+        if not len(forest.items):
             return
-        forest = deduce(self.translator).forest
-        most = UNLIMITED if self.beam is None else 10 * self.beam
-        cells = Cells.of(self.translator, forest, most)
-        rules = Rules.of(self.translator, forest, cells, self.models)
-        input_weights = self._input_weights(cells.leaves, self.inputs.scores).double()
-        words = self.inputs.lengths.sum(1)
-        cube = Cube(cells, rules, self.models, input_weights, words, self.beam, self.keep == 1)
-        for _ in cube.run():
-            yield Inferences(self.layout.items(number=cells.nodes[:0]))  # a limit may stop it here
-        self.pruned[cells.pruned] = self.pruned[cells.sentences[cube.overflowed]] = True
-        self.pruned |= self.keep is not None
+        self.translator.checkpoint = self.checkpoint
+        try:
+            result = cube_search(self.translator, forest, self.models, self.beam, self.keep)
+        finally:
+            del self.translator.checkpoint
+        self.pruned = result.pruned
+        # The item of Logic CT for each cell. `NO_CELL` gets any, and the size 0.
+        self._cell_items = forest.items[(result.cells.nodes - forest.first_item).clamp(min=0)]
+        replay = Replay(result, self.inputs, self._cell_items.size * result.cells.nodes.sign())
+        numbers = torch.arange(len(replay.cells), device=self.inputs.device)
+        is_goal = (numbers >= replay.first_goal) & (numbers < replay.first_intermediate)
+        sentences = result.cells.sentences[replay.cells]
+        self._items = self.layout.items(
+            number=numbers, is_goal=is_goal.long(), sentence=sentences, size=replay.sizes
+        )
+        self._replay = replay
 
-        survivors, count = cube.survivors(), len(self.inputs)
-        if self.keep == 1:
-            survivors = survivors.with_best_goals(cells.sentences, count)
-        elif self.keep is not None:
-            distinct = DistinctOutputs(
-                survivors, rules, cells.sentences, count, self.outputs, self.keep
-            )
-            survivors = distinct.find()
-        found = survivors.useful()
-        given = rules.log_weights[found.rule] + input_weights[found.edge]
-        gains = found.score - survivors.scores[found.children].sum(1) - given
-        gains = torch.cat([gains, survivors.endings])
-        self.uses = Uses(rules.axioms[found.rule], cells.leaves[found.edge], gains)
-        self._admit(found, survivors, cells)
-        yield self._inferences(where_true(self._left == NO_ITEM))
+    def axioms(self, chart: SparseChart) -> Iterator[Inferences]:
+        """The inferences whose productions have only words as children."""
+        if self._replay is not None:
+            # The chart's id for each item that has come to Compose, and else -1.
+            self._ids = torch.full_like(self._replay.cells, -1)
+            self._ids[NO_ITEM] = UNIT
+            yield self._inferences(where_true(self._replay.edges.left == NO_ITEM))
 
-    def compose(self, new: Items, chart: Chart) -> Iterator[Inferences]:
-        _, as_right = self._by_right.expand(new.number)
-        as_right = as_right[self._ids[self._left[as_right]] >= 0]
+    def unary(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
+        owners, edges = self._found.unary_by_child.expand(new.number)
+        heads, _, _, terms = take(self._found.edges, edges)
+        yield Inferences(self._items[heads], new.ids[owners], terms=terms)
+
+    def compose(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
+        found = self._found
+        # An edge between two new items fires once, as the left one's.
+        _, as_right = found.by_right.expand(new.number)
+        as_right = as_right[self._ids[found.edges.left[as_right]] >= 0]
         self._ids[new.number] = new.ids
-        _, as_left = self._by_left.expand(new.number)
-        as_left = as_left[self._ids[self._right[as_left]] >= 0]
+        _, as_left = found.by_left.expand(new.number)
+        as_left = as_left[self._ids[found.edges.right[as_left]] >= 0]
         yield self._inferences(torch.cat([as_left, as_right]))
 
     def covers_input(self, items: Items) -> Bool[Tensor, " items"]:
         return items.is_goal == 1
 
+    def matches(self, items: Items, label: Link | None, anywhere: bool) -> Bool[Tensor, " items"]:
+        """The first pass has chosen the goals."""
+        return items.is_goal == 1
+
     def constituents(self, items: Items) -> Bool[Tensor, " items"]:
-        return self._is_constituent[items.number]
+        return items.number < (0 if self._replay is None else self._replay.first_intermediate)
+
+    def constituent_keys(self, items: Items) -> Keys | None:
+        return None if self._replay is None else (self._replay.cells[items.number],)
+
+    def cells(self, items: Items) -> tuple[Keys, Bool[Tensor, " items"]]:
+        keys, competing = self.translator.cells(self._cell_items[self._found.cells[items.number]])
+        return keys, competing & (items.number < self._found.first_goal)
 
     def log_weights(self, sentences: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
-        rows = where_true(axioms < len(self.uses.axioms))
-        uses = axioms[rows]
-        given = self.translator.log_weights(sentences[rows], self.uses.axioms[uses], scores)
-        given = given + self._input_weights(self.uses.leaves[uses], scores)
-        return self.uses.gains[axioms].to(given).index_add(0, rows, given)
+        if self._replay is None:
+            return self.translator.log_weights(sentences, axioms, scores)  # there are none
+        found = self._replay
+        weights = self.translator.log_weights(sentences, found.axioms[axioms], scores)
+        if self.inputs.lattices:
+            leaves = torch.cat([found.leaves[axioms], found.bypass_leaves[axioms, None]], 1)
+            weights = weights + leaf_weights(self.inputs, leaves, self.inputs.arc_weights(scores))
+        return weights + found.gains[axioms].to(weights) if self.models else weights
+
+    def describe(self, item: Item) -> Constituent | TranslatedConstituent | None:
+        if item.number >= self._found.first_intermediate:
+            return None
+        cell = Item(self.translator.layout, self._listed_cells[item.number])
+        constituent = self.translator.describe(cell)
+        if constituent is None or not (self.models or self.beam or self.keep):
+            return constituent
+        label, spans, heads, _ = constituent
+        return TranslatedConstituent(label, spans, heads, item.number)
 
     def build(
         self, item: Item, axiom: int | None, left: tuple[Any, ...], right: tuple[Any, ...]
     ) -> tuple[Any, ...]:
-        return self.build_with(self.translator.build, item, axiom, left, right)
-
-    def build_with(
-        self,
-        build: Build,
-        item: Item,
-        axiom: int | None,
-        left: tuple[Any, ...],
-        right: tuple[Any, ...],
-    ) -> tuple[Any, ...]:
-        """What an inference makes, given what the inferences of Logic CT make."""
-        if axiom is None or axiom >= len(self._listed_uses):
+        if axiom is None:
             return left + right
         production, *leaves = self._listed_uses[axiom].tolist()
-        subtrees = iter(left + right)
-        parts = [next(subtrees) if n > 0 else build(item, ~n, (), ())[0] for n in leaves if n]
-        return build(item, production, tuple(parts), ())
+        return build_production(self.translator.build, production, leaves, left + right)
 
-    def tree_score(
-        self, sentence: int, tree: Multitree, items: Items, scores: Sequence[Tensor]
-    ) -> Float[Tensor, ""]:
-        if self.pruned[sentence]:
-            raise InputError("Logic CTM scores a given multitree only if nothing was pruned")
-        score = self.translator.tree_score(sentence, tree, self._translator_items, scores)
-        for component, model, weight, unknown_weight in self.models:
-            words = [str(word) for word in tree.words(component)]
-            unknown = sum(word not in model for word in words)
-            score = score + weight * float(model.log10_prob([words])) + unknown_weight * unknown
-        return score
+    def add_tree(self, sentence: int, tree: Multitree, patterns: DerivationPatterns) -> int | None:
+        if self._replay is None:
+            return None
+        _, name_of_use, word_numbers = self._names
+        padding = (0,) * self._replay.leaves.shape[1]
+
+        def of_word(word: Terminal) -> int:
+            return ~word_numbers.get(word, len(word_numbers))
+
+        def of_node(pattern: Pattern, productions: list[int], children: Sequence[int]) -> int:
+            leaves = [children[k] for k in gathered_children(pattern, self.inputs.components)]
+            words = (*(min(leaf, 0) for leaf in leaves), *padding)[: len(padding)]
+            tails = [leaf for leaf in leaves if leaf > 0]
+            while len(tails) > 2:
+                tails[:2] = [patterns.add(sentence, [EdgePattern(tails[0], tails[1])])]
+            left, right, *_ = *tails, ABSENT, ABSENT
+            names = (name_of_use.get((production, *words)) for production in productions)
+            return patterns.add(
+                sentence, (EdgePattern(left, right, n) for n in names if n is not None)
+            )
+
+        return self.translator.tree_patterns.fold(tree, of_word, of_node)
+
+    def axiom_names(self, axioms: Tensor) -> Int64[Tensor, " axioms"]:
+        if self._replay is None:
+            return axioms
+        names, _, _ = self._names
+        return names[axioms]
 
     def unknown_words(self, sentence: int) -> list[str]:
         return self.translator.unknown_words(sentence)
 
+    @property
+    def _found(self) -> Replay:
+        """The search's result, where there must be one since there are items."""
+        assert self._replay is not None
+        return self._replay
+
     @cached_property
     def _listed_uses(self) -> Any:
-        return torch.cat([self.uses.axioms[:, None], self.uses.leaves], 1).cpu().numpy()
+        return torch.cat([self._found.axioms[:, None], self._found.leaves], 1).cpu().numpy()
 
     @cached_property
-    def _translator_items(self) -> Items:
-        return deduce(self.translator).forest.items
+    def _listed_cells(self) -> list[list[int]]:
+        return torch.stack(self._cell_items[self._found.cells].keys, 1).tolist()
 
-    def _input_weights(self, leaves: Tensor, scores: Sequence[Tensor]) -> Float[Tensor, " edges"]:
-        """The log weight of the lattice arcs among each row of leaves."""
-        if not self.inputs.lattices:
-            return scores[0].new_zeros(len(leaves))
-        weights = torch.nn.functional.pad(self.inputs.arc_weights(scores), (1, 0))
-        return weights[(-leaves).clamp(min=0)].sum(1)
+    @cached_property
+    def _names(
+        self,
+    ) -> tuple[Int64[Tensor, " uses"], dict[tuple[int, ...], int], dict[Terminal, int]]:
+        """A use is named by its production and leaves, with `~number` for a word and 0 for a cell.
 
-    def _admit(self, found: Found, survivors: Survivors, cells: Cells) -> None:
-        """Lay the surviving inferences out as binary ones, over items numbered afresh."""
-        goals = survivors.goals
-        numbers, owners = torch.cat([goals.new_zeros(1), found.head]).unique(return_inverse=True)
-        children = torch.searchsorted(numbers, found.children.T.contiguous())
-        heads, homes = owners[1:], [survivors.cells[numbers]]
-        count, edges = len(numbers), []
-        # Children after the second are gathered by intermediate items, one for each inference.
-        left, right = children[0], children[1]
-        for child in children[2:-1]:
-            rows = where_true(child != NO_ITEM)
-            made = torch.arange(count, count := count + len(rows), device=rows.device)
-            edges.append((made, left[rows], right[rows], torch.full_like(made, NO_TERM)))
-            homes.append(homes[0][heads[rows]])
-            left[rows], right[rows] = made, child[rows]
-        uses = torch.arange(len(heads) + len(goals), device=goals.device)
-        edges.append((heads, left, right, uses[: len(heads)]))
-        ends = torch.arange(count, count + len(goals), device=goals.device)
-        edges.append((ends, torch.searchsorted(numbers, goals), ends * NO_ITEM, uses[len(heads) :]))
-        owners = torch.cat([*homes, survivors.cells[goals]])
+        This gives each use's name, the name of each such row, and the number of each word.
+        """
+        inputs, found = self.inputs, self._found
+        numbers: dict[Terminal, int] = {}
+        of_arcs = [
+            numbers.setdefault(Terminal(inputs.components[place], word), len(numbers))
+            for place, word in zip(inputs.place.tolist(), inputs.words, strict=True)
+        ]
+        words = found.leaves.new_tensor([0, *(~n for n in of_arcs)])[(-found.leaves).clamp(min=0)]
+        rows = torch.cat([self.translator.terms.source(found.axioms)[:, None], words], 1)
+        names, first = number_rows(*rows.T)
+        return names, {tuple(row): name for name, row in enumerate(rows[first].tolist())}, numbers
 
-        self._heads, self._left, self._right, self._terms = cat(edges)
-        everything = torch.arange(len(owners), device=goals.device)
-        starts = goals.new_tensor([stage.cells.start for stage in cells.stages])
-        is_goal = everything >= count
-        self._items = self.layout.items(
-            number=everything,
-            is_goal=is_goal.long(),
-            sentence=cells.sentences[owners],
-            size=torch.searchsorted(starts, owners, right=True).masked_fill_(
-                is_goal, len(starts) + 1
-            ),
-        )
-        self._is_constituent = everything < len(numbers)
-        self._by_left, self._by_right = (
-            Groups.by(t, len(owners)) for t in (self._left, self._right)
-        )
-        self._ids = torch.full_like(everything, -1)
-        self._ids[NO_ITEM] = UNIT
-
-    def _inferences(self, edges: Tensor) -> Inferences:
-        left, right = self._ids[self._left[edges]], self._ids[self._right[edges]]
-        return Inferences(self._items[self._heads[edges]], left, right, self._terms[edges])
+    def _inferences(self, edges: Int64[Tensor, " edges"]) -> Inferences:
+        heads, left, right, terms = take(self._found.edges, edges)
+        return Inferences(self._items[heads], self._ids[left], self._ids[right], terms)

@@ -15,8 +15,8 @@ from tensorparse.tensors.ragged import where_true
 NO_ITEM = 0
 
 
-class Found(NamedTuple):
-    """Inferences: each derives the item `head` by an edge, a rule, and an item of each child."""
+class CubeInferences(NamedTuple):
+    """Each derives the item `head` by an edge, a rule, and an item of each child."""
 
     head: Int64[Tensor, " inferences"]
     edge: Int64[Tensor, " inferences"]
@@ -24,28 +24,49 @@ class Found(NamedTuple):
     score: Float64[Tensor, " inferences"]
     children: Int64[Tensor, "inferences places+1"]  # the last is always NO_ITEM
 
+    def at(self, rows: Int64[Tensor, " chosen"]) -> "CubeInferences":
+        """Some of the inferences."""
+        return CubeInferences(*take(self, rows))
+
+
+class Endings(NamedTuple):
+    """The ways to end a derivation: an item of a goal cell, between `<s>` and `</s>`."""
+
+    item: Int64[Tensor, " endings"]
+    score: Float64[Tensor, " endings"]  # what that adds, with the weight of any bypass
+    leaf: Int64[Tensor, " endings"]  # as in `CellGraph.goal_leaves`
+
+    def at(self, rows: Int64[Tensor, " chosen"]) -> "Endings":
+        """Some of the endings."""
+        return Endings(*take(self, rows))
+
 
 class Survivors(NamedTuple):
-    """The children in each of the `rounds` come from earlier ones, and the first round is empty."""
+    """The first of the `rounds` is empty. Children come from earlier rounds, unless `cyclic`."""
 
-    rounds: list[Found]
+    rounds: list[CubeInferences]
     scores: Float64[Tensor, " items"]
     cells: Int64[Tensor, " items"]
-    goals: Int64[Tensor, " goals"]
-    endings: Float64[Tensor, " goals"]  # what each gains between <s> and </s>
+    endings: Endings
+    cyclic: bool = False
 
-    def useful(self) -> Found:
-        """The inferences from which the goals are derived."""
-        wanted = torch.zeros_like(self.cells, dtype=torch.bool).index_fill_(0, self.goals, True)
+    def useful(self) -> CubeInferences:
+        """The inferences from which the endings are derived, round after round."""
+        wanted = torch.zeros_like(self.cells, dtype=torch.bool)
+        wanted.index_fill_(0, self.endings.item, True)
         kept = []
-        for found in reversed(self.rounds):
-            kept.append(Found(*take(found, where_true(wanted.index_select(0, found.head)))))
-            wanted.index_fill_(0, kept[-1].children.view(-1), True)
-        return Found(*cat(kept))
+        for inferences in reversed(self.rounds):
+            while True:
+                rows = where_true(wanted.index_select(0, inferences.head))
+                wanted.index_fill_(0, inferences.children.index_select(0, rows).view(-1), True)
+                if not self.cyclic or int(wanted[inferences.head].sum()) == len(rows):
+                    break
+            kept.append(inferences.at(rows))
+        return CubeInferences(*cat(kept[::-1]))
 
-    def with_best_goals(self, sentences: Int64[Tensor, " cells"], count: int) -> "Survivors":
-        """The same with one goal for each of `count` inputs, where it has any."""
-        owners = sentences[self.cells[self.goals]]
-        scores, rows = segment_argmax(self.scores[self.goals] + self.endings, owners, count)
-        goals, endings = take((self.goals, self.endings), rows[scores > -math.inf])
-        return self._replace(goals=goals, endings=endings)
+    def with_best_endings(self, sentences: Int64[Tensor, " cells"], count: int) -> "Survivors":
+        """The same with one ending for each of `count` inputs, where it has any."""
+        items = self.endings.item
+        totals = self.scores[items] + self.endings.score
+        scores, rows = segment_argmax(totals, sentences[self.cells[items]], count)
+        return self._replace(endings=self.endings.at(rows[scores > -math.inf]))

@@ -1,23 +1,27 @@
 """A translation, and how that of a long input is put together from its parts."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
+from tensorparse.deduction.inputs import TokenizedMultitext
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
-
-Text = tuple[list[str] | Lattice | None, ...]
 
 
 @dataclass(frozen=True)
 class Translation:
     """The words of each output component, and the model score: the features' weighted sum."""
 
+    #: The words of each output component.
     outputs: tuple[tuple[str, ...], ...]
+    #: The model score of the outputs' best derivation.
     score: float
+    #: The value of each feature in that derivation.
     features: dict[str, float] = field(repr=False)
+    #: Its multitree, if that was asked for.
     tree: Multitree | None = field(default=None, repr=False)
 
     @property
@@ -26,7 +30,7 @@ class Translation:
         return " ||| ".join(" ".join(words) for words in self.outputs)
 
 
-def cut(text: Text, longest: int) -> list[Text]:
+def cut(text: TokenizedMultitext, longest: int) -> list[TokenizedMultitext]:
     """Parts of at most `longest` words, with every component cut in the same proportions.
 
     >>> cut((["a", "b", "c", "d"], ["x", "y"], None), 3)
@@ -35,13 +39,14 @@ def cut(text: Text, longest: int) -> list[Text]:
     if any(isinstance(component, Lattice) for component in text):
         return [text]
     sides = [side if isinstance(side, list) else None for side in text]
-    count = max(1, *(-(-len(side or ()) // longest) for side in sides))
-    return [
-        tuple(
-            side and side[len(side) * n // count : len(side) * (n + 1) // count] for side in sides
-        )
-        for n in range(count)
-    ]
+    count = max(1, *(math.ceil(len(side or ()) / longest) for side in sides))
+
+    def part(side: list[str] | None, number: int) -> list[str] | None:
+        if side is None:
+            return None
+        return side[len(side) * number // count : len(side) * (number + 1) // count]
+
+    return [tuple(part(side, number) for side in sides) for number in range(count)]
 
 
 def concatenate(parts: Sequence[Translation]) -> Translation:

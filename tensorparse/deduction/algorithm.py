@@ -6,42 +6,66 @@ scores are kept on the way, and only if the search strategy or the pruning reads
 
 import math
 import time
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from tensorparse.deduction.agenda import Agenda
+from tensorparse.deduction.bands import Bands
+from tensorparse.deduction.filters import Filters, check_inferences
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.pruning import SideCondition
 from tensorparse.deduction.search import CKY, Search
-from tensorparse.deduction.termination import Goal, Progress, Termination
+from tensorparse.deduction.termination import Goal, ParseProgress, Termination
 from tensorparse.errors import ChartTooLarge, InputError
 from tensorparse.semirings import Log, Semiring
 from tensorparse.semirings.inside import segment_max
-from tensorparse.sparse.chart import Chart
+from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.sparse.join import CHUNK
-from tensorparse.tensors.memory import format_bytes, require_memory
-from tensorparse.tensors.ordering import sort_keys
+from tensorparse.sparse.packing import pack_forest, unpack_forest
+from tensorparse.tensors.memory import format_bytes, is_out_of_memory, require_memory
 
 # Making a forest of a chart takes up to this many times the chart's own memory.
 _PEAK = 5
+# What one step of a join holds for each of its rows.
+_BYTES_PER_ROW = 256
 
 
 class Outcome(NamedTuple):
     """What a parse found. The masks have an entry for each input."""
 
     forest: Forest
-    goals: tuple[Goal, ...]
     inferences: int
     pruned: Bool[Tensor, " sentences"]
     cut_short: Bool[Tensor, " sentences"]  # a limit ended it
-    best_only: bool  # the forest may lack all but the best derivations
-    chart: Chart | None  # kept if a limit ended the parse, for the items that lead to no goal
+    chart: SparseChart | None  # kept if a limit ended the parse, for the items that lead to no goal
+    #: If the forest may lack all but the best derivations, a function that parses for all of them.
+    parse_again: Callable[[], "Outcome"] | None
+    #: Whether the search stopped at the best derivations, before its side conditions had seen all.
+    may_prune_more: bool
+
+
+@dataclass(frozen=True)
+class _Settings:
+    best_suffices: bool
+    search: Search
+    termination: Termination
+    on_inferences: Sequence[SideCondition]
+    on_items: Sequence[SideCondition]
+    #: What an earlier parse of the same logic found. A limit never takes that away.
+    earlier: Outcome | None = None
+
+
+class _ConditionMet(Exception):
+    """Leaves the main loop, and whatever the logic is computing."""
 
 
 def deduce(
@@ -52,236 +76,240 @@ def deduce(
     pruning: Sequence[SideCondition] = (),
     started: float | None = None,
 ) -> Outcome:
-    """Run the parser. `started` is when its clock began, by `time.monotonic`."""
+    """Parse for `logic.inputs.goals`. `started` is when the clock began, by `time.monotonic`."""
+    if logic.needs_cky_order and not isinstance(search, CKY):
+        raise InputError(f"{type(logic).__name__} needs CKY order: {logic.needs_cky_order}")
+    best_suffices = semiring.best_suffices and not logic.has_reverse_items
+    return _deduce(logic, _Settings(best_suffices, search, termination, pruning, pruning), started)
+
+
+def _deduce(logic: Logic, settings: _Settings, started: float | None = None) -> Outcome:
     # The forest's tensors are saved for backward passes, which inference mode would forbid.
     with torch.inference_mode(False), torch.no_grad():
-        run = _Run(logic, semiring, search, termination, pruning, started or time.monotonic())
+        deduction = _Deduction(logic, settings, started or time.monotonic())
         try:
-            for _ in run.steps():
-                if run.should_stop():
-                    break
-            return run.outcome()
+            with suppress(_ConditionMet):
+                deduction.run()
+            return deduction.outcome()
         except (MemoryError, RuntimeError) as error:
-            if isinstance(error, ChartTooLarge) or not _is_out_of_memory(error):
+            if isinstance(error, ChartTooLarge) or not is_out_of_memory(error):
                 raise
-            raise ChartTooLarge(f"memory ran out with {run.describe()}") from None
+            raise ChartTooLarge(f"memory ran out with {deduction.describe()}") from None
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return known or "allocate memory" in str(error) or "bad_alloc" in str(error)
+class _Deduction:
+    """One run of the algorithm. That of a first pass has the `outer` one keep the limits."""
 
-
-class _Run:
     def __init__(
-        self,
-        logic: Logic,
-        semiring: Semiring,
-        search: Search,
-        termination: Termination,
-        pruning: Sequence[SideCondition],
-        started: float,
+        self, logic: Logic, settings: _Settings, started: float, outer: "_Deduction | None" = None
     ) -> None:
-        self.logic, self.search, self.termination, self.started = (
-            logic,
-            search,
-            termination,
-            started,
-        )
-        if logic.needs_cky_order and not isinstance(search, CKY):
-            raise InputError(f"{type(logic).__name__} needs CKY order: {logic.needs_cky_order}")
-        self.goals = tuple(dict.fromkeys(termination.goals())) or (Goal(),)
-        self.priority = search.priority(logic)
-        self.inference_tests = list(filter(None, (c.on_inferences(logic) for c in pruning)))
-        self.item_tests = list(filter(None, (c.on_items(logic) for c in pruning)))
-        best_suffices = semiring.best_suffices and not logic.has_reverse_items
-        self.may_stop_early = (
-            best_suffices and self.goals == (Goal(),) and search.bounds_the_goal(logic)
-        )
-        # In either order, an item has its final score before a larger one is recorded.
-        best_only = self.may_stop_early or (best_suffices and self.priority is None)
-        self.chart = Chart(logic.layout, len(logic.inputs), logic.inputs.device, best_only)
-        self.scored = bool(best_only or self.priority or self.item_tests)
-        # The agenda, by size: inferences that are not in the chart yet, and items not yet expanded.
-        self.pending: dict[int, list[Inferences]] = defaultdict(list)
-        self.waiting: dict[int, list[Items]] = defaultdict(list)
-        self.in_hand: list[Items] = []
-        self.survivors: dict[int, list[Items]] = defaultdict(list)
-        self.fired = self.guarded = 0
-        self.expanded = torch.zeros(len(logic.inputs), dtype=torch.int64, device=self.chart.device)
-        self.pruned, self.settled = (
-            torch.zeros_like(self.expanded, dtype=torch.bool) for _ in "ab"
-        )
-        self.floors = torch.full_like(self.expanded, math.inf, dtype=torch.float64)
-        self.began = False
+        self.logic, self.settings, self.started = logic, settings, started
+        self.checkpoint = self._check_limits if outer is None else outer._check_limits
+        self.filters, self.agenda = Filters(logic), Agenda()
+        if logic.first_pass is None:
+            self.filters.add_inference_tests(settings.on_inferences)
+        self.chart = SparseChart(logic.layout, len(logic.inputs), logic.inputs.device)
+        self.bands: Bands | None = None
+        self.first_pass: _Deduction | None = None
+        #: The inputs whose best goal nothing on the agenda can beat.
+        self.settled = torch.zeros_like(self.filters.pruned)
+        self.may_stop_early = self.has_axioms = False
+        self.fired = self.guarded_memory = 0
+        self.precision = torch.promote_types(logic.inputs.scores[0].dtype, torch.float32)
 
-    def steps(self) -> Iterator[None]:
-        """The main loop. It yields wherever the parse may be ended."""
-        yield from self._fire(self.logic.axioms(self.chart))
-        self.began = True
-        while True:
-            size = -1
-            while larger := [s for s in (*self.pending, *self.waiting) if s > size]:
-                yield from self._expand(size := min(larger))
-            if not self._open_band():
-                return
-            yield
-
-    def _expand(self, size: int) -> Iterator[None]:
-        """Expand all the items of one size that lie above the floor."""
-        while True:
+    def run(self) -> None:
+        """The main loop."""
+        self.logic.checkpoint = self.checkpoint
+        try:
+            self._prepare()
+            self._fire(self.logic.axioms(self.chart))
+            self.has_axioms = True
             while True:
-                yield from self._record(size)
-                if not (new := self._take_ready(size)):
-                    break
-                self.in_hand.append(new)
-                yield from self._fire(self.logic.unary(new, self.chart))
-            if not self.in_hand:
-                return
-            if items := self._prune(size, Items.cat(self.in_hand)):
-                yield from self._fire(self.logic.compose(items, self.chart))
-            self.in_hand = []
+                size = self.agenda.next_size(after=-1)
+                while size is not None:
+                    self._expand(size)
+                    size = self.agenda.next_size(after=size)
+                if not self.agenda.pending and not self._open_band():
+                    return
+                self.checkpoint()
+        finally:
+            del self.logic.checkpoint
 
-    def _fire(self, batches: Iterable[Inferences]) -> Iterator[None]:
+    def _prepare(self) -> None:
+        logic, settings = self.logic, self.settings
+        if logic.first_pass is None or logic.rescores:
+            self.filters.add_item_tests(settings.on_items)
+        if priority := settings.search.priority(logic):
+            self.bands = Bands(settings.search, priority, logic, self.chart)
+            self.may_stop_early = (
+                settings.best_suffices
+                and logic.inputs.goals == (Goal(),)
+                and settings.search.bounds_the_goal(logic)
+            )
+        if logic.first_pass is not None:
+            self._run_first_pass(logic.first_pass)
+        # In either order, an item has its final score before a larger one is recorded.
+        self.chart.best_only = self.may_stop_early or (settings.best_suffices and not self.bands)
+
+    def _run_first_pass(self, logic: Logic) -> None:
+        settings = self.settings
+        if settings.earlier is not None:  # the logic still has the result
+            self.filters.pruned |= settings.earlier.pruned
+            return
+        on_items = () if self.logic.rescores else settings.on_items
+        exhaustive = replace(settings, best_suffices=False, search=CKY(), on_items=on_items)
+        self.first_pass = _Deduction(logic, exhaustive, self.started, outer=self)
+        self.first_pass.run()
+        outcome = self.first_pass.outcome()
+        self.first_pass = None
+        self.fired = self.chart.inferences = outcome.inferences
+        self.filters.pruned |= outcome.pruned
+        self.logic.continue_from(outcome.forest)
+
+    def _expand(self, size: int) -> None:
+        """Expand all the items of one size that lie in the band."""
+        agenda = self.agenda
+        while True:
+            self._record(size)
+            if new := self._take_ready(size):
+                agenda.in_hand.append(new)
+                self._fire(self.logic.unary(new, self.chart))
+            elif agenda.in_hand:
+                if survivors := self.filters.items(size, Items.cat(agenda.in_hand), self.chart):
+                    self._fire(self.logic.compose(survivors, self.chart))
+                agenda.in_hand = []
+            else:
+                return
+
+    def _fire(self, batches: Iterable[Inferences]) -> None:
         """Put the inferences that pass the side conditions on the agenda."""
         held: list[Inferences] = []
         for batch in batches:
-            held += [batch] if batch else []
+            if self.logic.layout.checked:
+                check_inferences(self.logic, batch, self.chart)
+            if batch:
+                held.append(batch)
             if sum(map(len, held)) >= CHUNK // 4:
-                self._schedule(Inferences.cat(held))
+                self._schedule(held)
                 held = []
-            yield
+            self.checkpoint()
         if held:
-            self._schedule(Inferences.cat(held))
+            self._schedule(held)
 
-    def _schedule(self, inferences: Inferences) -> None:
-        for test in self.inference_tests:
-            passed = test(inferences, self.chart)
-            if passed.dtype != torch.bool or passed.shape != (len(inferences),):
-                raise InputError("a side condition must give one bool for each candidate")
-            if (reverse := self.logic.reverse(inferences.consequents)) is not None:
-                passed = passed | reverse
-            self.pruned[inferences.consequents.sentence[~passed]] = True
-            if not (inferences := inferences[passed]):
-                return
-        self.fired += len(inferences)
-        sizes = inferences.consequents.size
-        smallest, largest = map(int, sizes.aminmax())
-        if smallest == largest:
-            self.pending[smallest].append(inferences[:])
-            return
-        (_, order), start = sort_keys(sizes), 0
-        for size, count in enumerate(torch.bincount(sizes - smallest).tolist(), smallest):
-            if count:  # a copy, not a view, so that each size's memory is freed on its own
-                self.pending[size].append(inferences[order[start : (start := start + count)]])
+    def _schedule(self, batches: list[Inferences]) -> None:
+        if inferences := self.filters.inferences(Inferences.cat(batches), self.chart):
+            self.fired += len(inferences)
+            self.agenda.add(inferences)
 
-    def _record(self, size: int) -> Iterator[None]:
-        if size not in self.pending:
-            return
-        while batches := self.pending.get(size):
-            taken = [batches.pop()]
-            while batches and sum(map(len, taken)) < 4 * CHUNK:
-                taken.append(batches.pop())
-            inferences = Inferences.cat(taken[::-1])
-            weights = self.logic.best_weights(inferences) if self.scored else None
-            if new := self.chart.record(size, inferences, weights):
-                self.waiting[size].append(new)
-            if batches:
-                yield
-        del self.pending[size]
-        self.chart.relax(size)
+    def _record(self, size: int) -> None:
+        """Move the pending inferences of one size into the chart."""
+        keeps_scores = self.chart.best_only or self.bands or self.filters.item_tests
+        while size in self.agenda.pending:
+            inferences = self.agenda.take_pending(size)
+            weights = self.logic.best_weights(inferences) if keeps_scores else None
+            new = self.chart.record(size, inferences, weights)
+            if new and (new := self.filters.worth_expanding(new)):
+                self.agenda.waiting[size].append(new)
+            if size in self.agenda.pending:
+                self.checkpoint()
+            else:
+                self.chart.relax(size, self.precision)
 
     def _take_ready(self, size: int) -> Items | None:
-        if size not in self.waiting:
+        if size not in self.agenda.waiting:
             return None
-        items = Items.cat(self.waiting.pop(size))
-        if self.priority is None:
+        items = Items.cat(self.agenda.waiting.pop(size))
+        if self.bands is None:
             return items
-        ready = self._priorities(items) >= self.floors[items.sentence]
+        ready = self.bands.ready(items)
         if later := items[~ready]:
-            self.waiting[size].append(later)
-        self.expanded += torch.bincount(items.sentence[ready], minlength=len(self.expanded))
+            self.agenda.waiting[size].append(later)
         return items[ready]
 
-    def _priorities(self, items: Items) -> Tensor:
-        assert self.priority is not None
-        priorities = self.priority(items, self.chart.scores(items.ids))
-        # An infinite floor holds everything back, and reverse items need all the forward ones.
-        priorities = priorities.clamp(max=torch.finfo(priorities.dtype).max)
-        reverse = self.logic.reverse(items)
-        return priorities if reverse is None else priorities.masked_fill(reverse, -math.inf)
-
-    def _prune(self, size: int, new: Items) -> Items:
-        """The new items that may compose. They compete with those that did so in earlier bands."""
-        for test in self.item_tests:
-            rivals = Items.cat([*self.survivors[size], new])
-            passed = test(rivals, self.chart.scores(rivals.ids))[len(rivals) - len(new) :]
-            self.pruned[new.sentence[~passed]] = True
-            new = new[passed]
-        if self.item_tests:
-            self.survivors[size].append(new)
-        return new
-
     def _open_band(self) -> bool:
-        """Set the floors for the inputs that are not finished; False if all are."""
-        if not self.waiting:
+        """Lower the floors of the inputs that are not finished; False if all are."""
+        if self.bands is None or not self.agenda.waiting:
             return False
-        items = Items.cat([batch for batches in self.waiting.values() for batch in batches])
-        priorities, count = self._priorities(items), len(self.expanded)
-        self.floors = self.search.floors(items.sentence, priorities, self.expanded)
-        finished = torch.bincount(items.sentence, minlength=count) == 0
+        waiting, count = self.agenda.all_waiting(), self.chart.sentences
+        priorities = self.bands.priorities(waiting)
+        lowest = torch.full_like(self.bands.floors, -math.inf)
         if self.may_stop_early:
             goals = self._goal_items()
             best = segment_max(self.chart.scores(goals.ids), goals.sentence, count)
-            self.settled = best >= segment_max(priorities, items.sentence, count)
-            # Nothing below a known goal can beat it.
-            self.floors = torch.where(self.settled, self.floors, self.floors.clamp(min=best))
-        finished |= self.termination.met(self._progress())
-        self.floors.masked_fill_(finished, math.inf)
+            self.settled = best >= segment_max(priorities, waiting.sentence, count)
+            # Nothing below a known goal can beat it. But what a beam keeps depends on the bands,
+            # so there they must be those of a search that does not stop early.
+            if not self.filters.item_tests:
+                lowest = torch.where(self.settled, lowest, best)
+        finished = torch.bincount(waiting.sentence, minlength=count) == 0
+        finished |= self.settings.termination.met(self._progress())
+        self.bands.open(waiting, priorities, lowest, finished)
         return not bool(finished.all())
 
-    def should_stop(self) -> bool:
+    def _check_limits(self) -> None:
         progress = self._progress()
-        if progress.memory > 1.1 * self.guarded:
-            self.guarded = progress.memory
-            more = progress.memory * (_PEAK - 1) / _PEAK + 256 * min(CHUNK, self.fired)
-            require_memory(more, self.chart.device, f"finishing a parse with {self.describe()}")
-        met = self.termination.met(progress)
-        return met if isinstance(met, bool) else bool(met.all())
+        if progress.memory > 1.1 * self.guarded_memory:
+            self.guarded_memory = progress.memory
+            for_the_forest = progress.memory * (_PEAK - 1) / _PEAK
+            for_a_step = _BYTES_PER_ROW * min(CHUNK, progress.inferences)
+            work = f"finishing a parse with {self.describe()}"
+            require_memory(for_the_forest + for_a_step, self.chart.device, work)
+        met = self.settings.termination.met(progress)
+        if bool(met.all()) if isinstance(met, Tensor) else met:
+            raise _ConditionMet
 
-    def _progress(self) -> Progress:
-        pending = (self.fired - self.chart.inferences) * 8 * (3 + self.chart.layout.words)
-        settled = {self.goals[0]: self.settled} if self.may_stop_early else {}
-        seconds = time.monotonic() - self.started
-        return Progress(seconds, _PEAK * (self.chart.nbytes + pending), self.fired, settled)
+    def _progress(self) -> ParseProgress:
+        if self.first_pass is not None:
+            return self.first_pass._progress()
+        pending_bytes = (self.fired - self.chart.inferences) * 8 * (3 + self.chart.layout.words)
+        return ParseProgress(
+            seconds=time.monotonic() - self.started,
+            memory=_PEAK * (self.chart.nbytes + pending_bytes),
+            inferences=self.fired,
+            settled={Goal(): self.settled} if self.may_stop_early else {},
+        )
 
     def describe(self) -> str:
-        size = format_bytes(self._progress().memory / _PEAK)
-        return f"{len(self.chart):,} items and {self.fired:,} inferences so far ({size})"
-
-    def _all_items(self) -> Items:
-        return self.chart[torch.arange(1, len(self.chart), device=self.chart.device)]
+        """The size of the chart, in words."""
+        progress, chart = self._progress(), (self.first_pass or self).chart
+        size = format_bytes(progress.memory / _PEAK)
+        return f"{len(chart):,} items and {progress.inferences:,} inferences so far ({size})"
 
     def _goal_items(self) -> Items:
-        items = self._all_items()
-        if not any(goal.anywhere for goal in self.goals):
-            items = items[self.logic.covers_input(items)]
-        return items[torch.stack([goal.matches(self.logic, items) for goal in self.goals]).any(0)]
+        items = self.chart.all_items()
+        return items[self.logic.are_goals(items)]
 
     def outcome(self) -> Outcome:
-        unfinished = torch.full_like(self.settled, not self.began)
-        agenda = [batch.consequents for batches in self.pending.values() for batch in batches]
-        for items in (*agenda, *self.in_hand, *(b for bs in self.waiting.values() for b in bs)):
-            unfinished[items.sentence] = True
-        self.pending.clear()
-        self.chart.forget_joins()
-        goals = kept = self._goal_items().ids
-        if self.logic.has_reverse_items:
-            kept = (items := self._all_items()).ids[self.logic.reverse(items)]
-        forest = Forest.of(self.chart, goals, kept, self.logic.alternatives)
+        """What has been found, however far the run got."""
+        logic, chart, settings = self.logic, self.chart, self.settings
+        unfinished = torch.full_like(self.settled, not self.has_axioms)
+        for items in self.agenda.unfinished():
+            unfinished.index_fill_(0, items.sentence, True)
+        stopped = bool(unfinished.any())
         cut_short = unfinished & ~self.settled
-        best_only = self.chart.best_only
-        chart = self.chart if bool(cut_short.any()) else None
-        if self.logic.pruned is not None:
-            self.pruned |= self.logic.pruned
-        return Outcome(forest, self.goals, self.fired, self.pruned, cut_short, best_only, chart)
+        was_cut = stopped and bool(cut_short.any())
+        self.agenda = Agenda()
+        chart.forget_joins()
+        if was_cut and settings.earlier is not None:
+            unpack_forest(settings.earlier.forest, chart)
+
+        goals = kept = self._goal_items().ids
+        if logic.has_reverse_items:
+            items = chart.all_items()
+            kept = items.ids[logic.reverse(items)]
+        pruned = self.filters.pruned
+        outcome = Outcome(
+            forest=pack_forest(chart, goals, kept, logic.alternatives),
+            inferences=self._progress().inferences,
+            pruned=pruned if logic.pruned is None else pruned | logic.pruned,
+            cut_short=cut_short,
+            chart=chart if was_cut else None,
+            parse_again=None,
+            may_prune_more=stopped and not was_cut and bool(settings.on_inferences),
+        )
+        if not chart.best_only:
+            return outcome
+        # CKY is the fastest way to everything, unless the order decides what is found.
+        search = settings.search if was_cut or self.filters.item_tests else CKY()
+        again = replace(settings, best_suffices=False, search=search, earlier=outcome)
+        return outcome._replace(parse_again=partial(_deduce, logic, again))

@@ -2,73 +2,78 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
-from jaxtyping import Bool
+from einops import rearrange
+from jaxtyping import Bool, Int64
 from torch import Tensor
 
+from tensorparse.deduction.links import LinkCounts, OwnWords
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import InferenceTest, SideCondition
 from tensorparse.errors import InputError
-from tensorparse.sparse.chart import Chart
-from tensorparse.sparse.items import Inferences, Items, Layout
+from tensorparse.sparse.chart import SparseChart
+from tensorparse.sparse.items import Inferences, Items, Keys, Layout
 from tensorparse.sparse.join import Register
 from tensorparse.structures.production import Link
+from tensorparse.tensors.arguments import real_number, whole_number
+from tensorparse.tensors.ragged import sum_by
 
 
 @dataclass(frozen=True, eq=False)
 class AllowedSpans(SideCondition):
-    """A constituent may cover words i to j-1 of a component only where `mask[sentence, i, j]`.
+    """A constituent may cover words i to j-1 of `component` only where `mask[sentence, i, j]`.
 
-    Each interval of a discontinuous constituent is tested on its own.
+    Each interval of a discontinuous constituent is tested on its own. In a lattice, i and j are
+    nodes.
     """
 
     mask: Bool[Tensor, "B N+1 N+1"]
     component: int = 0
 
     def on_inferences(self, logic: Logic) -> InferenceTest:
-        parser, (place,) = _places(self, logic, [self.component])
-        nodes = _longest(parser, place) + 1
-        mask = _checked_mask(self, parser, self.mask, nodes, nodes)
+        place, mask = self._place_and_mask(logic)
+        parser = cast(LogicCT, logic)
 
-        def test(candidates: Inferences, chart: Chart) -> Tensor:
+        def test(candidates: Inferences, chart: SparseChart) -> Tensor:
             items = candidates.consequents
-            begins, ends, _ = parser.intervals(items, place)
+            begins, ends = parser.boundaries(items, place)
             allowed = mask[items.sentence[:, None], begins, ends] | (begins == ends)
             return allowed.all(1) | ~parser.constituents(items)
 
         return test
 
+    def _place_and_mask(self, logic: Logic) -> tuple[int, Bool[Tensor, "B N+1 N+1"]]:
+        _, (place,) = _places(self, logic, [self.component])
+        nodes = _longest(logic, place) + 1
+        return place, _checked_mask(self, logic, self.mask, nodes, nodes)
+
 
 @dataclass(frozen=True, eq=False)
 class AllowedLinks(SideCondition):
-    """Compose may pair words of two components only where `mask[sentence, i, j]`.
+    """Words i and j of the two `components` may be linked only where `mask[sentence, i, j]`.
 
-    It pairs them when it joins an item that is active in just one of the two with an item that is
-    active in just the other, as every link of a grammar in normal form is made.
+    The links are those of `Multitree.links`: a node that is active in both components links all the
+    words that lie under it and under no lower such node.
     """
 
     mask: Bool[Tensor, "B N M"]
     components: tuple[int, int] = (0, 1)
 
     def on_inferences(self, logic: Logic) -> InferenceTest:
-        parser, places = _places(self, logic, self.components)
-        sizes = [_longest(parser, place) for place in places]
-        forbidden = _Boxes(parser, places, ~_checked_mask(self, parser, self.mask, *sizes))
-        in_both = (parser.rules.fan_outs[:, places] > 0).all(1)
-
-        def test(candidates: Inferences, chart: Chart) -> Tensor:
-            above = in_both[chart[candidates.left].label] | in_both[chart[candidates.right].label]
-            return above | (candidates.right == 0) | (forbidden(candidates.consequents)[0] == 0)
-
-        return test
+        parser, places = _two_places(self, logic, self.components)
+        rows, columns = (_longest(parser, place) for place in places)
+        forbidden = ~_checked_mask(self, parser, self.mask, rows, columns)[:, :rows, :columns]
+        if self not in parser.annotations:
+            parser.annotations[self] = OwnWords(parser, places, forbidden)
+        return parser.annotations[self].test
 
 
 @dataclass(frozen=True, eq=False)
 class RequiredLinks(SideCondition):
-    """A constituent that is active in two components holds both ends of a link, or neither.
+    """A constituent that is active in the two `components` holds both ends of a link, or neither.
 
     `links[sentence]` lists pairs of word positions.
     """
@@ -76,34 +81,51 @@ class RequiredLinks(SideCondition):
     links: Sequence[Iterable[tuple[int, int]]]
     components: tuple[int, int] = (0, 1)
 
+    def __post_init__(self) -> None:
+        # An iterator would be empty when the result parses again.
+        try:
+            pairs = [[(i, j) for i, j in own] for own in self.links]
+        except (TypeError, ValueError):
+            raise InputError("RequiredLinks needs a list of pairs for each input") from None
+        object.__setattr__(self, "links", pairs)
+
     def on_inferences(self, logic: Logic) -> InferenceTest:
-        parser, places = _places(self, logic, self.components)
-        lengths = parser.inputs.lengths[:, places]
-        rows = [(b, i, j) for b, links in enumerate(self.links) for i, j in links]
-        sentences, *ends = lengths.new_tensor(rows).view(-1, 3).T
-        if len(self.links) != len(lengths) or not all(
-            bool(((end >= 0) & (end < length[sentences])).all())
-            for end, length in zip(ends, lengths.T, strict=True)
+        parser, places = _two_places(self, logic, self.components)
+        linked = LinkCounts(parser, places, self._mask(parser, places))
+        in_both = (parser.rules.fan_outs[:, places] > 0).all(1)
+
+        def test(candidates: Inferences, chart: SparseChart) -> Tensor:
+            rows = parser.constituents(candidates.consequents)
+            items = candidates.consequents[rows]
+            inside = linked.with_both_ends(items)
+            from_rows, from_columns = linked.with_each_end(items)
+            whole = (inside == from_rows) & (inside == from_columns)
+            return (~rows).masked_scatter_(rows, whole | ~in_both[items.label])
+
+        return test
+
+    def _mask(self, parser: LogicCT, places: list[int]) -> Bool[Tensor, "B N M"]:
+        lengths, (first, second) = parser.inputs.listed_lengths, places
+        entries = [
+            (b, whole_number("a link's end", i), whole_number("a link's end", j))
+            for b, own in enumerate(self.links)
+            for i, j in own
+        ]
+        if len(self.links) != len(lengths) or any(
+            i >= lengths[b][first] or j >= lengths[b][second] for b, i, j in entries
         ):
             raise InputError(
                 "RequiredLinks needs a list of links for each input, between its words"
             )
-        mask = lengths.new_zeros(len(lengths), *(_longest(parser, place) for place in places))
-        linked = _Boxes(parser, places, mask.index_put_((sentences, *ends), mask.new_ones(())))
-        in_both = (parser.rules.fan_outs[:, places] > 0).all(1)
-
-        def test(candidates: Inferences, chart: Chart) -> Tensor:
-            items = candidates.consequents
-            inside, in_rows, in_columns = linked(items)
-            whole = (inside == in_rows) & (inside == in_columns)
-            return whole | ~(in_both[items.label] & parser.constituents(items))
-
-        return test
+        shape = len(lengths), _longest(parser, first), _longest(parser, second)
+        mask = torch.zeros(shape, dtype=torch.bool, device=parser.inputs.device)
+        mask[parser.sizes.new_tensor(entries).view(-1, 3).unbind(1)] = True
+        return mask
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(SideCondition):
-    """Constituents to which a cheaper parse of the same inputs gives at least `threshold`.
+    """Constituents to which `coarse`, a cheaper parse of the inputs, gives at least `threshold`.
 
     `project` maps a link of this grammar to the coarse grammar's. Without it, labels are ignored
     and the posterior is that of the d-spans. The coarse parse may have fewer input components, and
@@ -114,71 +136,90 @@ class Posterior(SideCondition):
     threshold: float
     project: Callable[[Link], Link] | None = None
 
+    def __post_init__(self) -> None:
+        real_number("the threshold of Posterior", self.threshold)
+        if not (self.project is None or callable(self.project)):
+            raise InputError(f"project must be a function of links, not {self.project!r:.60}")
+
     def on_inferences(self, logic: Logic) -> InferenceTest:
         theirs = getattr(self.coarse, "logic", None)
         if not isinstance(theirs, LogicCT):
-            raise InputError("Posterior needs the result of a parse as its coarse pass")
-        places = range(len(theirs.inputs.components))
-        ours, _ = _places(self, logic, logic.inputs.components[: len(places)])
-        if not torch.equal(ours.inputs.lengths[:, : len(places)], theirs.inputs.lengths):
+            raise InputError(
+                "Posterior needs the result of a parse over d-spans as its coarse pass"
+            )
+        places = len(theirs.inputs.components)
+        ours, _ = _places(self, logic, logic.inputs.components[:places])
+        if [own[:places] for own in ours.inputs.listed_lengths] != theirs.inputs.listed_lengths:
             raise InputError("the coarse pass of Posterior must be over the same inputs")
-        links: dict[Link | None, int] = {}
-        their_links = _number_links(theirs, links, lambda link: link if self.project else None)
-        our_links = _number_links(ours, links, self.project or (lambda link: None))
-        pieces = [
-            max(p.first_piece[k + 1] - p.first_piece[k] for p in (ours, theirs)) for k in places
-        ]
-        nodes = max(_longest(ours, place) for place in places) + 1
-        layout = Layout(sentence=len(ours.inputs), link=len(links), spans=(nodes, 2 * sum(pieces)))
+        keys = _CommonKeys(ours, theirs, self.project)
 
-        def keys(parser: LogicCT, numbers: Tensor, items: Items) -> tuple[Tensor, ...]:
-            spans = [torch.stack(parser.intervals(items, k)[:2], 2).flatten(1) for k in places]
-            padded = [
-                torch.nn.functional.pad(s, (0, 2 * n - s.shape[1]))
-                for s, n in zip(spans, pieces, strict=True)
-            ]
-            columns = {"link": numbers[items.label], "spans": torch.cat(padded, 1)}
-            return layout.items(sentence=items.sentence, **columns).keys
+        items, counts = self.coarse._constituent_counts(keys.their_links, self.threshold)
+        device, register = ours.inputs.device, Register()
+        ids, _ = register.add(tuple(key.to(device) for key in keys.of_theirs(items)))
+        # The last entry is for the constituents that the coarse parse lacks.
+        likely = sum_by(ids, counts.to(device), register.count + 1) >= self.threshold
+        is_seen = (ours.rules.fan_outs[:, :places] > 0).any(1)
 
-        items = self.coarse.forest.items
-        counts = self.coarse.item_counts() * theirs.constituents(items)
-        register = Register()
-        ids, _ = register.add(keys(theirs, their_links, items))
-        likely = counts.new_zeros(register.count + 1).index_add_(0, ids, counts) >= self.threshold
-
-        def test(candidates: Inferences, chart: Chart) -> Tensor:
-            items = candidates.consequents
-            unseen = (ours.rules.fan_outs[items.label, : len(places)] == 0).all(1)
-            found = register.find(keys(ours, our_links, items))
-            return likely[found] | unseen | ~ours.constituents(items)
+        def test(candidates: Inferences, chart: SparseChart) -> Tensor:
+            rows = ours.constituents(candidates.consequents)
+            items = candidates.consequents[rows]
+            allowed = likely[register.find(keys.of_ours(items))] | ~is_seen[items.label]
+            return (~rows).masked_scatter_(rows, allowed)
 
         return test
 
 
-class _Boxes:
-    """Sums of a [B, N, M] table over the words of items: in both components, and in each alone."""
+class _CommonKeys:
+    """Keys that are equal for a constituent of a fine parse and its projection in a coarse one."""
 
-    def __init__(self, logic: LogicCT, places: list[int], table: Tensor) -> None:
-        self.logic, self.places = logic, places
-        self.sums = torch.nn.functional.pad(table.long().cumsum(1).cumsum(2), (1, 0, 1, 0))
-
-    def __call__(self, items: Items) -> tuple[Tensor, Tensor, Tensor]:
-        (top, bottom, _), (left, right, _) = (self.logic.intervals(items, k) for k in self.places)
-        sums, b = self.sums, items.sentence[:, None]
-
-        def corner(rows: Tensor, columns: Tensor) -> Tensor:
-            return sums[b[..., None], rows[:, :, None], columns[:, None]].sum((1, 2))
-
-        inside = (
-            corner(bottom, right) - corner(top, right) - corner(bottom, left) + corner(top, left)
+    def __init__(
+        self, ours: LogicCT, theirs: LogicCT, project: Callable[[Link], Link] | None
+    ) -> None:
+        self.ours, self.theirs = ours, theirs
+        self._numbers: dict[Link | None, int] = {}
+        self.their_links = self._number_links(theirs, lambda link: link if project else None)
+        self.our_links = self._number_links(ours, project or (lambda link: None))
+        self.pieces = [
+            max(logic.first_piece[place + 1] - logic.first_piece[place] for logic in (ours, theirs))
+            for place in range(len(theirs.inputs.components))
+        ]
+        self.layout = Layout(
+            sentence=len(ours.inputs),
+            link=len(self._numbers),
+            spans=(theirs.nodes, 2 * sum(self.pieces)),
         )
-        in_rows = (sums[b, bottom, -1] - sums[b, top, -1]).sum(1)
-        return inside, in_rows, (sums[b, -1, right] - sums[b, -1, left]).sum(1)
+        self.layout.checked = False
+
+    def of_ours(self, constituents: Items) -> Keys:
+        return self._keys(self.ours, self.our_links, constituents)
+
+    def of_theirs(self, constituents: Items) -> Keys:
+        return self._keys(self.theirs, self.their_links, constituents)
+
+    def _keys(self, logic: LogicCT, links: Int64[Tensor, " labels"], items: Items) -> Keys:
+        spans = []
+        for place, pieces in enumerate(self.pieces):
+            own = rearrange(
+                list(logic.boundaries(items, place)), "end item piece -> item (piece end)"
+            )
+            spans.append(torch.nn.functional.pad(own, (0, 2 * pieces - own.shape[1])))
+        columns = {"link": links[items.label], "spans": torch.cat(spans, 1)}
+        return self.layout.items(sentence=items.sentence, **columns).keys
+
+    def _number_links(
+        self, logic: LogicCT, name: Callable[[Link], Link | None]
+    ) -> Int64[Tensor, " labels"]:
+        """For each label of the chart, the number of its link's name; 0 for words and the like."""
+        labels, symbols = logic.inputs.grammar.table.labels, logic.rules.symbols
+        names = [name(labels[symbol].link) for symbol in symbols[: logic.written_labels].tolist()]
+        numbers = [self._numbers.setdefault(name, len(self._numbers)) for name in names]
+        return symbols.new_tensor(numbers + [0] * (logic.rules.labels - len(numbers)))
 
 
 def _places(
     condition: SideCondition, logic: Logic, components: Sequence[int]
 ) -> tuple[LogicCT, list[int]]:
+    """The logic, if it has d-spans, and the places of some components among its inputs."""
     name, inputs = type(condition).__name__, logic.inputs.components
     if not isinstance(logic, LogicCT):
         raise InputError(f"{name} reads d-spans, which the items of {type(logic).__name__} lack")
@@ -189,25 +230,27 @@ def _places(
     return logic, [inputs.index(component) for component in components]
 
 
+def _two_places(
+    condition: SideCondition, logic: Logic, components: Sequence[int]
+) -> tuple[LogicCT, list[int]]:
+    if not isinstance(components, Sequence) or len(components) != 2 or len(set(components)) != 2:
+        name = type(condition).__name__
+        raise InputError(f"{name} concerns two different components, not {components!r:.60}")
+    return _places(condition, logic, components)
+
+
 def _longest(logic: Logic, place: int) -> int:
-    return max(logic.inputs.lengths[:, place].tolist(), default=0)
+    return max((lengths[place] for lengths in logic.inputs.listed_lengths), default=0)
 
 
 def _checked_mask(condition: SideCondition, logic: Logic, mask: Tensor, *sizes: int) -> Tensor:
-    least = [len(logic.inputs), *sizes]
+    name, least = type(condition).__name__, [len(logic.inputs), *sizes]
+    if not isinstance(mask, Tensor):
+        raise InputError(f"the mask of {name} must be a tensor, not a {type(mask).__name__}")
     fits = mask.dim() == 3 and len(mask) == least[0] and all(map(int.__ge__, mask.shape, least))
     if mask.dtype != torch.bool or not fits:
         raise InputError(
-            f"the mask of {type(condition).__name__} must be bool and of shape {least} or wider, "
+            f"the mask of {name} must be bool and of shape {least} or wider, "
             f"not {mask.dtype} {list(mask.shape)}"
         )
     return mask.to(logic.inputs.device)
-
-
-def _number_links(
-    logic: LogicCT, numbers: dict[Link | None, int], name: Callable[[Link], Link | None]
-) -> Tensor:
-    """For each label of the chart, the number of its link's name; 0 for terminals and the like."""
-    labels, symbols = logic.inputs.grammar.table.labels, logic.rules.symbols[: logic.written_labels]
-    written = [numbers.setdefault(name(labels[s].link), len(numbers)) for s in symbols.tolist()]
-    return symbols.new_tensor(written + [0] * (logic.rules.labels - len(written)))

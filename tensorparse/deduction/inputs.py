@@ -2,62 +2,65 @@
 
 import copy
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import chain, product
 from typing import Self
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int64
 from torch import Tensor
 
+from tensorparse.deduction.lattice_paths import MOST_PATHS, word_paths
+from tensorparse.deduction.termination import Goal
 from tensorparse.errors import InputError
-from tensorparse.formats.text import normalize, tokenize
+from tensorparse.formats.sentences import tokens_of
+from tensorparse.formats.text import normalize
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
+from tensorparse.tensors.devices import require_float64
 
-Component = str | Sequence[str] | Lattice | None
+InputComponent = str | Sequence[str] | Lattice | None
 #: One component for each of the grammar's; for a grammar of one component, just that.
-Multitext = Component | Sequence[Component]
+Multitext = InputComponent | Sequence[InputComponent]
+#: A multitext whose strings have been split into tokens.
+TokenizedMultitext = tuple[list[str] | Lattice | None, ...]
 
-# Paths of arcs that read nothing are spelled out, and their number can grow exponentially.
-_MOST_PATHS = 1_000_000
 #: The most words, or nodes of a lattice, in one component.
 MOST_WORDS = 10_000
 
 
 class Inputs:
-    """The text of a parse, and the log weights that it runs under.
+    """The text of a parse, the log weights that it runs under, and its goals.
 
     `components` are the grammar's components that are inputs; a *place* is a position in that
     tuple. Arc a reads `words[a]` from node `start[a]` to node `end[a]` of `place[a]` in
     `sentence[a]`, and is word or arc `number[a]` there. `lengths[sentence, place]` is the last
     node.
+
+    A lattice's arcs that read nothing are folded into the arcs beside them. What remains are whole
+    paths that read nothing. A *bypass* takes one of those in each of some places of a sentence:
+    bypass k does so in `bypass_sentence[k]`, where `bypassed[k, place]`.
     """
 
     def __init__(
-        self, grammar: Grammar, multitexts: Iterable[Multitext], log_weights: Tensor | None = None
+        self,
+        grammar: Grammar,
+        multitexts: Iterable[Multitext],
+        log_weights: Tensor | None = None,
+        goals: Iterable[Goal] = (),
     ) -> None:
         if isinstance(multitexts, str | Lattice) or not isinstance(multitexts, Iterable):
             raise InputError(
                 "inputs must be a list, with one multitext for each entry of the batch"
             )
-        self.grammar = grammar
+        self.grammar, self.device = grammar, grammar.log_weights.device
+        require_float64(self.device, "parsing with a grammar of listed productions")
+        self.goals = tuple(dict.fromkeys(goals)) or (Goal(),)
         self.texts = [
             read_multitext(text, grammar.components, b) for b, text in enumerate(multitexts)
         ]
-        patterns = [tuple(d for d, c in enumerate(text) if c is not None) for text in self.texts]
-        self.components = patterns[0] if patterns else tuple(range(grammar.components))
-        for b, pattern in enumerate(patterns):
-            sizes = [c.final if isinstance(c, Lattice) else len(c or ()) for c in self.texts[b]]
-            if max(sizes) > MOST_WORDS:
-                raise InputError(
-                    f"inputs[{b}] has a component of {max(sizes):,} words; "
-                    f"the parser takes at most {MOST_WORDS:,}"
-                )
-            if pattern != self.components:
-                raise InputError(f"inputs[{b}] has None in other components than inputs[0]")
-        self.device = grammar.log_weights.device
-        self._given = self._checked(log_weights)
+        self.components = _input_components(self.texts, grammar.components)
+        self._given = None if log_weights is None else self._checked(log_weights)
         self.lattices: list[Lattice] = []
         self.words: list[str] = []
         #: The inputs with a lattice path that reads no word at all.
@@ -73,39 +76,46 @@ class Inputs:
         productions = self.grammar.log_weights if self._given is None else self._given
         return productions, *map(self.grammar.arc_weights, self.lattices)
 
+    @property
+    def arcs_and_bypasses(self) -> int:
+        """How many there are together. The bypasses are numbered after the arcs."""
+        return len(self.words) + len(self.bypass_sentence)
+
     def reweighted(self, log_weights: Tensor) -> Self:
+        """The same text under other log weights of the productions."""
         other = copy.copy(self)
         other._given = self._checked(log_weights)
         return other
 
-    def arc_weights(self, scores: Sequence[Tensor]) -> Float[Tensor, " arcs"]:
-        """Each arc's log weight, given tensors like `self.scores`."""
-        weights = scores[0].new_zeros(len(self.words))
-        if not self.lattices:
+    def arc_weights(self, scores: Sequence[Tensor]) -> Float[Tensor, " arcs_and_bypasses"]:
+        """The log weight of each arc and then of each bypass, given tensors like `self.scores`."""
+        productions, *of_lattices = scores
+        weights = productions.new_zeros(self.arcs_and_bypasses)
+        if not of_lattices:
             return weights
-        given = torch.cat([score.to(weights) for score in scores[1:]])
+        given = torch.cat([score.to(weights) for score in of_lattices])
         return weights.index_add(0, self.path_owner, given[self.path_arc])
 
     def has_same_arcs(self, other: "Inputs") -> bool:
-        columns = "sentence", "place", "start", "end", "lengths"
+        """Whether both have the same words between the same nodes, whatever their weights."""
+        columns = "sentence", "place", "start", "end", "lengths", "bypass_sentence", "bypassed"
         same_words = (self.words, self.components) == (other.words, other.components)
-        return same_words and all(getattr(self, c).equal(getattr(other, c)) for c in columns)
+        return same_words and all(
+            getattr(self, name).equal(getattr(other, name).to(self.device)) for name in columns
+        )
 
     def tokens(self) -> list[list[list[str]]]:
         """For each sentence and place, the words that the arcs' numbers index."""
-        return [
-            [
-                [arc.word or "" for arc in c.arcs] if isinstance(c, Lattice) else c
-                for c in text
-                if c is not None
-            ]
-            for text in self.texts
-        ]
 
-    def _checked(self, log_weights: Tensor | None) -> Tensor | None:
+        def words_of(component: list[str] | Lattice) -> list[str]:
+            if isinstance(component, Lattice):
+                return [arc.word or "" for arc in component.arcs]
+            return component
+
+        return [[words_of(part) for part in text if part is not None] for text in self.texts]
+
+    def _checked(self, log_weights: Tensor) -> Tensor:
         shapes = [len(self.grammar)], [len(self), len(self.grammar)]
-        if log_weights is None:
-            return None
         if not isinstance(log_weights, Tensor) or not log_weights.is_floating_point():
             raise InputError("log_weights must be a tensor of floating-point numbers")
         if list(log_weights.shape) not in shapes:
@@ -122,83 +132,100 @@ class Inputs:
         return log_weights
 
     def _read_arcs(self) -> None:
-        rows, lengths, paths, lattice_arcs = [], [], [], 0
+        arcs: list[tuple[int, int, int, int, int]] = []
+        # For each arc of a lattice and each bypass, the lattices' own arcs that it passes along.
+        passed: dict[int, list[int]] = {}
+        bypasses: list[tuple[int, tuple[list[int], ...]]] = []
+        lengths, first_arc = [], 0
         for b, text in enumerate(self.texts):
-            for place, component in enumerate(c for c in text if c is not None):
+            # For each place: no path, or any that reads nothing.
+            choices: list[list[list[int]]] = []
+            for place, component in enumerate(part for part in text if part is not None):
+                choices.append([[]])
+                lengths.append(_last_node(component))
                 if not isinstance(component, Lattice):
-                    rows += [(b, place, i, i + 1, i) for i in range(len(component))]
+                    arcs += [(b, place, i, i + 1, i) for i in range(len(component))]
                     self.words += component
-                    lengths.append(len(component))
                     continue
-                for start, end, number, path in _word_paths(component):
+                for start, end, number, path in word_paths(component):
+                    along = [first_arc + arc for arc in path]
                     if number is None:
-                        self.with_empty_path.append(b)
-                        continue
-                    paths += [(len(rows), lattice_arcs + arc) for arc in path]
-                    rows.append((b, place, start, end, number))
-                    self.words.append(normalize(component.arcs[number].word or ""))
+                        choices[place].append(along)
+                    else:
+                        passed[len(arcs)] = along
+                        arcs.append((b, place, start, end, number))
+                        self.words.append(normalize(component.arcs[number].word or ""))
                 self.lattices.append(component)
-                lengths.append(component.final)
-                lattice_arcs += len(component.arcs)
+                first_arc += len(component.arcs)
+            if (combinations := math.prod(map(len, choices))) > MOST_PATHS:
+                raise InputError(f"inputs[{b}] has too many paths of arcs that read nothing")
+            if combinations > 1:
+                self.with_empty_path.append(b)
+                bypasses += [(b, paths) for paths in product(*choices) if any(paths)]
+        for number, (_, paths) in enumerate(bypasses, len(arcs)):
+            passed[number] = list(chain(*paths))
 
-        def table(entries: list, *shape: int) -> Tensor:
-            return torch.tensor(entries, dtype=torch.int64, device=self.device).view(shape)
+        places = len(self.components)
+        self.sentence, self.place, self.start, self.end, self.number = self._columns(arcs, 5)
+        self.lengths = self._tensor(lengths).view(len(self), places)
+        #: The same lengths on the host.
+        self.listed_lengths = [lengths[b * places : (b + 1) * places] for b in range(len(self))]
+        self.bypass_sentence = self._tensor([b for b, _ in bypasses])
+        path_lengths = self._tensor([len(path) for _, paths in bypasses for path in paths])
+        self.bypassed = path_lengths.view(len(bypasses), places) > 0
+        steps = [(owner, arc) for owner, along in passed.items() for arc in along]
+        #: Arc or bypass `path_owner[k]` passes along arc `path_arc[k]` of the lattices, end to end.
+        self.path_owner, self.path_arc = self._columns(steps, 2)
 
-        columns = table(rows, len(rows), 5).T.contiguous()
-        self.sentence, self.place, self.start, self.end, self.number = columns
-        self.lengths = table(lengths, len(self), len(self.components))
-        #: Arc `path_owner[k]` passes along arc `path_arc[k]` of the lattices laid end to end.
-        self.path_owner, self.path_arc = table(paths, len(paths), 2).T.contiguous()
+    def _tensor(self, entries: Sequence) -> Int64[Tensor, "..."]:
+        return torch.tensor(entries, dtype=torch.int64, device=self.device)
+
+    def _columns(self, rows: Sequence[tuple[int, ...]], count: int) -> tuple[Tensor, ...]:
+        return self._tensor(rows).view(len(rows), count).T.contiguous().unbind()
 
 
-def read_multitext(
-    text: Multitext, components: int, b: int
-) -> tuple[list[str] | Lattice | None, ...]:
-    def is_sequence(value: object) -> bool:
-        return isinstance(value, Sequence) and not isinstance(value, str | bytes)
-
+def read_multitext(text: Multitext, components: int, b: int) -> TokenizedMultitext:
+    """Input b with a list of tokens, a lattice or None for each of the grammar's components."""
     parts: Sequence = [text]
-    if isinstance(text, Sequence) and is_sequence(text):
+    if isinstance(text, Sequence) and _is_list(text):
         # Under a grammar of one component, a list of strings is that component's tokens.
         wrapped = len(text) == 1 and (isinstance(text, tuple) or not isinstance(text[0], str))
-        parts = text if components > 1 or wrapped else parts
+        if components > 1 or wrapped:
+            parts = text
     if len(parts) != components:
         raise InputError(
             f"inputs[{b}] has {len(parts)} components, but the grammar has {components}"
         )
     for part in parts:
-        tokens = is_sequence(part) and all(isinstance(token, str) for token in part)
-        if not (tokens or part is None or isinstance(part, str | Lattice)):
+        is_tokens = _is_list(part) and all(isinstance(token, str) for token in part)
+        if not (is_tokens or isinstance(part, str | Lattice | None)):
             raise InputError(
                 f"inputs[{b}] holds {part!r:.60}; a component is a string, a list of strings, "
                 "a Lattice or None"
             )
-    return tuple(
-        tokenize(p) if isinstance(p, str) else list(map(normalize, p)) if is_sequence(p) else p
-        for p in parts
-    )
+    return tuple(part if isinstance(part, Lattice | None) else tokens_of(part) for part in parts)
 
 
-def _word_paths(lattice: Lattice) -> list[tuple[int, int, int | None, tuple[int, ...]]]:
-    """Arcs that each read a word: (start, end, the word's arc, all the arcs passed).
+def _is_list(value: object) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
-    Arcs that read nothing join the word after them, or the last word if there is none. A whole
-    path of them has None for its word.
-    """
-    silent: dict[int, list[tuple[int, tuple[int, ...]]]] = defaultdict(list)  # by their last node
-    for number, (start, end, word) in sorted(enumerate(lattice.arcs), key=lambda arc: arc[1][0]):
-        if word is None:
-            silent[end] += [(s, (*path, number)) for s, path in [(start, ()), *silent[start]]]
-            if len(silent[end]) * len(lattice.arcs) > _MOST_PATHS:
-                raise InputError("a lattice has too many paths of arcs that read nothing")
-    endings = defaultdict(list)
-    for start, path in silent[lattice.final]:
-        endings[start].append((lattice.final, path))
-    paths: list[tuple[int, int, int | None, tuple[int, ...]]] = [
-        (first, last, number, (*before, number, *after))
-        for number, (start, end, word) in enumerate(lattice.arcs)
-        if word is not None
-        for first, before in [(start, ()), *silent[start]]
-        for last, after in [(end, ()), *endings[end]]
-    ]
-    return paths + [(0, last, None, path) for last, path in endings[0]]
+
+def _last_node(component: list[str] | Lattice) -> int:
+    return component.final if isinstance(component, Lattice) else len(component)
+
+
+def _input_components(texts: list[TokenizedMultitext], components: int) -> tuple[int, ...]:
+    """The components that are not None, which must be the same throughout and not too long."""
+    inputs = tuple(range(components))
+    for b, text in enumerate(texts):
+        longest = max((_last_node(part) for part in text if part is not None), default=0)
+        if longest > MOST_WORDS:
+            raise InputError(
+                f"inputs[{b}] has a component of {longest:,} words; "
+                f"the parser takes at most {MOST_WORDS:,}"
+            )
+        given = tuple(d for d, part in enumerate(text) if part is not None)
+        if b > 0 and given != inputs:
+            raise InputError(f"inputs[{b}] has None in other components than inputs[0]")
+        inputs = given
+    return inputs

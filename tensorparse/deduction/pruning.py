@@ -4,19 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from jaxtyping import Bool
+from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
-from tensorparse.deduction.logics.base import Estimate, Logic
+from tensorparse.deduction.logics.base import Estimate, Logic, with_estimate
 from tensorparse.errors import InputError
-from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
-from tensorparse.sparse.chart import Chart
+from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.tensors.ragged import number_rows, ranks_within
 
-InferenceTest = Callable[[Inferences, Chart], Bool[Tensor, " inferences"]]
-ItemTest = Callable[[Items, Tensor], Bool[Tensor, " items"]]
+InferenceTest = Callable[[Inferences, SparseChart], Bool[Tensor, " inferences"]]
+ItemTest = Callable[[Items, Float64[Tensor, " items"]], Bool[Tensor, " items"]]
 
 
 class SideCondition:
@@ -38,7 +37,11 @@ class Predicate(SideCondition):
     `candidates.consequents` are items, and `chart[candidates.left]` their left antecedents.
     """
 
-    keep: Callable[[Logic, Inferences, Chart], Tensor]
+    keep: Callable[[Logic, Inferences, SparseChart], Tensor]
+
+    def __post_init__(self) -> None:
+        if not callable(self.keep):
+            raise InputError(f"a Predicate takes a function, not {self.keep!r:.60}")
 
     def on_inferences(self, logic: Logic) -> InferenceTest:
         return lambda candidates, chart: self.keep(logic, candidates, chart)
@@ -54,20 +57,26 @@ class _PerCell(SideCondition):
     def __post_init__(self) -> None:
         if not (isinstance(self.width, int | float) and self.width > 0):
             raise InputError(f"a {type(self).__name__} must be positive, not {self.width!r}")
+        if not (isinstance(self.outside, bool) or callable(self.outside)):
+            raise InputError(f"outside must be a bool or a function, not {self.outside!r:.60}")
 
     def on_items(self, logic: Logic) -> ItemTest:
-        outside = self.outside(logic) if callable(self.outside) else None
-        outside = logic.outside_estimate() if self.outside is True else outside
+        outside = None
+        if self.outside:
+            outside = self.outside(logic) if callable(self.outside) else logic.outside_estimate()
 
         def test(items: Items, scores: Tensor) -> Tensor:
             keys, competing = logic.cells(items)
-            merits = scores if outside is None else Viterbi().times(scores, outside(items))
+            merits = scores if outside is None else with_estimate(outside, items, scores)
             cells, first = number_rows(competing.long(), *keys)
-            return ~competing | (self._survivors(cells, len(first), merits) & (merits > -math.inf))
+            surviving = self._survivors(cells, len(first), merits) & (merits > -math.inf)
+            return surviving | ~competing
 
         return test
 
-    def _survivors(self, cells: Tensor, count: int, merits: Tensor) -> Tensor:
+    def _survivors(
+        self, cells: Int64[Tensor, " items"], count: int, merits: Float64[Tensor, " items"]
+    ) -> Bool[Tensor, " items"]:
         return ranks_within(cells, merits) < self.width
 
 
@@ -83,5 +92,8 @@ class Beam(_PerCell):
 class Threshold(_PerCell):
     """The items within `width` nats of their cell's best; `outside` is as for `Beam`."""
 
+    # Items compete within a cell: one threshold across all the cells of a size keeps fewer best
+    # trees at the same speed. Survivors still cost their requests to the join, so the time falls
+    # less than the inferences do.
     def _survivors(self, cells: Tensor, count: int, merits: Tensor) -> Tensor:
         return merits >= segment_max(merits, cells, count)[cells] - self.width

@@ -14,9 +14,8 @@ import torch
 from jaxtyping import Float64, Int64
 from torch import Tensor
 
-from tensorparse.deduction.logics.base import Estimate, Logic
+from tensorparse.deduction.logics.base import Estimate, Logic, with_estimate
 from tensorparse.errors import InputError
-from tensorparse.semirings import Viterbi
 from tensorparse.sparse.items import Items
 from tensorparse.tensors.ragged import ranks_within
 
@@ -39,15 +38,18 @@ class Search(ABC):
         return False
 
     def floors(
-        self, sentences: Tensor, priorities: Tensor, expanded: Int64[Tensor, " sentences"]
+        self,
+        sentences: Int64[Tensor, " items"],
+        priorities: Float64[Tensor, " items"],
+        expanded: Int64[Tensor, " sentences"],
     ) -> Float64[Tensor, " sentences"]:
         """Each input's floor for the next band, given the items that wait."""
         floors = priorities.new_full(expanded.shape, math.inf)
         wanted = (expanded * self.growth).clamp(min=self.band)
-        hopeful = priorities > -math.inf
-        chosen = hopeful & (ranks_within(sentences, priorities) < wanted[sentences])
+        possible = priorities > -math.inf
+        chosen = possible & (ranks_within(sentences, priorities) < wanted[sentences])
         floors.scatter_reduce_(0, sentences[chosen], priorities[chosen], "amin")
-        exhausted = torch.bincount(sentences[hopeful], minlength=len(floors)) == 0
+        exhausted = torch.bincount(sentences[possible], minlength=len(floors)) == 0
         return floors.masked_fill_(exhausted, -math.inf)
 
 
@@ -87,7 +89,7 @@ class AStar(Search):
 
     def priority(self, logic: Logic) -> Priority:
         outside = self.estimate(logic) if self.estimate else logic.outside_estimate()
-        return lambda items, scores: Viterbi().times(scores, outside(items))
+        return lambda items, scores: with_estimate(outside, items, scores)
 
     def bounds_the_goal(self, logic: Logic) -> bool:
         return True

@@ -12,16 +12,15 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool
 from torch import Tensor
 
-from tensorparse.deduction.logics.base import Logic
 from tensorparse.errors import InputError
 from tensorparse.sparse.items import Items
-from tensorparse.structures.production import Link
+from tensorparse.structures.production import Link, Name
 
 
-class Progress(NamedTuple):
+class ParseProgress(NamedTuple):
     """The state of a parse, as a condition sees it."""
 
-    seconds: float
+    seconds: float  # since the parser was called
     memory: int  # the bytes that finishing with the chart as it is would take at the peak
     inferences: int
     settled: dict["Goal", Bool[Tensor, " sentences"]]  # where no inference can change its value
@@ -31,9 +30,11 @@ class Termination(ABC):
     """A subclass says when to stop: for the whole batch, or for each input."""
 
     @abstractmethod
-    def met(self, progress: Progress) -> bool | Bool[Tensor, " sentences"]: ...
+    def met(self, progress: ParseProgress) -> bool | Bool[Tensor, " sentences"]:
+        """Whether to stop, from the `seconds`, `memory` and `inferences` of `progress`."""
 
     def goals(self) -> tuple["Goal", ...]:
+        """The goals that this condition names."""
         return ()
 
     def __and__(self, other: "Termination") -> "Termination":
@@ -53,7 +54,7 @@ class _Combination(Termination):
         if not isinstance(self.second, Termination):
             raise InputError(f"{self.second!r} is no termination condition")
 
-    def met(self, progress: Progress) -> bool | Tensor:
+    def met(self, progress: ParseProgress) -> bool | Tensor:
         return self.combine(self.first.met(progress), self.second.met(progress))
 
     def goals(self) -> tuple["Goal", ...]:
@@ -72,17 +73,26 @@ class Goal(Termination):
     label: Link | str | None = None
     anywhere: bool = False
 
-    def met(self, progress: Progress) -> bool | Tensor:
+    def __post_init__(self) -> None:
+        label = self.label
+        is_link = isinstance(label, tuple) and all(isinstance(n, Name | None) for n in label)
+        if not (is_link or isinstance(label, str | None)):
+            raise InputError(
+                f"a goal's label must be a name or a tuple of names, not {label!r:.60}"
+            )
+
+    def met(self, progress: ParseProgress) -> bool | Tensor:
         return progress.settled.get(self, False)
 
     def goals(self) -> tuple["Goal", ...]:
         return (self,)
 
-    def matches(self, logic: Logic, items: Items) -> Bool[Tensor, " items"]:
-        components = logic.inputs.grammar.components
-        label = (self.label,) * components if isinstance(self.label, str) else self.label
-        labelled = logic.has_label(items, label)
-        return labelled if self.anywhere else labelled & logic.covers_input(items)
+    def _link(self, components: int) -> Link | None:
+        return (self.label,) * components if isinstance(self.label, str) else self.label
+
+    def matches(self, logic: Any, items: Items) -> Bool[Tensor, " items"]:
+        """Which of a logic's items are this goal's."""
+        return logic.matches(items, self._link(logic.inputs.grammar.components), self.anywhere)
 
 
 @dataclass(frozen=True)
@@ -97,19 +107,19 @@ class _Limit(Termination):
 class TimeLimit(_Limit):
     """Seconds for the whole batch."""
 
-    def met(self, progress: Progress) -> bool:
+    def met(self, progress: ParseProgress) -> bool:
         return progress.seconds >= self.limit
 
 
 class MemoryLimit(_Limit):
     """Bytes for the chart and the forest of the whole batch."""
 
-    def met(self, progress: Progress) -> bool:
+    def met(self, progress: ParseProgress) -> bool:
         return progress.memory >= self.limit
 
 
 class InferenceLimit(_Limit):
     """Inferences for the whole batch. It is tested between batches of them."""
 
-    def met(self, progress: Progress) -> bool:
+    def met(self, progress: ParseProgress) -> bool:
         return progress.inferences >= self.limit

@@ -4,7 +4,7 @@ Only the input components matter: a translator keeps no output spans, so any bra
 for the outputs. The work here is done once for each pattern, not for each production.
 """
 
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ EMPTY = -1
 _EXHAUSTIVE = 8
 
 
-class Side(NamedTuple):
+class InputSide(NamedTuple):
     """A pattern as the input sees it. Its slots are what the chart must supply.
 
     They are the links, the input words, and an empty string for each empty piece. Links that are
@@ -25,57 +25,78 @@ class Side(NamedTuple):
     """
 
     arrays: PrecedenceArrayVector
-    terminals: tuple[bool, ...]
+    terminals: tuple[bool, ...]  # for each slot, whether it is a word or an empty string
+    empty_slots: tuple[int, ...] = ()  # counted from 0
+
+    @property
+    def children(self) -> int:
+        """How many slots hold a child of the production."""
+        return len(self.terminals) - len(self.empty_slots)
 
 
-class Step(NamedTuple):
+class BinaryStep(NamedTuple):
     """Two operands composed. Operands count the slots first and then the results of steps."""
 
     left: int
     right: int
     shape: PrecedenceArrayVector  # over the indexes 1 and 2
-    height: int
+    height: int  # in the binary tree, where a slot has 0
 
 
-class Plan(NamedTuple):
-    steps: tuple[Step, ...]  # the last one gives the parent
+class BinarizationPlan(NamedTuple):
+    """A binary tree over the slots of a side."""
+
+    steps: tuple[BinaryStep, ...]  # the last one gives the parent
     leaves: tuple[int, ...]  # the slots from left to right in the binary tree
 
 
 @lru_cache(maxsize=2**16)
-def input_side(pattern: Pattern, inputs: tuple[int, ...]) -> tuple[Side, tuple[int, ...]]:
+def input_side(pattern: Pattern, inputs: tuple[int, ...]) -> tuple[InputSide, tuple[int, ...]]:
     """The side of `pattern` in the components `inputs`, and the child (from 0) in each slot."""
     slots: dict[int, int] = {}
 
     def slot(index: int) -> int:
         return slots.setdefault(index, len(slots) + 1)
 
-    # Each empty piece takes an index of its own, below the children's.
-    arrays = tuple(
-        tuple(tuple(map(slot, piece or (-len(slots),))) for piece in pattern.arrays[component])
-        for component in inputs
-    )
+    def renumber(piece: tuple[int, ...]) -> tuple[int, ...]:
+        if not piece:  # it takes an index of its own, below the children's
+            return (slot(-len(slots)),)
+        return tuple(map(slot, piece))
+
+    arrays = tuple(tuple(map(renumber, pattern.arrays[component])) for component in inputs)
     for index, terminal in enumerate(pattern.terminals, 1):
         if not terminal:
             slot(index)
     sources = tuple(max(index - 1, EMPTY) for index in slots)
     terminals = tuple(source == EMPTY or pattern.terminals[source] for source in sources)
-    return Side(arrays, terminals), sources
+    empty_slots = tuple(place for place, source in enumerate(sources) if source == EMPTY)
+    return InputSide(arrays, terminals, empty_slots), sources
 
 
 @lru_cache(maxsize=2**16)
-def binarize(side: Side) -> Plan:
+def gathered_children(pattern: Pattern, inputs: tuple[int, ...]) -> tuple[int, ...]:
+    """The children of a pattern (from 0) that the chart gathers, in its order."""
+    side, sources = input_side(pattern, inputs)
+    return tuple(sources[slot] for slot in binarize(side).leaves if sources[slot] != EMPTY)
+
+
+@lru_cache(maxsize=2**16)
+def binarize(side: InputSide) -> BinarizationPlan:
     """A bracketing of the slots.
 
-    >>> crossed = Side((((1, 2, 3, 4),), ((3, 1, 4, 2),)), (False,) * 4)
+    >>> crossed = InputSide((((1, 2, 3, 4),), ((3, 1, 4, 2),)), (False,) * 4)
     >>> max(sum(map(len, step.shape)) for step in binarize(crossed).steps)
     3
 
     A merge whose fan-out is no more than that of its wider operand never harms the rest, so those
     come first: words with words, then words with links, then from the left, which lets
-    productions share their prefixes.
+    productions share their prefixes. Two children meet in the last step, where a bilexical
+    grammar needs the heads of both.
     """
-    bracketing = _Bracketing(side)
+    bracketing = _SlotMerger(side)
+    if side.empty_slots and side.children == 2:
+        first_child = min(set(bracketing.groups) - set(side.empty_slots))
+        reduce(bracketing.merge, side.empty_slots, first_child)
     while len(bracketing.groups) > 1:
         if pair := bracketing.free_pair():
             bracketing.merge(*pair)
@@ -84,26 +105,29 @@ def binarize(side: Side) -> Plan:
         else:
             bracketing.merge(*min(bracketing.neighbours(), key=bracketing.merged_fan_out))
     leaves = next((group.leaves for group in bracketing.groups.values()), ())
-    return Plan(tuple(bracketing.steps), leaves)
+    return BinarizationPlan(tuple(bracketing.steps), leaves)
 
 
-class _Group(NamedTuple):
+class _SlotGroup(NamedTuple):
+    """An operand: one slot, or several that have been merged."""
+
     positions: int  # a bit for each place in the arrays; an unused bit parts two pieces
     leaves: tuple[int, ...]
-    links: int
+    links: int  # how many of the leaves are links
     height: int
 
 
 def _fan_out(positions: int) -> int:
+    """The number of runs of set bits."""
     return (positions & ~(positions << 1)).bit_count()
 
 
-class _Bracketing:
+class _SlotMerger:
     """The operands that are not merged yet, and the steps so far."""
 
-    def __init__(self, side: Side) -> None:
+    def __init__(self, side: InputSide) -> None:
         self.side = side
-        self.steps: list[Step] = []
+        self.steps: list[BinaryStep] = []
         # For each piece, its component and the operand at each of its places.
         self.pieces = [
             (component, [index - 1 for index in piece])
@@ -111,15 +135,19 @@ class _Bracketing:
             for piece in array
         ]
         positions = [0] * len(side.terminals)
-        for bit, slot in enumerate(slot for _, piece in self.pieces for slot in [*piece, None]):
-            if slot is not None:
+        bit = 0
+        for _, piece in self.pieces:
+            for slot in piece:
                 positions[slot] |= 1 << bit
+                bit += 1
+            bit += 1
         self.groups = {
-            slot: _Group(positions[slot], (slot,), int(not terminal), 0)
+            slot: _SlotGroup(positions[slot], (slot,), int(not terminal), 0)
             for slot, terminal in enumerate(side.terminals)
         }
 
     def neighbours(self) -> list[tuple[int, int]]:
+        """The pairs of operands that touch, or else any that follow each other."""
         touching = [pair for _, piece in self.pieces for pair in pairwise(piece)]
         return touching or list(pairwise(self.groups))
 
@@ -127,6 +155,7 @@ class _Bracketing:
         return _fan_out(self.groups[pair[0]].positions | self.groups[pair[1]].positions)
 
     def free_pair(self) -> tuple[int, int] | None:
+        """The pair to merge next, if some merge does not raise the fan-out."""
         unplaced = [operand for operand, group in self.groups.items() if not group.positions]
         if len(unplaced) > 1:
             return unplaced[0], unplaced[1]
@@ -142,9 +171,12 @@ class _Bracketing:
 
     def _urgency(self, pair: tuple[int, int]) -> tuple[bool, bool]:
         groups = [self.groups[operand] for operand in pair]
-        return any(g.links for g in groups), all(g.links == len(g.leaves) for g in groups)
+        has_a_link = any(group.links for group in groups)
+        has_only_links = all(group.links == len(group.leaves) for group in groups)
+        return has_a_link, has_only_links
 
     def merge(self, left: int, right: int) -> int:
+        """Add the step that composes two operands, and return the operand that it makes."""
         if min(self.groups[right].leaves) < min(self.groups[left].leaves):
             left, right = right, left
         merged = len(self.side.terminals) + len(self.steps)
@@ -162,10 +194,11 @@ class _Bracketing:
             piece[:] = rest
         a, b = self.groups.pop(left), self.groups.pop(right)
         height = max(a.height, b.height) + 1
-        self.groups[merged] = _Group(
+        self.groups[merged] = _SlotGroup(
             a.positions | b.positions, a.leaves + b.leaves, a.links + b.links, height
         )
-        self.steps.append(Step(left, right, tuple(tuple(map(tuple, a)) for a in shape), height))
+        arrays = tuple(tuple(map(tuple, array)) for array in shape)
+        self.steps.append(BinaryStep(left, right, arrays, height))
         return merged
 
     def merge_optimally(self) -> None:
@@ -179,13 +212,18 @@ class _Bracketing:
 
         @cache
         def best(operands: Operands) -> tuple[int, int, Operands, Operands]:
-            options = [] if len(operands) > 1 else [(0, 0, operands, operands)]
+            """The widest fan-out and the most boundaries in any step, and the two halves."""
+            if len(operands) == 1:
+                return 0, 0, operands, operands
+            options = []
             for size in range(1, len(operands)):
                 for right in combinations(operands[1:], size):
                     left = tuple(operand for operand in operands if operand not in right)
-                    widest = max(fan_out(left), fan_out(right), best(left)[0], best(right)[0])
+                    left_widest, left_hardest, _, _ = best(left)
+                    right_widest, right_hardest, _, _ = best(right)
+                    widest = max(fan_out(left), fan_out(right), left_widest, right_widest)
                     boundaries = fan_out(left) + fan_out(right) + fan_out(operands)
-                    hardest = max(boundaries, best(left)[1], best(right)[1])
+                    hardest = max(boundaries, left_hardest, right_hardest)
                     options.append((widest, hardest, left, right))
             return min(options)
 

@@ -9,15 +9,18 @@ from jaxtyping import Bool, Int64
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.grammar.binarization import EMPTY, Side, input_side
+from tensorparse.grammar.binarization import EMPTY, InputSide, input_side
 from tensorparse.structures.production import COPY, Name
 from tensorparse.structures.table import ProductionTable
-from tensorparse.tensors.ragged import Groups, number_rows, ranges, where_true
+from tensorparse.tensors.ragged import Groups, number_rows, prefix_sums, ranges, where_true
 
 #: Binarizing is quadratic in a production's slots, and an item has two columns for each piece.
 MOST_SLOTS, MOST_PIECES = 1_000, 64
 
-Words = TypeVar("Words", int, Tensor)
+# The worst that a bundle still lacks.
+_NOTHING, _A_LABEL, _A_WORD = range(3)
+
+IntOrTensor = TypeVar("IntOrTensor", int, Tensor)
 
 _INDEXES: WeakKeyDictionary[ProductionTable, dict[tuple[int, ...], "RuleIndex"]]
 _INDEXES = WeakKeyDictionary()
@@ -30,6 +33,10 @@ class RuleIndex:
 
     A *symbol* is what fills a slot. The labels of the table come first. After them, each word has
     one symbol in each input component; the empty string counts as the word after the table's last.
+
+    Bundle b has the left-hand side `lhs[b]`, the side `sides[side[b]]` and the mark `mark[b]`.
+    `slots` groups its symbols, and `productions` its productions. An *anchor* is a bundle's rarest
+    symbol: the bundle is looked at only once that one is available.
     """
 
     def __init__(self, table: ProductionTable, inputs: tuple[int, ...], marks: Tensor) -> None:
@@ -40,6 +47,7 @@ class RuleIndex:
         fan_outs = [[label.fan_outs[d] for d in inputs] for label in table.labels]
         self.fan_outs = table.lhs.new_tensor(fan_outs).view(self.labels, len(inputs))
         self.sides, sides, offsets, slots = self._input_sides(table)
+        self.has_empty_strings = any(side.empty_slots for side in self.sides)
 
         bundles, first = _number_lists(offsets, slots, table.lhs, sides, marks.long())
         self.productions = Groups.by(bundles, len(first))
@@ -47,12 +55,13 @@ class RuleIndex:
         self.lhs, self.side, self.mark = table.lhs[first], sides[first], marks[first].long()
         sizes = offsets.diff()[first]
         owners, entries = ranges(offsets[first], sizes)
-        self.slots = Groups(torch.nn.functional.pad(sizes.cumsum(0), (1, 0)), slots[entries])
+        self.slots = Groups(prefix_sums(sizes), slots[entries])
 
         # What covers no input is loaded on demand, so it never holds a bundle back.
         symbols = self.symbol(self.empty_word + 1, 0)
         self._unplaced = torch.zeros(symbols, dtype=torch.bool, device=slots.device)
         self._unplaced[: self.labels] = self.fan_outs.sum(1) == 0
+        self._has_unplaced = any(not any(row) for row in fan_outs)
         self._by_lhs = Groups.by(self.lhs, self.labels)
         self._by_anchor = Groups.by(self._anchors(owners), symbols + 1)
 
@@ -65,41 +74,53 @@ class RuleIndex:
             indexes[inputs] = cls(table, inputs, marks)
         return indexes[inputs]
 
-    def symbol(self, word: Words, place: Words | int) -> Words:
+    def symbol(self, word: IntOrTensor, place: IntOrTensor | int) -> IntOrTensor:
         """The symbol of a word in the input component `inputs[place]`."""
         return word * len(self.inputs) + place + self.labels
 
-    def matching(self, words: Int64[Tensor, " words"], goals: list[int]) -> Tensor:
+    def matching(
+        self, words: Int64[Tensor, " words"], goals: list[int]
+    ) -> Int64[Tensor, " chosen"]:
         """The bundles that can be derived bottom-up from the symbols `words`, in order.
 
         Output-only bundles are loaded only where such a bundle or one of the labels `goals` asks
         for them, which is the paper's Load-Compose macro.
         """
-        always = [self.empty_word, *([self.word_ids[COPY]] if COPY in self.word_ids else [])]
+        chosen = self._derivable(words)
+        if self._has_unplaced:
+            unloaded = self._unplaced.clone()
+            _, slots = self.slots.expand(torch.cat(chosen))
+            wanted = torch.cat([slots, words.new_tensor(goals)])
+            while len(wanted := wanted[unloaded[wanted]].unique()):
+                unloaded[wanted] = False
+                _, loaded = self._by_lhs.expand(wanted)
+                chosen.append(loaded)
+                _, wanted = self.slots.expand(loaded)
+        return torch.cat(chosen).sort().values
+
+    def _derivable(self, words: Int64[Tensor, " words"]) -> list[Tensor]:
+        """The bundles that cover some input, in rounds: each needs labels from the one before."""
+        always = [self.empty_word]
+        if COPY in self.word_ids:
+            always.append(self.word_ids[COPY])
         extra = [self.symbol(word, place) for word in always for place in range(len(self.inputs))]
         frontier = torch.cat([words[words < len(self._unplaced)], words.new_tensor(extra)]).unique()
         available = self._unplaced.clone()
         waiting = frontier[:0]
         chosen = [waiting]
         while len(frontier):
-            available[frontier] = True
-            waiting = torch.cat([waiting, self._by_anchor.expand(frontier)[1]])
+            available.index_fill_(0, frontier, True)
+            _, anchored = self._by_anchor.expand(frontier)
+            waiting = torch.cat([waiting, anchored])
             owners, slots = self.slots.expand(waiting)
-            missing = where_true(~available[slots])
             # A bundle that lacks a label may get it later; one that lacks a word never will.
-            lacks = torch.where(slots[missing] < self.labels, 1, 2)
-            lacks = torch.zeros_like(waiting).scatter_reduce_(0, owners[missing], lacks, "amax")
-            chosen.append(waiting[lacks == 0])
-            waiting = waiting[lacks == 1]
-            frontier = self.lhs[chosen[-1]].unique()
-            frontier = frontier[~available[frontier]]
-        unloaded = self._unplaced.clone()
-        wanted = torch.cat([self.slots.expand(torch.cat(chosen))[1], words.new_tensor(goals)])
-        while len(wanted := wanted[unloaded[wanted]].unique()):
-            unloaded[wanted] = False
-            chosen.append(self._by_lhs.expand(wanted)[1])
-            wanted = self.slots.expand(chosen[-1])[1]
-        return torch.cat(chosen).sort().values
+            lacks = torch.where(slots < self.labels, _A_LABEL, _A_WORD).mul_(~available[slots])
+            lacks = torch.zeros_like(waiting).scatter_reduce_(0, owners, lacks, "amax")
+            chosen.append(waiting[lacks == _NOTHING])
+            waiting = waiting[lacks == _A_LABEL]
+            derived = torch.zeros_like(available).index_fill_(0, self.lhs[chosen[-1]], True)
+            frontier = where_true(derived & ~available)
+        return chosen
 
     def copies(self, symbols: Tensor) -> Bool[Tensor, " symbols"]:
         """Which symbols are the reserved word that matches any input word."""
@@ -108,9 +129,11 @@ class RuleIndex:
         first = self.symbol(self.word_ids[COPY], 0)
         return (symbols >= first) & (symbols < first + len(self.inputs))
 
-    def _input_sides(self, table: ProductionTable) -> tuple[list[Side], Tensor, Tensor, Tensor]:
+    def _input_sides(
+        self, table: ProductionTable
+    ) -> tuple[list[InputSide], Tensor, Tensor, Tensor]:
         """The distinct sides, each production's side, and its slots' symbols as a ragged list."""
-        numbers: dict[Side, int] = {}
+        numbers: dict[InputSide, int] = {}
         side_numbers, sizes, places = [], [], []
         sources: list[int] = []
         for number, pattern in enumerate(table.patterns):
@@ -129,12 +152,11 @@ class RuleIndex:
         tensor = table.lhs.new_tensor
         counts = tensor(sizes)[table.pattern]
         owners, entries = ranges(tensor(list(accumulate(sizes, initial=0)))[table.pattern], counts)
-        source, component = tensor(sources)[entries], tensor(places)[entries]
+        source, place_of_word = tensor(sources)[entries], tensor(places)[entries]
         children_or_empty = torch.cat([table.symbols, tensor([self.empty_word])])
         names = children_or_empty[torch.where(source == EMPTY, -1, table.offsets[owners] + source)]
-        slots = torch.where(component < 0, names, self.symbol(names, component))
-        offsets = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
-        return list(numbers), tensor(side_numbers)[table.pattern], offsets, slots
+        slots = torch.where(place_of_word < 0, names, self.symbol(names, place_of_word))
+        return list(numbers), tensor(side_numbers)[table.pattern], prefix_sums(counts), slots
 
     def _anchors(self, owners: Tensor) -> Tensor:
         """Each bundle's rarest word, or else its rarest label; one past the symbols for neither."""

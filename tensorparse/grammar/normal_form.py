@@ -16,13 +16,14 @@ from torch import Tensor
 from tensorparse.grammar.binarization import binarize
 from tensorparse.grammar.index import RuleIndex
 from tensorparse.structures.precedence import PrecedenceArrayVector, fan_outs
-from tensorparse.tensors.ragged import number_rows, ranges, where_true
+from tensorparse.structures.production import COPY
+from tensorparse.tensors.ragged import number_rows, ranges, starts_of, where_true
 
 #: The term of an inference that has no grammar term.
 NO_TERM = -1
 
 
-class Rules(NamedTuple):
+class RuleColumns(NamedTuple):
     """Rules as columns. Those of fewer than two children hold 0 in the columns that they lack."""
 
     parent: Int64[Tensor, " rules"]
@@ -30,6 +31,9 @@ class Rules(NamedTuple):
     right: Int64[Tensor, " rules"]
     shape: Int64[Tensor, " rules"]
     term: Int64[Tensor, " rules"]
+
+
+Rules = RuleColumns
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,13 @@ class NormalForm:
     bundles: Int64[Tensor, " terms"]
     fan_outs: Int64[Tensor, "labels inputs"]
     shapes: list[PrecedenceArrayVector]
-    nullary: Rules
-    unary: Rules
-    binary: Rules
+    nullary: RuleColumns
+    unary: RuleColumns
+    binary: RuleColumns
 
     @property
     def labels(self) -> int:
+        """How many labels there are, the intermediate ones included."""
         return len(self.fan_outs)
 
     def label_of(self, symbols: Tensor) -> Tensor:
@@ -60,66 +65,85 @@ class NormalForm:
         return labels.masked_fill(padded[labels] != symbols, -1)
 
 
+class _PlannedSteps(NamedTuple):
+    """The binarization steps of all rules, rule after rule, as in `BinaryStep`."""
+
+    rule: Int64[Tensor, " steps"]
+    left: Int64[Tensor, " steps"]
+    right: Int64[Tensor, " steps"]
+    shape: Int64[Tensor, " steps"]
+    height: Int64[Tensor, " steps"]
+    is_last: Int64[Tensor, " steps"]
+
+
 def normal_form(index: RuleIndex, words: Int64[Tensor, " words"], goals: list[int]) -> NormalForm:
     """The rules that can take part in parsing an input made of the symbols `words`."""
     bundles = index.matching(words, goals)
     terms, sizes, slots = _instantiate(index, bundles, words)
     symbols, labels = torch.cat([index.lhs[bundles], slots]).unique(return_inverse=True)
     parents, slots = labels[: len(bundles)][terms], labels[len(bundles) :]
-    starts = sizes.cumsum(0) - sizes
+    starts = starts_of(sizes)
 
-    def short_rules(size: int) -> Rules:
+    def short_rules(size: int) -> RuleColumns:
         rules = where_true(sizes == size)
         none = torch.zeros_like(rules)
-        return Rules(
-            parents[rules], slots[starts[rules]] if size else none, none, none, terms[rules]
-        )
+        children = slots[starts[rules]] if size else none
+        return RuleColumns(parents[rules], children, none, none, terms[rules])
 
-    shapes, owners, steps = _steps(index, index.side[bundles[terms]])
-    left, right, shape, height, last = steps.unbind(1)
+    shapes, steps, tallest = _plan_steps(index, index.side[bundles[terms]])
     # The operands of all rules lie in one vector: the slots, and after them the steps' results.
-    results = len(slots) + torch.searchsorted(owners, owners) - sizes[owners]
+    operands = torch.cat([slots, parents[steps.rule]])
+    first_slot, slot_count = starts[steps.rule], sizes[steps.rule]
+    first_result = len(slots) + torch.searchsorted(steps.rule, steps.rule)
     left, right = (
-        o + torch.where(o < sizes[owners], starts[owners], results) for o in (left, right)
+        torch.where(operand < slot_count, first_slot + operand, first_result + operand - slot_count)
+        for operand in (steps.left, steps.right)
     )
-    operands = torch.cat([slots, parents[owners]])
-    binary, count = [], len(symbols)
-    for level in range(1, int(height.max()) if len(height) else 0):
-        now = where_true((height == level) & (last == 0))
-        columns = operands[left[now]], operands[right[now]], shape[now]
+
+    # Steps that compose the same labels in the same shape share one intermediate label.
+    binary, label_count = [], len(symbols)
+    for height in range(1, tallest):
+        now = where_true((steps.height == height) & (steps.is_last == 0))
+        columns = operands[left[now]], operands[right[now]], steps.shape[now]
         numbers, first = number_rows(*columns)
-        operands[len(slots) + now] = count + numbers
-        made = count + torch.arange(len(first), device=first.device)
-        binary.append(
-            (made, *(column[first] for column in columns), torch.full_like(made, NO_TERM))
-        )
-        count += len(first)
-    now = where_true(last)
-    rules = owners[now]
+        operands[len(slots) + now] = label_count + numbers
+        made = label_count + torch.arange(len(first), device=first.device)
+        distinct = (column[first] for column in columns)
+        binary.append((made, *distinct, torch.full_like(made, NO_TERM)))
+        label_count += len(first)
+    now = where_true(steps.is_last)
+    rules = steps.rule[now]
     binary.append(
-        (parents[rules], operands[left[now]], operands[right[now]], shape[now], terms[rules])
+        (parents[rules], operands[left[now]], operands[right[now]], steps.shape[now], terms[rules])
     )
-    composed = Rules(*map(torch.cat, zip(*binary, strict=True)))
+    composed = RuleColumns(*map(torch.cat, zip(*binary, strict=True)))
 
+    intermediate_shapes = composed.shape[: label_count - len(symbols)]
+    pieces = _fan_outs_of_labels(index, symbols, shapes, intermediate_shapes)
+    return NormalForm(symbols, bundles, pieces, shapes, short_rules(0), short_rules(1), composed)
+
+
+def _fan_outs_of_labels(
+    index: RuleIndex,
+    symbols: Int64[Tensor, " written"],
+    shapes: list[PrecedenceArrayVector],
+    intermediate_shapes: Int64[Tensor, " intermediate"],
+) -> Int64[Tensor, "labels inputs"]:
     inputs = len(index.inputs)
-    of_shapes = words.new_tensor([fan_outs(arrays) for arrays in shapes]).view(len(shapes), inputs)
-    terminals = symbols[symbols >= index.labels, None] - index.labels
-    pieces = [
-        index.fan_outs[symbols[symbols < index.labels]],
-        (terminals % max(inputs, 1) == torch.arange(inputs, device=words.device)).long(),
-        of_shapes[composed.shape[: count - len(symbols)]],
-    ]
-    return NormalForm(
-        symbols, bundles, torch.cat(pieces), shapes, short_rules(0), short_rules(1), composed
-    )
+    links = int((symbols < index.labels).sum())
+    place_of_word = (symbols[links:, None] - index.labels) % max(inputs, 1)
+    of_words = (place_of_word == torch.arange(inputs, device=symbols.device)).long()
+    of_shapes = symbols.new_tensor([fan_outs(shape) for shape in shapes]).view(len(shapes), inputs)
+    return torch.cat([index.fan_outs[symbols[:links]], of_words, of_shapes[intermediate_shapes]])
 
 
-def _instantiate(index: RuleIndex, bundles: Tensor, words: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _instantiate(
+    index: RuleIndex, bundles: Int64[Tensor, " terms"], words: Int64[Tensor, " words"]
+) -> tuple[Int64[Tensor, " rules"], Int64[Tensor, " rules"], Int64[Tensor, " slots"]]:
     """A rule for each bundle, or one for each input word if it copies: terms, sizes and slots."""
     terms = torch.arange(len(bundles), device=bundles.device)
     owners, slots = index.slots.expand(bundles)
-    copying = owners[index.copies(slots)]
-    if len(copying):
+    if COPY in index.word_ids and len(copying := owners[index.copies(slots)]):
         inputs = len(index.inputs)
         copied = ((words - index.labels) // inputs).unique()
         repeats = torch.ones_like(terms).index_fill_(0, copying, len(copied))
@@ -128,19 +152,26 @@ def _instantiate(index: RuleIndex, bundles: Tensor, words: Tensor) -> tuple[Tens
         open_slots = where_true(index.copies(slots))
         places = (slots[open_slots] - index.labels) % inputs
         slots[open_slots] = index.symbol(copied[choices[owners[open_slots]]], places)
-    return terms, torch.bincount(owners, minlength=len(terms)), slots
+    _, sizes = index.slots.extents(bundles[terms])
+    return terms, sizes, slots
 
 
-def _steps(index: RuleIndex, sides: Tensor) -> tuple[list[PrecedenceArrayVector], Tensor, Tensor]:
-    """The shapes; and for every step, its rule and (left, right, shape, height, last)."""
+def _plan_steps(
+    index: RuleIndex, sides: Int64[Tensor, " rules"]
+) -> tuple[list[PrecedenceArrayVector], _PlannedSteps, int]:
+    """The distinct shapes, the steps of rules with these sides, and the greatest height."""
     distinct, sides = sides.unique(return_inverse=True)
     plans = [binarize(index.sides[side]).steps for side in distinct.tolist()]
-    shapes: dict[PrecedenceArrayVector, int] = {}
+    # Sorted shapes give the intermediate labels an order that does not depend on the batch.
+    shapes = sorted({step.shape for plan in plans for step in plan})
+    numbers = {shape: number for number, shape in enumerate(shapes)}
     rows = [
-        (left, right, shapes.setdefault(shape, len(shapes)), height, number == len(plan))
+        (step.left, step.right, numbers[step.shape], step.height, step is plan[-1])
         for plan in plans
-        for number, (left, right, shape, height) in enumerate(plan, 1)
+        for step in plan
     ]
     offsets = sides.new_tensor(list(accumulate(map(len, plans), initial=0)))
-    owners, steps = ranges(offsets[sides], offsets.diff()[sides])
-    return list(shapes), owners, sides.new_tensor(rows).view(-1, 5)[steps]
+    rules, entries = ranges(offsets[sides], offsets.diff()[sides])
+    columns = sides.new_tensor(rows).view(-1, 5)[entries].unbind(1)
+    tallest = max((plan[-1].height for plan in plans if plan), default=0)
+    return shapes, _PlannedSteps(rules, *columns), tallest

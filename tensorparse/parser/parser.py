@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorparse.deduction.algorithm import deduce
 from tensorparse.deduction.inputs import Inputs, Multitext
-from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.logics.base import Logic, make_logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import SideCondition
 from tensorparse.deduction.search import CKY, Search
@@ -79,7 +79,8 @@ class Parser:
         # What a logic prepares may be saved for a backward pass, which inference mode would forbid.
         recording = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(recording):
-            logic = self.logic(self.grammar, Inputs(listed, inputs, log_weights))
+            given = Inputs(listed, inputs, log_weights, self.termination.goals())
+            logic = make_logic(self.logic, self.grammar, given)
         run = partial(deduce, logic, termination=self.termination, pruning=self._side_conditions)
         outcome = run(self.semiring, self.search, started=started)
         return Parses(logic, logic.inputs, outcome, self.semiring, finish=run)

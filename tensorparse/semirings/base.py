@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
+from jaxtyping import Bool, Int64, Shaped
 from torch import Tensor
 
 # Enough doublings of a series for a float64 sum to overflow, if it does not settle first.
@@ -31,6 +32,16 @@ class Semiring(ABC):
     #: Whether the best derivation alone decides a value, so that best-first search may stop at it.
     best_suffices = False
 
+    # Where ⊗ is addition, a function of products and their sums that gives ∂sum/∂product. It
+    # spares the sparse chart's reverse pass a call to autograd in every stratum.
+    _shares: Callable[[Tensor, Tensor], Tensor] | None = None
+    # Whether values are the scores of single derivations, which only a cycle above 1 makes inf.
+    _selects_scores = False
+
+    def __init_subclass__(cls) -> None:
+        if "_shares" not in vars(cls) and vars(cls).keys() & {"plus", "times", "segment_sum"}:
+            cls._shares = None  # it is the derivative of the operations that were overridden
+
     @abstractmethod
     def lift(self, log_weights: Tensor) -> Tensor:
         """The values of axioms with these log weights. -inf must give zero, and 0 must give one."""
@@ -56,42 +67,46 @@ class Semiring(ABC):
         if values.shape[dim] == 0:
             return self.zero((), values).expand(values.shape[:dim] + values.shape[dim + 1 :])
         while (size := values.shape[dim]) > 1:
-            first, second, odd = values.split([size // 2, size // 2, size % 2], dim)
-            values = torch.cat([self.plus(first, second), odd], dim)
+            first_half, second_half, odd = values.split([size // 2, size // 2, size % 2], dim)
+            values = torch.cat([self.plus(first_half, second_half), odd], dim)
         return values.squeeze(dim)
 
-    def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
+    def segment_sum(
+        self, values: Shaped[Tensor, "rows ..."], segments: Int64[Tensor, " rows"], count: int
+    ) -> Shaped[Tensor, "count ..."]:
         """Row s of the result is ⊕ of the rows of `values` whose segment is s."""
         segments, order = segments.sort(stable=True)
         values = values[order]
         while True:
-            rank = torch.arange(len(segments), device=segments.device)
-            rank = rank - torch.searchsorted(segments, segments)
-            odd = (rank % 2 == 1).nonzero()[:, 0]
+            # Each round adds every second row of a segment to the row before it.
+            positions = torch.arange(len(segments), device=segments.device)
+            is_odd = (positions - torch.searchsorted(segments, segments)) % 2 == 1
+            odd = positions[is_odd]
             if len(odd) == 0:
                 return self.zero((count,), values).index_put((segments,), values)
             values = values.index_put((odd - 1,), self.plus(values[odd - 1], values[odd]))
-            values, segments = values[rank % 2 == 0], segments[rank % 2 == 0]
+            values, segments = values[~is_odd], segments[~is_odd]
 
     def star(self, a: Tensor) -> Tensor:
         """1 ⊕ a ⊕ a² ⊕ ..., the value of going round a cycle any number of times."""
         total = self.plus(self.one((), a), a)
         for _ in range(_DOUBLINGS):
             a = self.times(a, a)
-            total, previous = self.plus(total, self.times(total, a)), total
+            previous = total
+            total = self.plus(total, self.times(total, a))
             if self.settled(total, previous):
                 break
         return total
 
     def settled(self, a: Tensor, b: Tensor) -> bool:
         """Whether two steps toward a fixed point differ only by rounding."""
-        if not a.is_floating_point():
-            return torch.equal(a, b)
-        return torch.allclose(a, b, rtol=64 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
+        return bool(self._close(a, b).all())
 
-    #: Where ⊗ is addition, a function of products and their sums that gives ∂sum/∂product. It
-    #: spares the sparse chart's reverse pass a call to autograd in every stratum.
-    _shares: Callable[[Tensor, Tensor], Tensor] | None = None
+    def _close(self, a: Tensor, b: Tensor) -> Bool[Tensor, "..."]:
+        """`settled`, entry by entry."""
+        if not a.is_floating_point():
+            return a == b
+        return torch.isclose(a, b, rtol=64 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -100,6 +115,15 @@ class Semiring(ABC):
 def rounding(dtype: torch.dtype) -> float:
     """How far from 0 the log weight of a cycle may lie, and the cycle still count as weighing 1."""
     return 16 * torch.finfo(dtype).eps
+
+
+def lower_by_rounding(log_weights: Tensor, tolerance: float) -> Tensor:
+    """Log weights less what rounding may have added to them. A weight of exactly 1 stays.
+
+    A cycle of weight 1, such as 2 · 0.2 · 2.5, may sum to 1e-16 in logs. Lowered, it gains nothing.
+    """
+    sizes = log_weights.detach().abs().nan_to_num(posinf=0)
+    return log_weights - tolerance * (sizes + sizes.sign())
 
 
 def annihilate(products: Tensor, zero: float) -> Tensor:

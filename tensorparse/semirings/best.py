@@ -3,11 +3,12 @@
 import math
 
 import torch
+from jaxtyping import Float, Int64
 from torch import Tensor
 
-from tensorparse.errors import InputError
-from tensorparse.semirings.base import Semiring, annihilate
+from tensorparse.semirings.base import Semiring, annihilate, rounding
 from tensorparse.semirings.inside import segment_max
+from tensorparse.tensors.arguments import whole_number
 
 
 class Viterbi(Semiring):
@@ -15,6 +16,7 @@ class Viterbi(Semiring):
 
     idempotent = True
     best_suffices = True
+    _selects_scores = True
 
     def lift(self, log_weights: Tensor) -> Tensor:
         return log_weights
@@ -32,7 +34,7 @@ class Viterbi(Semiring):
         return segment_max(values, segments, count)
 
     def star(self, a: Tensor) -> Tensor:
-        return torch.zeros_like(a).masked_fill(a > 0, math.inf)
+        return torch.zeros_like(a).masked_fill(a > rounding(a.dtype), math.inf)
 
 
 class ViterbiDerivation(Viterbi):
@@ -66,10 +68,11 @@ class KBest(Semiring):
     As under `ViterbiDerivation`, the gradient of each score counts the axioms of its derivation.
     """
 
+    _selects_scores = True
+
     def __init__(self, k: int) -> None:
-        if k < 1:
-            raise InputError(f"k must be at least 1, not {k}")
-        self.k = k
+        #: How many scores a value holds.
+        self.k = whole_number("k", k, least=1)
 
     def lift(self, log_weights: Tensor) -> Tensor:
         return torch.nn.functional.pad(log_weights[..., None], (0, self.k - 1), value=-math.inf)
@@ -99,8 +102,9 @@ class KBest(Semiring):
         return empty.index_put((owners[kept], ranks[kept]), scores[regrouped[kept]])
 
     def star(self, a: Tensor) -> Tensor:
-        unbounded = a[..., :1] > 0
-        return super().star(a.masked_fill(unbounded, -math.inf)).masked_fill(unbounded, math.inf)
+        unbounded = a[..., :1] > rounding(a.dtype)
+        bounded = a.clamp(max=0).masked_fill(unbounded, -math.inf)
+        return super().star(bounded).masked_fill(unbounded, math.inf)
 
     def _best(self, scores: Tensor) -> Tensor:
         return scores.topk(self.k, -1).values
@@ -109,7 +113,9 @@ class KBest(Semiring):
         return f"KBest({self.k})"
 
 
-def segment_argmax(values: Tensor, segments: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def segment_argmax(
+    values: Float[Tensor, " rows"], segments: Int64[Tensor, " rows"], count: int
+) -> tuple[Float[Tensor, " count"], Int64[Tensor, " count"]]:
     """Each segment's largest value and its first position; `len(values)` in an empty one."""
     peaks = segment_max(values, segments, count)
     positions = torch.arange(len(values), device=values.device)

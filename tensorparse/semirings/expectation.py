@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from tensorparse.errors import InputError
 from tensorparse.semirings.base import Semiring
 from tensorparse.semirings.inside import Log
 
@@ -16,8 +17,8 @@ class Expectation(Semiring):
     """Pairs along a last axis: the log of a total weight, and the mean feature under it.
 
     This is Eisner's expectation semiring with its second part divided by its first, so that it
-    has the range of log space. `feature` maps the log weights of axioms to their features, and
-    must map 0 to 0; by default the feature is the log weight itself.
+    has the range of log space. `feature` maps the log weights of productions and lattice arcs to
+    their features. By default the feature is the log weight itself; `torch.ones_like` counts them.
 
     >>> mean = Expectation()
     >>> mean.sum(mean.pair(torch.tensor([0.0, 0.0]), torch.tensor([1.0, 3.0])), 0)
@@ -25,6 +26,9 @@ class Expectation(Semiring):
     """
 
     def __init__(self, feature: Callable[[Tensor], Tensor] = torch.clone) -> None:
+        if not callable(feature):
+            raise InputError(f"feature must be a function of log weights, not {feature!r:.60}")
+        #: The function from log weights to features.
         self.feature = feature
 
     def pair(self, log_weights: Tensor, features: Tensor) -> Tensor:
@@ -33,6 +37,14 @@ class Expectation(Semiring):
 
     def lift(self, log_weights: Tensor) -> Tensor:
         return self.pair(log_weights, self.feature(log_weights))
+
+    def zero(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        log_weights = _LOG.zero(shape, like)
+        return self.pair(log_weights, torch.zeros_like(log_weights))
+
+    def one(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        # This is not `lift(0)`: an axiom of weight 1 may have a feature, but the empty product not.
+        return _LOG.one((*shape, 2), like)
 
     def plus(self, a: Tensor, b: Tensor) -> Tensor:
         return self.sum(torch.stack(torch.broadcast_tensors(a, b)), 0)
@@ -57,9 +69,11 @@ class Expectation(Semiring):
         turns = torch.where(totals.isfinite(), log_weights + totals, -math.inf).exp()
         return self.pair(totals, turns * means)
 
-    def settled(self, a: Tensor, b: Tensor) -> bool:
-        return _LOG.settled(a, b)
+    def _close(self, a: Tensor, b: Tensor) -> Tensor:
+        # The means settle with the totals, or never: a finite total may have an infinite mean.
+        return _LOG._close(a[..., 0], b[..., 0])
 
 
 def _shares(log_weights: Tensor, totals: Tensor) -> Tensor:
+    """Each weight divided by its total, and 0 where the total is 0 or infinite."""
     return torch.where(totals.isfinite(), log_weights - totals, -math.inf).exp()

@@ -3,13 +3,17 @@
 import math
 
 import torch
+from jaxtyping import Float, Int64
 from torch import Tensor
 
-from tensorparse.semirings.base import Semiring, annihilate
+from tensorparse.semirings.base import Semiring, annihilate, rounding
 
 
 class Real(Semiring):
-    """The inside semiring on plain weights. It underflows on long inputs; `Log` does not."""
+    """The inside semiring on plain weights. It underflows on long inputs; `Log` does not.
+
+    A product with an infinite factor has a gradient of zero.
+    """
 
     def lift(self, log_weights: Tensor) -> Tensor:
         return log_weights.exp()
@@ -18,7 +22,12 @@ class Real(Semiring):
         return a + b
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
-        return annihilate(a * b, 0.0)
+        products = annihilate(a * b, 0.0)
+        if not products.requires_grad:
+            return products
+        # The derivative by one factor is the other. Were that inf, a gradient of 0 would give NaN.
+        finite = a.isfinite() & b.isfinite()
+        return torch.where(finite, a.where(finite, 0) * b.where(finite, 0), products.detach())
 
     def sum(self, values: Tensor, dim: int) -> Tensor:
         return values.sum(dim)
@@ -27,7 +36,7 @@ class Real(Semiring):
         return values.new_zeros(count, *values.shape[1:]).index_add(0, segments, values)
 
     def star(self, a: Tensor) -> Tensor:
-        converges = a < 1
+        converges = a < 1 - rounding(a.dtype)
         return torch.where(converges, 1 / (1 - torch.where(converges, a, 0)), math.inf)
 
 
@@ -70,19 +79,22 @@ class Log(Semiring):
         return _log_above(torch.zeros_like(peaks).index_add(0, segments, ratios), peaks)
 
     def star(self, a: Tensor) -> Tensor:
-        converges = a < 0
-        return torch.where(converges, -(-torch.where(converges, a, -1).expm1()).log(), math.inf)
+        converges = a < -rounding(a.dtype)
+        one_minus_weight = -torch.where(converges, a, -1).expm1()
+        return torch.where(converges, -one_minus_weight.log(), math.inf)
 
-    def settled(self, a: Tensor, b: Tensor) -> bool:
-        rounding = 64 * torch.finfo(a.dtype).eps
-        return torch.allclose(a, b, rtol=rounding, atol=rounding)
+    def _close(self, a: Tensor, b: Tensor) -> Tensor:
+        tolerance = 64 * torch.finfo(a.dtype).eps
+        return torch.isclose(a, b, rtol=tolerance, atol=tolerance)
 
     @staticmethod
     def _shares(products: Tensor, sums: Tensor) -> Tensor:
         return _ratios(products, sums).where((products > -math.inf) & (sums < math.inf), 0)
 
 
-def segment_max(values: Tensor, segments: Tensor, count: int) -> Tensor:
+def segment_max(
+    values: Float[Tensor, "rows ..."], segments: Int64[Tensor, " rows"], count: int
+) -> Float[Tensor, "count ..."]:
     """The largest value in each segment, and -inf in an empty one."""
     index = segments.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
     empty = values.new_full((count, *values.shape[1:]), -math.inf)

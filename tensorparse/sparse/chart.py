@@ -11,6 +11,7 @@ from jaxtyping import Float64, Int64
 from torch import Tensor
 
 from tensorparse.semirings import Viterbi
+from tensorparse.semirings.base import lower_by_rounding, rounding
 from tensorparse.sparse.items import Inferences, Items, Layout, cat, take
 from tensorparse.sparse.join import Join, Register
 from tensorparse.tensors.ragged import where_true
@@ -20,7 +21,7 @@ _VITERBI = Viterbi()
 _PATIENCE = 16
 
 
-class Edges(NamedTuple):
+class ChartEdges(NamedTuple):
     """Inferences between items that have ids: the paper's SetAntSets."""
 
     head: Int64[Tensor, " edges"]
@@ -29,29 +30,37 @@ class Edges(NamedTuple):
     term: Int64[Tensor, " edges"]
 
 
-class Level:
-    """The items of one size. An edge is *flat* if one of its tails has the size of its head."""
+def no_edges(device: torch.device) -> ChartEdges:
+    """An empty batch of edges."""
+    empty = torch.zeros(0, dtype=torch.int64, device=device)
+    return ChartEdges(empty, empty, empty, empty)
+
+
+class ChartLevel:
+    """The items of one size.
+
+    An edge is *flat* if one of its tails has the size of its head, and otherwise *rising*. Only
+    flat edges can form cycles.
+    """
 
     def __init__(self) -> None:
         self.register = Register()
-        self.rising: list[Edges] = []
-        self.flat: list[Edges] = []
-        self.flat_weights: list[Tensor] = []
+        self.rising: list[ChartEdges] = []
+        self.flat: list[ChartEdges] = []
+        self.flat_weights: list[Float64[Tensor, " edges"]] = []
 
 
-class Chart:
+class SparseChart:
     """Items by id and by key. Every layout has the columns `size` and `sentence`.
 
-    No consequent may be smaller than one of its antecedents. With `best_only`, an inference from
-    smaller items is dropped if its consequent has a better one.
+    No consequent may be smaller than one of its antecedents. Once `best_only` is set, an inference
+    from smaller items is dropped if its consequent has a better one.
     """
 
-    def __init__(
-        self, layout: Layout, sentences: int, device: torch.device, best_only: bool = False
-    ) -> None:
-        self.best_only = best_only
+    def __init__(self, layout: Layout, sentences: int, device: torch.device) -> None:
+        self.best_only = False
         self.layout, self.sentences, self.device = layout, sentences, device
-        self.levels: dict[int, Level] = defaultdict(Level)
+        self.levels: dict[int, ChartLevel] = defaultdict(ChartLevel)
         self.inferences = self._edges = 0
         self._count = 1  # item 0 is the unit
         self._keys = [
@@ -67,16 +76,26 @@ class Chart:
     def __getitem__(self, ids: Tensor) -> Items:
         return Items(self.layout, take(self._keys, ids), ids)
 
+    def all_items(self) -> Items:
+        """Every item but the unit."""
+        return self[torch.arange(1, len(self), device=self.device)]
+
+    def edges_into(self, size: int) -> ChartEdges:
+        """The recorded inferences whose consequents have one size."""
+        level = self.levels[size]
+        return ChartEdges(*cat([no_edges(self.device), *level.rising, *level.flat]))
+
     def join(self, name: Hashable) -> Join:
         """A join that lasts as long as this parse, and counts toward its memory."""
         return self._joins[name]
 
     def forget_joins(self) -> None:
+        """Free the joins' memory, once nothing more will be inferred."""
         self._joins.clear()
 
     def find(self, items: Items, size: int) -> Int64[Tensor, " items"]:
         """The ids of items of one size, and -1 for those that were not inferred."""
-        return self.levels.get(size, Level()).register.find(items.keys)
+        return self.levels.get(size, ChartLevel()).register.find(items.keys)
 
     def scores(self, ids: Tensor) -> Float64[Tensor, " items"]:
         """The best score so far of items whose inferences were recorded with weights."""
@@ -84,6 +103,7 @@ class Chart:
 
     @property
     def nbytes(self) -> int:
+        """The memory of the items, their registers, the edges and the joins."""
         items = len(self._sizes) * (8 * self.layout.words + 12) + 16 * self._count
         return items + 32 * self._edges + sum(join.nbytes for join in self._joins.values())
 
@@ -94,55 +114,81 @@ class Chart:
         """
         level = self.levels[size]
         may_be_flat = level.register.count > 0
-        heads, new = level.register.add(inferences.consequents.keys, self._count)
-        items = self._append(size, take(inferences.consequents.keys, new))
+        heads, new = self.add_items(size, inferences.consequents)
         self.inferences += len(heads)
-        edges = Edges(heads, inferences.left, inferences.right, inferences.terms)
+        edges = ChartEdges(heads, inferences.left, inferences.right, inferences.terms)
         kept = None
         if weights is not None:
             scores = self._edge_scores(edges, weights)
             self._scores.scatter_reduce_(0, heads, scores, "amax")
-            kept = scores >= self.scores(heads) if self.best_only else None
+            if self.best_only:
+                kept = scores >= self.scores(heads)
         if may_be_flat:
             sizes = (self._sizes.index_select(0, tails) for tails in (edges.left, edges.right))
             flat = torch.maximum(*sizes) == size
             if len(rows := where_true(flat)):
                 self._store(level.flat, edges, rows)
-                level.flat_weights += [] if weights is None else [weights.index_select(0, rows)]
+                if weights is not None:
+                    level.flat_weights.append(weights.index_select(0, rows))
                 kept = ~flat if kept is None else kept & ~flat
         self._store(level.rising, edges, None if kept is None else where_true(kept))
-        return items
+        return new
 
-    def _store(self, batches: list[Edges], edges: Edges, rows: Tensor | None) -> None:
-        count = (edges.head if rows is None else rows).shape[0]
-        if count:
-            whole = count == edges.head.shape[0]
-            batches.append(edges if rows is None or whole else Edges(*take(edges, rows)))
+    def add_items(self, size: int, items: Items) -> tuple[Int64[Tensor, " items"], Items]:
+        """The ids of items of one size, and those among them that are new to the chart."""
+        ids, new = self.levels[size].register.add(items.keys, self._count)
+        return ids, self._append(size, take(items.keys, new))
+
+    def _store(
+        self, batches: list[ChartEdges], edges: ChartEdges, rows: Int64[Tensor, " kept"] | None
+    ) -> None:
+        """Append the edges at `rows`, or all of them."""
+        if rows is not None and rows.shape[0] < edges.head.shape[0]:
+            edges = ChartEdges(*take(edges, rows))
+        if count := edges.head.shape[0]:
+            batches.append(edges)
             self._edges += count
 
-    def relax(self, size: int) -> None:
-        """Pass better scores along the flat edges of one level; a gaining cycle gives inf."""
+    def relax(self, size: int, precision: torch.dtype) -> None:
+        """Pass better scores along the flat edges of one level; a gaining cycle gives inf.
+
+        `precision` is that of the log weights, whose rounding must not count as a gain.
+        """
         level = self.levels[size]
         if not level.flat_weights:
             return
-        level.flat, level.flat_weights = [Edges(*cat(level.flat))], [torch.cat(level.flat_weights)]
-        (edges,), (weights,) = level.flat, level.flat_weights
+        edges, weights = ChartEdges(*cat(level.flat)), torch.cat(level.flat_weights)
+        level.flat, level.flat_weights = [edges], [weights]
         improved: list[Tensor] = []
         for turn in itertools.count():
             scores = self._edge_scores(edges, weights)
-            if not bool((better := scores > self.scores(edges.head)).any()):
+            if turn >= _PATIENCE:
+                scores = self._less_rounding(scores, edges, precision)
+            better = scores > self.scores(edges.head)
+            if not bool(better.any()):
                 return
             improved.append(edges.head[better])
             # A chain of k improvements passes through k items, unless it goes round a cycle.
-            if turn.bit_count() == 1 and turn >= _PATIENCE and turn > self._widest(improved):
+            time_to_look = turn > _PATIENCE and turn.bit_count() == 1
+            if time_to_look and turn > _PATIENCE + self._most_in_one_sentence(improved):
                 scores.masked_fill_(better, math.inf)
             self._scores.scatter_reduce_(0, edges.head, scores, "amax")
 
-    def _widest(self, ids: list[Tensor]) -> int:
+    def _less_rounding(
+        self, scores: Float64[Tensor, " edges"], edges: ChartEdges, precision: torch.dtype
+    ) -> Float64[Tensor, " edges"]:
+        """Flat edges' scores, lowered by the rounding of what they add and of the addition."""
+        left_is_level = self._sizes[edges.left] >= self._sizes[edges.right]
+        before = self.scores(torch.where(left_is_level, edges.left, edges.right))
+        added = (scores - before).nan_to_num(0, 0, 0)
+        excess = added - lower_by_rounding(added, 2 * rounding(precision))
+        return lower_by_rounding(scores, rounding(torch.float64)) - excess
+
+    def _most_in_one_sentence(self, ids: list[Tensor]) -> int:
         """The most distinct items that one sentence has among these."""
         return int(self[torch.cat(ids).unique()].sentence.bincount().max())
 
-    def _edge_scores(self, edges: Edges, weights: Tensor) -> Tensor:
+    def _edge_scores(self, edges: ChartEdges, weights: Tensor) -> Tensor:
         return _VITERBI.times(self.scores(edges.left).add_(self.scores(edges.right)), weights)
 
     def _append(self, size: int, keys: tuple[Tensor, ...]) -> Items:

@@ -4,19 +4,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Int64
+from jaxtyping import Bool, Int64
 from torch import Tensor
 
+from tensorparse.errors import InputError
 from tensorparse.grammar.normal_form import NO_TERM
-from tensorparse.tensors.ragged import where_true
+from tensorparse.tensors.arguments import whole_number
+from tensorparse.tensors.ragged import number_rows, where_true
 
 #: One int64 vector for each word of a key. Most layouts need one word; none can overflow.
 Keys = tuple[Tensor, ...]
 #: The id of the item that stands for an absent antecedent. Its value is the semiring's one.
 UNIT = 0
+# The bits of a word that hold columns. With two to spare, a sum of two keys cannot overflow.
+_WORD_BITS = 62
 
 
-class Field(NamedTuple):
+class BitField(NamedTuple):
+    """Where a column lies in a key: its value is `key[word] >> shift & mask`."""
+
     word: int
     shift: int
     mask: int
@@ -30,36 +36,77 @@ class Layout:
     >>> items.sentence, items.spans
     (tensor([0]), tensor([[4, 7]]))
 
-    A pair `(bound, n)` declares n columns that are read together.
+    A pair `(bound, n)` declares n columns that are read together. A value below 0, or not below
+    its bound, is an error.
     """
+
+    #: Whether values are compared with their bounds. The built-in logics spare themselves that.
+    checked = True
 
     def __init__(self, **columns: int | tuple[int, int]) -> None:
         self.columns = columns
-        self.fields: dict[str, list[Field]] = {}
+        self.bounds: dict[str, int] = {}
+        self.fields: dict[str, list[BitField]] = {}
         word = shift = 0
         for name, column in columns.items():
             bound, count = column if isinstance(column, tuple) else (column, 1)
-            bits = max(bound - 1, 0).bit_length()
+            self.bounds[name] = whole_number(f"the bound of {name}", bound, most=2**_WORD_BITS)
+            bits = max(self.bounds[name] - 1, 0).bit_length()
             self.fields[name] = []
             for _ in range(count):
-                if shift + bits > 62:
+                if shift + bits > _WORD_BITS:
                     word, shift = word + 1, 0
-                self.fields[name].append(Field(word, shift, (1 << bits) - 1))
+                self.fields[name].append(BitField(word, shift, (1 << bits) - 1))
                 shift += bits
+        #: How many int64 words a key takes.
         self.words = word + 1
 
     def items(self, **columns: Tensor | int) -> "Items":
         """Items with these columns, and 0 in the others. At least one must be a tensor."""
-        like = next(column for column in columns.values() if isinstance(column, Tensor))
-        return Items(self, self.pack(columns, like))
+        tensors = [column for column in columns.values() if isinstance(column, Tensor)]
+        if not tensors:
+            raise InputError(
+                "at least one column must be a tensor, to say how many items there are"
+            )
+        return Items(self, self.pack(columns, like=tensors[0]))
 
     def pack(self, columns: Mapping[str, Tensor | int], like: Tensor) -> Keys:
+        """The keys of items with these columns: as many as `like` has rows, and on its device."""
         keys = [like.new_zeros(len(like), dtype=torch.int64) for _ in range(self.words)]
         for name, column in columns.items():
-            for position, (word, shift, _) in enumerate(self.fields[name]):
-                several = isinstance(column, Tensor) and column.dim() == 2
-                keys[word].add_(column[:, position] if several else column, alpha=1 << shift)  # type: ignore[index]
+            if self.checked:
+                self._check(name, column, len(like))
+            fields = self.fields[name]
+            parts: Sequence[Tensor | int] = [column] * len(fields)
+            if isinstance(column, Tensor) and column.dim() == 2:
+                parts = column.unbind(1)
+            for (word, shift, _), part in zip(fields, parts, strict=True):
+                keys[word].add_(part, alpha=1 << shift)
         return tuple(keys)
+
+    def with_column(self, name: str, bound: int) -> "Layout":
+        """A layout with one more column. The others stay where they are."""
+        wider = Layout(**self.columns, **{name: bound})
+        wider.checked = self.checked
+        return wider
+
+    def _check(self, name: str, column: Tensor | int, rows: int) -> None:
+        if name not in self.fields:
+            raise InputError(f"the layout has no column {name!r}, only {', '.join(self.fields)}")
+        values = column if isinstance(column, Tensor) else torch.tensor(column, device="cpu")
+        shapes = [(), (rows,), (rows, len(self.fields[name]))]
+        if values.is_floating_point() or values.shape not in shapes:
+            raise InputError(
+                f"the column {name!r} must hold integers for {rows} items, "
+                f"not {values.dtype} {list(values.shape)}"
+            )
+        if rows and values.numel():
+            for value in map(int, values.aminmax()):
+                if not 0 <= value < self.bounds[name]:
+                    raise InputError(
+                        f"the column {name!r} got the value {value}, but the layout's bound "
+                        f"allows only 0 to {self.bounds[name] - 1}"
+                    )
 
     def masks(self, *names: str) -> list[int]:
         """For each word of a key, the bits that these columns take."""
@@ -81,19 +128,22 @@ class Items:
         if name not in vars(self).get("layout", _NO_COLUMNS).fields:
             raise AttributeError(f"these items have no column {name!r}")
         parts = [
-            (self.keys[w] >> shift).bitwise_and_(m) for w, shift, m in self.layout.fields[name]
+            (self.keys[word] >> shift).bitwise_and_(mask)
+            for word, shift, mask in self.layout.fields[name]
         ]
         if not isinstance(self.layout.columns[name], tuple):
             column = parts[0]
+        elif parts:
+            column = torch.stack(parts, 1)
         else:
-            column = torch.stack(parts, 1) if parts else self.keys[0].new_zeros(len(self), 0)
-        setattr(self, name, column)
+            column = self.keys[0].new_zeros(len(self), 0)
+        setattr(self, name, column)  # so that it is unpacked once
         return column
 
     def __len__(self) -> int:
         return self.keys[0].shape[0]
 
-    def __getitem__(self, rows: Tensor) -> "Items":
+    def __getitem__(self, rows: Int64[Tensor, " chosen"] | Bool[Tensor, " items"]) -> "Items":
         """The items at some positions, or where a mask is true."""
         rows = where_true(rows) if rows.dtype == torch.bool else rows
         ids = self.ids.index_select(0, rows) if "ids" in vars(self) else None
@@ -110,8 +160,17 @@ class Items:
         masks = self.layout.masks(*names)
         return tuple(key & mask for key, mask in zip(self.keys, masks, strict=True))
 
+    def ranks(self) -> Int64[Tensor, " items"]:
+        """Each item's place when they are sorted by their columns, the last column first.
+
+        Ties between scores are broken in this order. It does not depend on the rest of the batch,
+        as the order in which items are found does.
+        """
+        return number_rows(*reversed(self.keys))[0]
+
     @staticmethod
     def cat(batches: Sequence["Items"]) -> "Items":
+        """Several batches as one."""
         if len(batches) == 1:
             return batches[0]
         ids = torch.cat([batch.ids for batch in batches]) if "ids" in vars(batches[0]) else None
@@ -146,9 +205,13 @@ class Inferences:
         terms: Int64[Tensor, " inferences"] | None = None,
     ) -> None:
         like = consequents.keys[0]
+        #: The items that are inferred.
         self.consequents = consequents
+        #: The id of each first antecedent, and 0 where there is none.
         self.left = torch.full_like(like, UNIT) if left is None else left
+        #: The id of each second antecedent, and 0 where there is none.
         self.right = torch.full_like(like, UNIT) if right is None else right
+        #: Each inference's term, and -1 where there is none.
         self.terms = torch.full_like(like, NO_TERM) if terms is None else terms
 
     def __len__(self) -> int:
@@ -157,12 +220,13 @@ class Inferences:
     def __getitem__(self, rows: Tensor | slice) -> "Inferences":
         if isinstance(rows, slice):
             return self._of(tuple(column[rows] for column in self._columns()))
-        return self._of(
-            take(self._columns(), where_true(rows) if rows.dtype == torch.bool else rows)
-        )
+        if rows.dtype == torch.bool:
+            rows = where_true(rows)
+        return self._of(take(self._columns(), rows))
 
     @staticmethod
     def cat(batches: Sequence["Inferences"]) -> "Inferences":
+        """Several batches as one."""
         if len(batches) == 1:
             return batches[0]
         return batches[0]._of(cat([batch._columns() for batch in batches]))
@@ -171,7 +235,8 @@ class Inferences:
         return self.left, self.right, self.terms, *self.consequents.keys
 
     def _of(self, columns: tuple[Tensor, ...]) -> "Inferences":
-        return Inferences(Items(self.consequents.layout, columns[3:]), *columns[:3])
+        left, right, terms, *keys = columns
+        return Inferences(Items(self.consequents.layout, tuple(keys)), left, right, terms)
 
 
 def take(columns: Sequence[Tensor], rows: Tensor) -> tuple[Tensor, ...]:

@@ -9,25 +9,27 @@ from torch import Tensor
 
 from tensorparse.sparse.items import Keys, cat, take
 from tensorparse.tensors.ordering import search_keys, sort_keys
-from tensorparse.tensors.ragged import ranges_in_chunks, where_true
+from tensorparse.tensors.ragged import ranges_in_chunks, starts_run, where_true
 
 #: The most rows that one step expands. It bounds both the memory and the time between two checks
 #: of the termination condition.
 CHUNK = 2**18
 # Searching a run takes as long as sorting this many rows, so shorter runs are merged.
 _SHORT = 2**11
+# Every search goes through all the runs, so from this many on they are merged more readily.
+_MANY_RUNS = 8
 
 Columns = tuple[Tensor, ...]
 
 
-class _Run(NamedTuple):
+class _SortedRun(NamedTuple):
     """Rows sorted by key."""
 
     keys: Tensor
     columns: Columns
 
     @classmethod
-    def of(cls, keys: Tensor, columns: Columns) -> "_Run":
+    def of(cls, keys: Tensor, columns: Columns) -> "_SortedRun":
         keys, order = sort_keys(keys)
         return cls(keys, take(columns, order))
 
@@ -36,15 +38,19 @@ class _Run(NamedTuple):
         return self.keys.shape[0]
 
 
-def _append(runs: list[_Run], run: _Run) -> None:
+def _append(runs: list[_SortedRun], run: _SortedRun) -> None:
     """Keep the runs few, by merging those that are not much longer than the ones after them."""
     merged = [run]
     rows = run.rows
-    while runs and runs[-1].rows <= max(rows // 2 if len(runs) < 8 else 2 * rows, _SHORT):
+    while runs:
+        longest_to_merge = rows // 2 if len(runs) < _MANY_RUNS else 2 * rows
+        if runs[-1].rows > max(longest_to_merge, _SHORT):
+            break
         merged.insert(0, runs.pop())
         rows += merged[0].rows
     if len(merged) > 1:
-        run = _Run.of(torch.cat([r.keys for r in merged]), cat([r.columns for r in merged]))
+        keys = torch.cat([part.keys for part in merged])
+        run = _SortedRun.of(keys, cat([part.columns for part in merged]))
     runs.append(run)
 
 
@@ -58,31 +64,34 @@ class Register:
 
     def __init__(self) -> None:
         self.count = 0
-        self._runs: list[_Run] = []
+        self._runs: list[_SortedRun] = []
         self._halves: tuple[Register, Register] | None = None
 
-    def add(self, keys: Keys, first_id: int | None = None) -> tuple[Tensor, Tensor]:
+    def add(
+        self, keys: Keys, first_id: int | None = None
+    ) -> tuple[Int64[Tensor, " keys"], Int64[Tensor, " new"]]:
         """The id of each key, and a position of each new one. New ids count up from `first_id`."""
-        ordered, order = sort_keys(self._one_word(keys, adding=True))
-        starts = torch.ones_like(ordered, dtype=torch.bool)
-        torch.ne(ordered[1:], ordered[:-1], out=starts[1:])
-        fresh = where_true(starts)
-        distinct = ordered.index_select(0, fresh)
         first_id = self.count if first_id is None else first_id
+        ordered, order = sort_keys(self._one_word(keys, adding=True))
+        is_first = starts_run(ordered)
+        firsts = where_true(is_first)
+        distinct = ordered.index_select(0, firsts)
+        # For each of the ordered keys, one more than its position among the distinct ones.
+        numbers = is_first.cumsum(0)
         if self._runs:
             ids = self._search(distinct)
             new = where_true(ids < 0)
-            distinct, fresh = take((distinct, fresh), new)
-        new_ids = torch.arange(first_id, first_id + len(fresh), device=fresh.device)
-        groups = starts.cumsum(0)
-        if self._runs:
-            ordered_ids = ids.index_copy_(0, new, new_ids).index_select(0, groups.sub_(1))
+            distinct, firsts = take((distinct, firsts), new)
+            new_ids = torch.arange(first_id, first_id + len(new), device=new.device)
+            ordered_ids = ids.index_copy_(0, new, new_ids).index_select(0, numbers.sub_(1))
         else:
-            ordered_ids = groups.add_(first_id - 1)
-        if len(fresh):
-            _append(self._runs, _Run(distinct, (new_ids,)))
-            self.count += len(fresh)
-        return torch.empty_like(order).scatter_(0, order, ordered_ids), order.index_select(0, fresh)
+            new_ids = torch.arange(first_id, first_id + len(firsts), device=firsts.device)
+            ordered_ids = numbers.add_(first_id - 1)
+        if len(firsts):
+            _append(self._runs, _SortedRun(distinct, (new_ids,)))
+            self.count += len(firsts)
+        ids = torch.empty_like(order).scatter_(0, order, ordered_ids)
+        return ids, order.index_select(0, firsts)
 
     def find(self, keys: Keys) -> Int64[Tensor, " keys"]:
         """The id of each key, and -1 for one that was never added."""
@@ -122,34 +131,37 @@ class Join:
 
     def __init__(self) -> None:
         self.nbytes = 0
-        self._left: list[_Run] = []
-        self._right: list[_Run] = []
+        self._left: list[_SortedRun] = []
+        self._right: list[_SortedRun] = []
         self._long_keys = Register()
 
     def left(self, keys: Tensor | Keys, *columns: Tensor) -> Iterator[tuple[Columns, Columns]]:
+        """Add rows to the left table, and give each pair as (left columns, right columns)."""
         return self._add(keys, columns, self._left, self._right)
 
     def right(self, keys: Tensor | Keys, *columns: Tensor) -> Iterator[tuple[Columns, Columns]]:
+        """Add rows to the right table, and give each pair as (left columns, right columns)."""
         return ((old, new) for new, old in self._add(keys, columns, self._right, self._left))
 
     def _add(
-        self, keys: Tensor | Keys, columns: Columns, own: list[_Run], other: list[_Run]
+        self, keys: Tensor | Keys, columns: Columns, own: list[_SortedRun], other: list[_SortedRun]
     ) -> Iterator[tuple[Columns, Columns]]:
         if not isinstance(keys, Tensor):
             keys = keys[0] if len(keys) == 1 else self._long_keys.add(keys)[0]
         if len(keys) == 0:
             return iter(())
-        new = _Run.of(keys, columns)
+        new = _SortedRun.of(keys, columns)
         _append(own, new)
         self.nbytes += keys.nbytes + sum(column.nbytes for column in columns)
         return (pair for old in tuple(other) for pair in _pairs(new, old))
 
 
-def _pairs(first: _Run, second: _Run) -> Iterator[tuple[Columns, Columns]]:
-    turned = first.rows > second.rows
-    shorter, longer = (second, first) if turned else (first, second)
-    starts = search_keys(longer.keys, shorter.keys)
-    sizes = search_keys(longer.keys, shorter.keys, right=True).sub_(starts)
+def _pairs(first: _SortedRun, second: _SortedRun) -> Iterator[tuple[Columns, Columns]]:
+    """The rows of two runs that have equal keys. The shorter run is looked up in the longer."""
+    if first.rows > second.rows:
+        yield from ((ours, theirs) for theirs, ours in _pairs(second, first))
+        return
+    starts = search_keys(second.keys, first.keys)
+    sizes = search_keys(second.keys, first.keys, right=True).sub_(starts)
     for rows, matches in ranges_in_chunks(starts, sizes, CHUNK):
-        rows, matches = (matches, rows) if turned else (rows, matches)
         yield take(first.columns, rows), take(second.columns, matches)

@@ -5,26 +5,30 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float64, Int64
+from einops import repeat
+from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
 from tensorparse.semirings import Log, Viterbi
-from tensorparse.semirings.best import segment_argmax
+from tensorparse.semirings.base import lower_by_rounding, rounding
+from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.evaluation import evaluate
 from tensorparse.sparse.forest import Forest, Stratum
 from tensorparse.sparse.items import UNIT, Item
 from tensorparse.tensors.memory import require_memory
-from tensorparse.tensors.ragged import where_true
+from tensorparse.tensors.ragged import prefix_sums, where_true
 
 _times = Viterbi().times
 # A gain below this share of a score is rounding, and must not close a loop of back-pointers.
 _ROUNDING = 1e-13
+# What a step of a derivation takes once it is a node of a multitree.
+_BYTES_PER_STEP = 400
 
 #: What an inference makes: of its consequent, its axiom if any, and what its antecedents made.
 Build = Callable[[Item, int | None, tuple[Any, ...], tuple[Any, ...]], tuple[Any, ...]]
 
 
-class Best(NamedTuple):
+class BestEdges(NamedTuple):
     """For each node, the score of its best derivation and the edge at the top of it."""
 
     scores: Float64[Tensor, " nodes"]
@@ -37,9 +41,9 @@ class Proofs(NamedTuple):
     edges: Int64[Tensor, " steps"]
     below: Int64[Tensor, "steps 3"]  # the steps for the left, right and term tails, or -1
     owners: Int64[Tensor, " steps"]  # the derivation; step k is the top of derivation k
-    derivations: int
+    derivations: int  # how many there are
 
-    def scores(self, log_weights: Tensor) -> Tensor:
+    def scores(self, log_weights: Float[Tensor, " axioms"]) -> Float[Tensor, " derivations"]:
         """The sum of each derivation's axioms."""
         steps = where_true(self.edges < len(log_weights))
         totals = log_weights.new_zeros(self.derivations)
@@ -48,98 +52,152 @@ class Proofs(NamedTuple):
     def build(self, forest: Forest, build: Build) -> list[tuple[Any, ...]]:
         """What each derivation makes, bottom-up."""
         padded = torch.nn.functional.pad(forest.axioms, (0, 1))
-        axioms = padded[self.edges.clamp(max=len(forest.axioms))].tolist()
+        axiom_of_step = padded[self.edges.clamp(max=len(forest.axioms))].tolist()
         rows = forest.heads[self.edges] - forest.first_item
-        steps = where_true((rows >= 0) & (rows < len(forest.items))).flip(0)
-        keys = torch.stack(forest.items[rows[steps]].keys, 1).tolist()
+        item_steps = where_true((rows >= 0) & (rows < len(forest.items))).flip(0)
+        keys = torch.stack(forest.items[rows[item_steps]].keys, 1).tolist()
         made: dict[int, tuple[Any, ...]] = {-1: ()}
         for step, key, (left, right, term) in zip(
-            steps.tolist(), keys, self.below[steps].tolist(), strict=True
+            item_steps.tolist(), keys, self.below[item_steps].tolist(), strict=True
         ):
-            item = Item(forest.items.layout, key)
-            made[step] = build(item, None if term < 0 else axioms[term], made[left], made[right])
-        return [made[goal] for goal in self.below[: self.derivations, 0].tolist()]
+            axiom = None if term < 0 else axiom_of_step[term]
+            made[step] = build(Item(forest.items.layout, key), axiom, made[left], made[right])
+        return [made[goal] for goal, _, _ in self.below[: self.derivations].tolist()]
 
 
-def best(forest: Forest, log_weights: Tensor, gains: Tensor | None = None) -> Best:
+def best(
+    forest: Forest,
+    log_weights: Float[Tensor, " axioms"],
+    gains: Float64[Tensor, " nodes"] | None = None,
+) -> BestEdges:
     """The Viterbi-derivation semiring, with its back-pointers. `gains` adds to each node's score.
 
     A node that a gaining cycle feeds has the score inf, and no best derivation.
     """
     scores = torch.zeros(forest.nodes, dtype=torch.float64, device=forest.heads.device)
-    edges = torch.zeros_like(forest.sentences)
-    terms = slice(1, forest.first_item)
-    heads = forest.heads[: len(log_weights)] - 1
-    scores[terms], edges[terms] = segment_argmax(log_weights.double(), heads, forest.first_item - 1)
+    is_best = torch.zeros_like(forest.heads, dtype=torch.bool)
+    term_nodes, weights = forest.heads[: len(log_weights)], log_weights.double()
+    scores[1 : forest.first_item] = segment_max(weights, term_nodes - 1, forest.first_item - 1)
+    is_best[: len(weights)] = weights == scores.index_select(0, term_nodes)
     for stratum in forest.strata:
         left, right, term = (scores.index_select(0, tails) for tails in stratum.tails)
         if gains is not None:
             term += gains[forest.heads[stratum.edges]]
-        below = _times(left.add_(right), term)
+        products = _times(left.add_(right), term)
         if stratum.cycles:
-            scores[stratum.nodes], winners = _relax(stratum, below)
+            peaks, is_best[stratum.edges] = _best_on_cycles(stratum, products, log_weights.dtype)
         else:
-            scores[stratum.nodes], winners = segment_argmax(below, stratum.heads, stratum.count)
-        torch.add(winners, stratum.edges.start, out=edges[stratum.nodes])
-    return Best(scores, edges)
+            peaks = segment_max(products, stratum.heads, stratum.count)
+            torch.eq(products, peaks.index_select(0, stratum.heads), out=is_best[stratum.edges])
+        scores[stratum.nodes] = peaks
+    return BestEdges(scores, _break_ties(forest, where_true(is_best)))
 
 
-def _relax(stratum: Stratum, below: Tensor) -> tuple[Tensor, Tensor]:
+def _best_on_cycles(
+    stratum: Stratum, factors: Float64[Tensor, " edges"], precision: torch.dtype
+) -> tuple[Float64[Tensor, " nodes"], Bool[Tensor, " edges"]]:
+    """The scores of a stratum with cycles, and which edges give them without closing a loop."""
     assert stratum.cycles is not None
-    left, right, *_, width = stratum.cycles
-    padded = below.new_full((stratum.count + 1,), -math.inf)
+    scores, is_best = _relax(stratum, factors)
+    unbounded = scores == math.inf
+    if not bool(unbounded.any()):
+        return scores, is_best
+    lowered = lower_by_rounding(factors, rounding(precision)).where(stratum.cycles.inner, factors)
+    second_scores, second_best = _relax(stratum, lowered)
+    return second_scores.where(unbounded, scores), second_best.where(
+        unbounded[stratum.heads], is_best
+    )
+
+
+def _relax(
+    stratum: Stratum, factors: Float64[Tensor, " edges"]
+) -> tuple[Float64[Tensor, " nodes"], Bool[Tensor, " edges"]]:
+    """Bellman-Ford. `factors` is each edge's product over its tails below the stratum."""
+    cycles = stratum.cycles
+    assert cycles is not None
+    padded = factors.new_full((stratum.count + 1,), -math.inf)
     padded[-1] = 0  # for a tail below the stratum
-    scores, edges = padded[:-1], left.new_zeros(stratum.count)
-    for turn in range(2 * width + 2):
-        offers = _times(padded[left] + padded[right], below)
-        offers, winners = segment_argmax(offers, stratum.heads, stratum.count)
-        better = offers > scores + _ROUNDING * (1 + scores.abs().nan_to_num(posinf=0))
+    scores, is_best = padded[:-1], torch.zeros_like(factors, dtype=torch.bool)
+    for turn in range(2 * cycles.width + 2):
+        products = _times(padded[cycles.left] + padded[cycles.right], factors)
+        peaks = segment_max(products, stratum.heads, stratum.count)
+        better = peaks > scores + _ROUNDING * (1 + scores.abs().nan_to_num(posinf=0))
         if not bool(better.any()):
             break
-        # Without a gaining cycle, no best derivation visits a node twice.
-        scores[better] = offers[better] if turn < width else math.inf
-        edges = torch.where(better, winners, edges)
-    return scores, edges
+        is_best = torch.where(better[stratum.heads], products == peaks[stratum.heads], is_best)
+        if turn >= cycles.width:  # without a gaining cycle, no best derivation visits a node twice
+            peaks.fill_(math.inf)
+        scores.copy_(peaks.where(better, scores))
+    return scores, is_best
 
 
-def edge_scores(forest: Forest, scores: Tensor, log_weights: Tensor) -> Float64[Tensor, " edges"]:
+def _break_ties(forest: Forest, edges: Int64[Tensor, " tied"]) -> Int64[Tensor, " nodes"]:
+    """For each node, the one of `edges` into it whose tails come first in `node_ranks`."""
+    last = max(forest.nodes, len(forest.heads))
+
+    def least_of_each_head(numbers: Tensor, heads: Tensor) -> Tensor:
+        return heads.new_full((forest.nodes,), last).scatter_reduce_(0, heads, numbers, "amin")
+
+    heads = forest.heads.index_select(0, edges)
+    for tails in forest.left, forest.right, forest.terms:
+        if not bool((heads[1:] == heads[:-1]).any()):
+            break
+        ranks = forest.node_ranks.index_select(0, tails.index_select(0, edges))
+        kept = where_true(ranks == least_of_each_head(ranks, heads).index_select(0, heads))
+        edges, heads = edges.index_select(0, kept), heads.index_select(0, kept)
+    return least_of_each_head(edges, heads)
+
+
+def edge_scores(
+    forest: Forest, scores: Float64[Tensor, " nodes"], log_weights: Float[Tensor, " axioms"]
+) -> Float64[Tensor, " edges"]:
     """Each edge's product of its tails' scores, or its axiom's weight."""
     products = _times(scores[forest.left] + scores[forest.right], scores[forest.terms])
     products[: len(log_weights)] = log_weights
     return products
 
 
-def follow(forest: Forest, roots: Tensor, choose: Callable[[Tensor], Tensor]) -> Proofs:
-    """Walk down from each of the nodes `roots`, along the edges that `choose` picks."""
+def follow(
+    forest: Forest, roots: Int64[Tensor, " derivations"], choose: Callable[[Tensor], Tensor]
+) -> Proofs:
+    """Walk down from each of the nodes `roots`, along the edges that `choose` picks for nodes."""
     nodes, owners = roots, torch.arange(len(roots), device=roots.device)
-    steps: list[tuple[Tensor, Tensor, Tensor]] = []
-    count = 0
-    while not steps or len(nodes):
-        count += len(nodes)
-        require_memory(400 * count, nodes.device, f"a set of derivations of {count:,} steps")
+    levels: list[tuple[Tensor, Tensor, Tensor]] = []
+    steps = 0
+    while not levels or len(nodes):
+        steps += len(nodes)
+        require_memory(
+            _BYTES_PER_STEP * steps, nodes.device, f"a set of derivations of {steps:,} steps"
+        )
         edges = choose(nodes)
         tails = torch.stack([forest.left[edges], forest.right[edges], forest.terms[edges]], 1)
+        # The tails that are present are the next level's steps, and are numbered in their order.
         present = tails != UNIT
-        below = (present.flatten().cumsum(0).view(-1, 3) + (count - 1)).masked_fill_(~present, -1)
-        steps.append((edges, below, owners))
-        nodes, owners = tails[present], owners[:, None].expand(-1, 3)[present]
-    edges, below, owners = map(torch.cat, zip(*steps, strict=True))
+        below = present.flatten().cumsum(0).view_as(tails) + (steps - 1)
+        levels.append((edges, below.masked_fill_(~present, -1), owners))
+        rows = where_true(present.flatten())
+        nodes = tails.flatten()[rows]
+        owners = repeat(owners, "step -> (step tail)", tail=3)[rows]
+    edges, below, owners = map(torch.cat, zip(*levels, strict=True))
     return Proofs(edges, below, owners, len(roots))
 
 
 def sampler(
-    forest: Forest, log_weights: Tensor, generator: torch.Generator | None
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    forest: Forest, log_weights: Float[Tensor, " axioms"], generator: torch.Generator | None
+) -> tuple[Float64[Tensor, " nodes"], Callable[[Tensor], Tensor]]:
     """Every node's log inside value, and a function that draws an edge into each given node."""
     values = evaluate(forest, Log(), log_weights.double())
     shares = (edge_scores(forest, values, log_weights) - values[forest.heads]).exp()
-    totals = torch.nn.functional.pad(shares.nan_to_num(nan=0).cumsum(0), (1, 0))
+    # Each edge gets a range of integers in proportion to its share. A running sum of floats would
+    # round differently from run to run on a GPU.
+    per_node = min(2**52, 2**61 // forest.nodes)
+    bounds = prefix_sums((shares.nan_to_num(nan=0) * per_node).long())
+    device = values.device if generator is None else generator.device
 
     def choose(nodes: Tensor) -> Tensor:
-        low, high = totals[forest.offsets[nodes]], totals[forest.offsets[nodes + 1]]
-        draws = torch.rand(len(nodes), generator=generator, dtype=low.dtype, device=low.device)
-        # Staying below `high` keeps rounding from picking another node's edge.
-        points = torch.minimum(low + draws * (high - low), high.nextafter(low))
-        return torch.searchsorted(totals, points, right=True) - 1
+        low, high = bounds[forest.offsets[nodes]], bounds[forest.offsets[nodes + 1]]
+        draws = torch.rand(len(nodes), generator=generator, dtype=torch.float64, device=device)
+        points = low + (draws.to(low.device) * (high - low)).long()
+        return torch.searchsorted(bounds, torch.minimum(points, high - 1), right=True) - 1
 
     return values, choose

@@ -18,16 +18,19 @@ from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import UNIT, Item
 from tensorparse.sparse.proofs import Build, best, edge_scores
 
+#: Which derivation is used of an edge's left, right and term tail; 0 is the best.
 Ranks = tuple[int, ...]
+#: A derivation that may come next: its node, the place of its edge there, and its tails' ranks.
+NextDerivation = tuple[int, int, Ranks]
 #: A computation that yields the (node, rank) that it needs next, in place of a recursive call.
 Task = Generator[tuple[int, int], None, None]
 
 
-class Derivation(NamedTuple):
+class RankedDerivation(NamedTuple):
+    """One derivation of a node."""
+
     regret: float  # how far its score lies below the best one of its node
-    made: Any
-    place: int  # of its edge, among the node's edges by score
-    ranks: Ranks  # of the derivations of the edge's tails
+    made: Any  # by `build`
 
 
 class Ranking:
@@ -48,46 +51,59 @@ class Ranking:
         self.forest, self.build, self.signature = forest, build, signature
         self.limits = np.full(forest.nodes, math.inf)
         scores, edges = best(forest, log_weights)
-        regrets = scores[forest.heads] - edge_scores(forest, scores, log_weights)
+        # Rounding can lift an edge on a cycle of weight 1 above its head.
+        regrets = (scores[forest.heads] - edge_scores(forest, scores, log_weights)).clamp_(min=0)
         # Passing over a duplicate may take a turn round a cycle, so there the nodes of a block
         # share one queue. Otherwise a derivation never waits for a later one of its own node.
-        queues = torch.arange(forest.nodes, device=scores.device)
+        queue_of = torch.arange(forest.nodes, device=scores.device)
         for stratum in forest.strata:
             if stratum.cycles and signature:
-                queues[stratum.nodes] -= stratum.cycles.place
+                queue_of[stratum.nodes] -= stratum.cycles.place
                 self.limits[stratum.nodes] = limit
-        self.scores, self.best_edges, self.regrets, self.queue_of, self.offsets, self.axioms = (
-            tensor.cpu().numpy()
-            for tensor in (scores, edges, regrets, queues, forest.offsets, forest.axioms)
-        )
-        self.tails = torch.stack([forest.left, forest.right, forest.terms], 1).cpu().numpy()
-        self.keys = torch.stack(forest.items.keys, 1).cpu().numpy()
-        self.found: dict[int, list[Derivation]] = {UNIT: [Derivation(0.0, (), 0, ())]}
+        self.scores = _on_host(scores)
+        self.best_edges = _on_host(edges)
+        self.regrets = _on_host(regrets)
+        self.queue_of = _on_host(queue_of)
+        self.offsets = _on_host(forest.offsets)
+        self.axioms = _on_host(forest.axioms)
+        self.node_ranks = _on_host(forest.node_ranks)
+        self.tails = _on_host(torch.stack([forest.left, forest.right, forest.terms], 1))
+        self.keys = _on_host(torch.stack(forest.items.keys, 1))
+
+        # Each node's derivations so far, and its edges from the best down.
+        self.found: dict[int, list[RankedDerivation]] = {UNIT: [RankedDerivation(0.0, ())]}
         self.orders: dict[int, np.ndarray] = {}
-        self.queues: dict[int, list[tuple[float, int, int, int, Ranks]]] = {}
-        self.unexpanded: dict[int, list[tuple[int, int, Ranks]]] = {}
-        self.waiting: dict[tuple[int, int], list[tuple[int, int, Ranks]]] = {}
+        # By queue: a heap of (regret, arrival, candidate), and the derivations that have left it
+        # but whose successors have not entered it yet.
+        self.queues: dict[int, list[tuple[float, int, NextDerivation]]] = {}
+        self.unexpanded: dict[int, list[NextDerivation]] = {}
+        # The candidates that need a (node, rank) that has not been found yet.
+        self.waiting: dict[tuple[int, int], list[NextDerivation]] = {}
         self.seen: set[tuple[int, Hashable]] = set()
         self.arrivals = itertools.count()  # ties leave a queue in the order that they came
 
     def __call__(self, node: int) -> Iterator[tuple[Any, float]]:
         """What each derivation of `node` makes, with its score; none if the best is infinite."""
-        if math.isfinite(score := float(self.scores[node])):
-            for rank in itertools.count():
-                tasks = [self._find(node, rank)]
-                while tasks:
-                    if needed := next(tasks[-1], None):
-                        tasks.append(self._find(*needed))
-                    else:
-                        tasks.pop()
-                if not self._has(node, rank):
-                    return
-                yield self.found[node][rank].made, score - self.found[node][rank].regret
+        best_score = float(self.scores[node])
+        if not math.isfinite(best_score):
+            return
+        for rank in itertools.count():
+            stack = [self._find(node, rank)]
+            while stack:
+                if needed := next(stack[-1], None):
+                    stack.append(self._find(*needed))
+                else:
+                    stack.pop()
+            if not self._has(node, rank):
+                return
+            regret, made = self.found[node][rank]
+            yield made, best_score - regret
 
     def _has(self, node: int, rank: int) -> bool:
         return rank < len(self.found.get(node, ()))
 
     def _find(self, node: int, rank: int) -> Task:
+        """Find a node's derivations up to this rank, as far as it has them."""
         if node not in self.found:
             tails = self._tails(node, 0)
             yield from ((tail, 0) for tail in tails if tail not in self.found)
@@ -99,12 +115,13 @@ class Ranking:
             if unexpanded:
                 yield from self._offer_next(*unexpanded.pop())
             elif queue:
-                regret, _, *candidate = heapq.heappop(queue)
-                self._accept(regret, *candidate)  # type: ignore[arg-type]
+                regret, _, candidate = heapq.heappop(queue)
+                self._accept(regret, *candidate)
             else:
                 return
 
     def _accept(self, regret: float, node: int, place: int, ranks: Ranks) -> None:
+        """Make a candidate its node's next derivation, unless its signature has been seen."""
         found = self.found[node]
         if len(found) >= self.limits[node]:
             return
@@ -114,7 +131,7 @@ class Ranking:
             if (key := (node, self.signature(made))) in self.seen:
                 return
             self.seen.add(key)
-        found.append(Derivation(regret, made, place, ranks))
+        found.append(RankedDerivation(regret, made))
         for candidate in self.waiting.pop((node, len(found) - 1), ()):
             self._enqueue(*candidate)
 
@@ -140,7 +157,7 @@ class Ranking:
                 self.waiting.setdefault((tail, rank), []).append((node, place, ranks))
                 return
             regret += self.found[tail][rank].regret
-        entry = regret, next(self.arrivals), node, place, ranks
+        entry = regret, next(self.arrivals), (node, place, ranks)
         heapq.heappush(self.queues.setdefault(int(self.queue_of[node]), []), entry)
 
     def _make(self, node: int, place: int, ranks: Ranks) -> Any:
@@ -148,12 +165,13 @@ class Ranking:
             return int(self.axioms[self._edge(node, place)])
         tails = self._tails(node, place)
         left, right, axiom = (
-            self.found[t][rank].made for t, rank in zip(tails, ranks, strict=True)
+            self.found[tail][rank].made for tail, rank in zip(tails, ranks, strict=True)
         )
         if node >= self.forest.roots.start:
             return left
         item = Item(self.forest.items.layout, self.keys[node - self.forest.first_item].tolist())
-        return self.build(item, None if tails[2] == UNIT else axiom, left, right)
+        *_, term = tails
+        return self.build(item, None if term == UNIT else axiom, left, right)
 
     def _tails(self, node: int, place: int) -> list[int]:
         return self.tails[self._edge(node, place)].tolist()
@@ -167,6 +185,11 @@ class Ranking:
             first, last = self.offsets[node : node + 2]
             regrets = self.regrets[first:last].copy()
             regrets[self.best_edges[node] - first] = -math.inf
-            order = regrets.argsort(kind="stable")
+            left, right, term = self.node_ranks[self.tails[first:last]].T
+            order = np.lexsort((term, right, left, regrets))
             self.orders[node] = first + order[: np.count_nonzero(regrets < math.inf)]
         return self.orders[node]
+
+
+def _on_host(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy()

@@ -22,6 +22,7 @@ def rank_nodes(
     from above; what is left lies on or between cycles, and its connected parts are the blocks.
     """
     ranks, blocks = heads.new_zeros(count), heads.new_full((count,), ACYCLIC)
+    # From below: a node's rank rises for as long as the rank of one of its tails does.
     rounds = 0
     while len(heads):
         rounds += 1
@@ -30,6 +31,7 @@ def rank_nodes(
         if len(blocked) == len(heads):
             break
         heads, tails = heads[blocked], tails[blocked]
+    # From above: set aside the nodes that no remaining node depends on.
     above = []
     while len(heads):
         needed = torch.zeros_like(ranks, dtype=torch.bool).index_fill_(0, tails, True)[heads]
@@ -44,12 +46,18 @@ def rank_nodes(
     return ranks, blocks
 
 
-def _connected_parts(heads: Tensor, tails: Tensor) -> Tensor:
+def _connected_parts(
+    heads: Int64[Tensor, " pairs"], tails: Int64[Tensor, " pairs"]
+) -> Int64[Tensor, " pairs"]:
     """For each pair, the lowest node that it is connected to."""
     nodes, (heads, tails) = torch.stack([heads, tails]).unique(return_inverse=True)
     lowest = torch.arange(len(nodes), device=nodes.device)
-    while not torch.equal(ours := lowest[heads], theirs := lowest[tails]):
-        lowest.scatter_reduce_(0, torch.maximum(ours, theirs), torch.minimum(ours, theirs), "amin")
+    while True:
+        of_heads, of_tails = lowest[heads], lowest[tails]
+        if torch.equal(of_heads, of_tails):
+            return nodes[of_heads]
+        # Union-find: hook the higher root of each pair under the lower, then shorten the paths.
+        higher, lower = torch.maximum(of_heads, of_tails), torch.minimum(of_heads, of_tails)
+        lowest.scatter_reduce_(0, higher, lower, "amin")
         while not torch.equal(further := lowest[lowest], lowest):
             lowest = further
-    return nodes[ours]

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import tensorparse as tp
-from tensorparse.decoding import cells
+from tensorparse.decoding import unfolding
 from tensorparse.decoding.decoder import Decoder
-from tensorparse.decoding.logic_ctm import LogicCTM, feature_name
+from tensorparse.decoding.logic_ctm import LogicCTM
+from tensorparse.decoding.weighted_models import feature_name
 from tensorparse.errors import InputError
 from tests.ngrams.plain_language_model import PlainModel
 
@@ -248,7 +249,7 @@ def test_a_flat_production_is_pruned_while_it_is_matched(monkeypatch):
         X / X -> X^1 "a" / X^1   [0.5]
         X / X -> "a" / "x"
     """)
-    monkeypatch.setattr(cells, "_SMALL_FOREST", 0)
+    monkeypatch.setattr(unfolding, "_SMALL_FOREST", 0)
     parses = parser(grammar, beam=5)([("a " * 40, None)])
     expected = 34 * math.log(0.5) + MODEL.log10_prob(["x " * 6]).item() * math.log(10)
     assert parses.pruned.item() and parses.max().item() == pytest.approx(expected, abs=1e-4)

@@ -56,7 +56,7 @@ def test_a_viterbi_parser_keeps_the_best_inferences_and_notices_new_weights():
         tp.Parser(grammar, semiring=Viterbi())([["a"] * 9]),
         tp.parse(grammar, [["a"] * 9]),
     )
-    assert len(best._outcome.forest.heads) < 0.7 * len(everything.forest.heads)
+    assert len(best._outcomes.first.forest.heads) < 0.7 * len(everything.forest.heads)
     for weights in [0.3, 0.1, 1, 0.5, 1, 0.4], [0.1, 0.9, 1, 0.5, 1, 0.1]:
         grammar.log_weights.data.copy_(torch.tensor(weights).log())
         torch.testing.assert_close(best.max(), everything.max())
@@ -81,8 +81,7 @@ def test_a_set_of_goals():
     assert found == {(0, 1): 1, (2, 3): 1, (4, 5): 1, (6, 7): 1, (0, 3): 1, (2, 5): 1, (0, 5): 2}
     assert every.count().item() == len(every.topk(99)[0]) == 8
     either = tp.Parser(NOUNS, termination=Goal() | Goal("NP"))(["cats saw hats", "cats with hats"])
-    with pytest.raises(tp.TensorParseError, match="default goal"):
-        either.log_prob(either.argmax())
+    assert either.log_prob(either.argmax()).tolist() == [0, 0]
     assert [tree.label for tree in either.argmax()] == [("S",), ("NP",)]
     with pytest.raises(tp.TensorParseError, match="no link of the grammar"):
         tp.Parser(NOUNS, termination=Goal("VP"))(text)

@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import reduce
 from typing import Any, NoReturn
 
 import torch
@@ -12,9 +13,12 @@ from torch import Tensor
 from tensorparse.deduction.inputs import Inputs
 from tensorparse.errors import InputError
 from tensorparse.grammar.normal_form import NO_TERM
+from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
-from tensorparse.sparse.chart import Chart
+from tensorparse.sparse.chart import SparseChart
+from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Inferences, Item, Items, Keys, Layout
+from tensorparse.sparse.matching import DerivationPatterns
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Link
 from tensorparse.tensors.ragged import number_rows, where_true
@@ -35,6 +39,7 @@ class Logic(ABC):
     queries, and a logic that lacks one refuses just those.
     """
 
+    #: The columns of an item.
     layout: Layout
     #: Why the items must be taken in CKY order, if they must.
     needs_cky_order: str | None = None
@@ -42,19 +47,33 @@ class Logic(ABC):
     pruned: Tensor | None = None
     #: Whether `reverse` marks some items, whose values need every inference and not just the best.
     has_reverse_items = False
+    #: For a logic whose items refine another's, that logic. It runs first, under the same limits
+    #: and tests of inferences, and `continue_from` gets its forest.
+    first_pass: "Logic | None" = None
+    #: Whether items score otherwise here than in the first pass, so that beams apply here.
+    rescores = False
+    #: Long computations call this now and then. It ends the parse if a limit has been reached.
+    checkpoint: Callable[[], None] = staticmethod(lambda: None)
 
     def __init__(self, grammar: Any, inputs: Inputs) -> None:
-        self.grammar, self.inputs = grammar, inputs
+        #: The grammar that the parser was given.
+        self.grammar = grammar
+        #: The batch: its arcs, lengths, log weights and goals.
+        self.inputs = inputs
+
+    def continue_from(self, forest: Forest) -> None:
+        """Take the result of `first_pass`, before `axioms` is called."""
+        self._lacks("continue_from", "it can have no first pass")
 
     @abstractmethod
-    def axioms(self, chart: Chart) -> Iterable[Inferences]:
+    def axioms(self, chart: SparseChart) -> Iterable[Inferences]:
         """The inferences that have no item among their antecedents."""
 
-    def unary(self, new: Items, chart: Chart) -> Iterable[Inferences]:
+    def unary(self, new: Items, chart: SparseChart) -> Iterable[Inferences]:
         """The inferences from one new item. A size is closed under these before it is pruned."""
         return ()
 
-    def compose(self, new: Items, chart: Chart) -> Iterable[Inferences]:
+    def compose(self, new: Items, chart: SparseChart) -> Iterable[Inferences]:
         """The inferences from a new item and any item that these rules have seen."""
         return ()
 
@@ -68,15 +87,36 @@ class Logic(ABC):
             self._lacks("has_label", "a goal cannot name a label")
         return torch.ones_like(items.size, dtype=torch.bool)
 
-    def alternatives(self, terms: Int64[Tensor, " terms"]) -> tuple[Tensor, Tensor]:
+    def matches(self, items: Items, label: Link | None, anywhere: bool) -> Bool[Tensor, " items"]:
+        """Which items have this label, and span their whole input unless they may lie anywhere."""
+        labelled = self.has_label(items, label)
+        return labelled if anywhere else labelled & self.covers_input(items)
+
+    def are_goals(self, items: Items) -> Bool[Tensor, " items"]:
+        """Which items match any goal of the parse."""
+        return reduce(torch.logical_or, (goal.matches(self, items) for goal in self.inputs.goals))
+
+    def alternatives(
+        self, terms: Int64[Tensor, " terms"]
+    ) -> tuple[Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]]:
         """The axioms whose values each term sums, after the position of that term."""
         return torch.arange(len(terms), device=terms.device), terms
 
     def log_weights(
-        self, sentences: Tensor, axioms: Tensor, scores: Sequence[Tensor]
+        self,
+        sentences: Int64[Tensor, " axioms"],
+        axioms: Int64[Tensor, " axioms"],
+        scores: Sequence[Tensor],
     ) -> Float[Tensor, " axioms"]:
         """The log weights of axioms, as a differentiable function of `inputs.scores`."""
-        return scores[0][axioms] if scores[0].dim() == 1 else scores[0][sentences, axioms]
+        productions = scores[0]
+        if bool(((axioms < 0) | (axioms >= productions.shape[-1])).any()):
+            self._lacks("log_weights", "every term must be the index of a production")
+        return productions[axioms] if productions.dim() == 1 else productions[sentences, axioms]
+
+    def unweighted(self, axioms: Int64[Tensor, " axioms"]) -> Bool[Tensor, " axioms"] | None:
+        """Which axioms have no weight of their own, such as the words of a string, if any do."""
+        return None
 
     def best_weights(self, inferences: Inferences) -> Float64[Tensor, " inferences"]:
         """The log weight of the best axiom of each inference's term."""
@@ -104,6 +144,13 @@ class Logic(ABC):
         """Keys that are equal for items that compete under a beam, and which items compete."""
         return items.only("sentence", "size"), torch.ones_like(items.size, dtype=torch.bool)
 
+    def may_be_used(self, items: Items) -> Bool[Tensor, " items"] | None:
+        """False for items that only the rest of the batch gave rise to, if there can be such.
+
+        They lead to no goal. They must not take the place of others in a beam either.
+        """
+        return None
+
     def reverse(self, items: Items) -> Bool[Tensor, " items"] | None:
         """Which items are reverse items, in a logic that has them. All of them are goals too."""
         return None
@@ -117,17 +164,23 @@ class Logic(ABC):
         """Which items become nodes of multitrees."""
         return torch.ones_like(items.size, dtype=torch.bool)
 
+    def constituent_keys(self, items: Items) -> Keys | None:
+        """Keys that are equal for items that become the same node, if there can be several."""
+        return None
+
     def build(
         self, item: Item, axiom: int | None, left: tuple[Any, ...], right: tuple[Any, ...]
     ) -> tuple[Any, ...]:
         """The subtrees that an inference makes, given its antecedents'. A goal's is `(tree,)`."""
         self._lacks("build", "it gives no multitrees")
 
-    def tree_score(
-        self, sentence: int, tree: Multitree, items: Items, scores: Sequence[Tensor]
-    ) -> Float[Tensor, ""]:
-        """The log weight of `tree`; -inf unless it derives the input from `items`."""
-        self._lacks("tree_score", "it cannot score a given multitree")
+    def add_tree(self, sentence: int, tree: Multitree, patterns: DerivationPatterns) -> int | None:
+        """Add the pattern of the derivations that build `tree` as a goal; None if none can."""
+        self._lacks("add_tree", "it cannot score a given multitree")
+
+    def axiom_names(self, axioms: Int64[Tensor, " axioms"]) -> Int64[Tensor, " axioms"]:
+        """What the patterns of `add_tree` call each axiom."""
+        return axioms
 
     def unknown_words(self, sentence: int) -> list[str]:
         """The words of one input that the grammar lacks."""
@@ -135,6 +188,16 @@ class Logic(ABC):
 
     def _lacks(self, method: str, consequence: str) -> NoReturn:
         raise InputError(f"{type(self).__name__} does not define {method}(), so {consequence}")
+
+
+def with_estimate(
+    estimate: Estimate, items: Items, scores: Float64[Tensor, " items"]
+) -> Float64[Tensor, " items"]:
+    """Inside scores plus their outside estimates."""
+    outside = estimate(items) if callable(estimate) else None
+    if not isinstance(outside, Tensor) or outside.shape not in (scores.shape, ()):
+        raise InputError("an estimate must be a function that gives one log weight for each item")
+    return Viterbi().times(scores, outside.to(scores))
 
 
 def make_logic(logic: Callable[[Any, Inputs], Logic], grammar: Any, inputs: Inputs) -> Logic:

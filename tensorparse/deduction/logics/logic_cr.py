@@ -5,19 +5,21 @@
     ------------      -----------------------------       ----------------------
     [S; (0, n)]ᴿ               [Y; ν - σ]ᴿ                      ⟨d, i, t⟩ᴿ
 
-Reverse Compose Right mirrors Left. A reverse item is inferred only if its forward twin is, which is
-the restriction that the paper suggests. Each reverse inference is then a forward one turned round.
+Every goal item is a pivot. Reverse Compose Right mirrors Left. A reverse item is inferred only if
+its forward twin is, which is the restriction that the paper suggests. Each reverse inference is
+then a forward one turned round.
 """
 
 from collections.abc import Iterator
 
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Int64
 from torch import Tensor
 
-from tensorparse.deduction.logics.logic_c import Constituent, LogicCT
-from tensorparse.sparse.chart import Chart, Edges
-from tensorparse.sparse.items import UNIT, Inferences, Item, Items, Keys, cat, take
+from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.deduction.logics.spans.multitrees import Constituent
+from tensorparse.sparse.chart import SparseChart
+from tensorparse.sparse.items import UNIT, Inferences, Item, Items, Keys, take
 from tensorparse.sparse.join import CHUNK, Register
 from tensorparse.structures.production import Link
 from tensorparse.tensors.ragged import where_true
@@ -31,17 +33,15 @@ class LogicCR(LogicCT):
     def _columns(self) -> dict[str, int | tuple[int, int]]:
         return super()._columns() | {"reverse": 2}
 
-    def unary(self, new: Items, chart: Chart) -> Iterator[Inferences]:
+    def unary(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
         if not self._are_reverse(new):
             yield from super().unary(new, chart)
-            pivots = self.covers_input(new) & self.has_label(new, None)
-            yield Inferences(self._twins(new[pivots]))
+            yield Inferences(self._twins(new[self.are_goals(new)]))
             return
         twins = self._twins(new)
         size = int(twins.size[0])
-        level, ids = chart.levels[size], chart.find(twins, size)
-        forward = Edges(*cat(level.rising + level.flat))
-        ids, order = ids.sort()
+        ids, order = chart.find(twins, size).sort()
+        forward = chart.edges_into(size)
         at = torch.searchsorted(ids, forward.head).clamp_(max=len(ids) - 1)
         for edges in where_true(ids[at] == forward.head).split(CHUNK):
             _, left, right, term = take(forward, edges)
@@ -50,7 +50,7 @@ class LogicCR(LogicCT):
                 inferences = Inferences(self._twins(chart[child]), parent, sibling, term)
                 yield inferences[child != UNIT]
 
-    def compose(self, new: Items, chart: Chart) -> Iterator[Inferences]:
+    def compose(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
         return iter(()) if self._are_reverse(new) else super().compose(new, chart)
 
     def reverse(self, items: Items) -> Bool[Tensor, " items"]:
@@ -75,9 +75,12 @@ class LogicCR(LogicCT):
         return items.replace(size=2 * self.longest + 1 - items.size, reverse=1 - items.reverse)
 
     def _are_reverse(self, items: Items) -> bool:
+        """Items of one size are all forward or all reverse."""
         return bool(items.reverse[0])
 
-    def reverse_terminals(self, items: Items) -> tuple[Tensor, Tensor]:
+    def reverse_terminals(
+        self, items: Items
+    ) -> tuple[Int64[Tensor, " found"], Int64[Tensor, " found"]]:
         """The arcs whose reverse terminal item is among `items`, and its position there."""
         arcs, terminals = self._arc_items()
         register = Register()

@@ -5,141 +5,153 @@ outside score of a (label, size) pair in that relaxed problem bounds that of eve
 weights would make this loose, since the relaxed parse may use the cheapest word over and over. So
 each word is charged a bound of its own, and the relaxed problem sees only what is left.
 
-The estimate is an exact outside score of a relaxation, so it never rises along an inference.
+The estimate is an exact outside score of a relaxation, so it never rises along an inference. Each
+sentence has its own relaxed problem, of its own words, rules and weights.
+
+On a treebank grammar the estimate is loose: it overrates each word outside by more than a nat.
+Fitting the word bounds, or a finite-state relaxation that sees word order, tightens it very little.
 """
 
-import itertools
 import math
-from collections.abc import Callable
 
 import torch
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.deduction.logics.base import Estimate
+from tensorparse.deduction.logics.spans.relaxation import UNBOUNDED, WeightedRules, relaxed_outside
 from tensorparse.deduction.logics.spans.span_logic import SpanLogic
-from tensorparse.grammar.normal_form import Rules
-from tensorparse.semirings import Viterbi
+from tensorparse.grammar.normal_form import NO_TERM, RuleColumns
 from tensorparse.semirings.inside import segment_max
-from tensorparse.sparse.items import Items
+from tensorparse.sparse.items import Items, take
+from tensorparse.tensors.ragged import where_true
 
-_times = Viterbi().times
-_ROUNDS = 100
+#: Bounds are multiples of this, so that their sums are exact in any order.
+GRID = 2.0**-24
+# Any charge gives a valid estimate, and sums of charges up to this one stay exact.
+_LARGEST_CHARGE = 2.0**12
 
 
 def word_bounds(logic: SpanLogic) -> Float64[Tensor, " arcs"]:
     """For each arc, its word's best equal share of the weight of a production that holds it."""
-    index, rules = logic.index, logic.rules
-    owners, slots = index.slots.expand(rules.bundles)
-    is_word = (slots >= index.labels) & ~torch.isin(
-        rules.label_of(slots), logic.empty_labels[logic.empty_labels >= 0]
+    index, rules, inputs = logic.index, logic.rules, logic.inputs
+    used = logic.sentence_rules
+    # The terms that each sentence uses; the last column takes the rules that have none.
+    uses_term = used.labels.new_zeros(len(inputs), len(rules.bundles) + 1)
+    uses_term.index_add_(1, rules.unary.term, used.unary)
+    uses_term.index_add_(1, rules.binary.term % uses_term.shape[1], used.binary)
+    sentences, terms = uses_term[:, :-1].nonzero().unbind(1)
+
+    owners, slots = index.slots.expand(rules.bundles[terms])
+    first_empty = index.symbol(index.empty_word, 0)
+    owners, slots = take(
+        (owners, slots), where_true((slots >= index.labels) & (slots < first_empty))
     )
-    owners, slots = owners[is_word], slots[is_word]
-    shares = (
-        logic.terms.ceilings().amax(0) / torch.bincount(owners, minlength=len(rules.bundles))
-    )[owners]
-    copies = index.copies(slots)
-    bounds = segment_max(shares[~copies], rules.label_of(slots[~copies]) + 1, rules.labels + 1)
-    if bool(copies.any()):
-        bounds = bounds.clamp(min=shares[copies].max())
-    return bounds[logic.arc_labels + 1]
+    words_per_term = torch.bincount(owners, minlength=len(terms))
+    shares = (_ceilings(logic, sentences, terms) / words_per_term)[owners]
+
+    # The last column is for the productions that copy, and so can hold any word.
+    columns = rules.labels + 1
+    labels = rules.label_of(slots).masked_fill_(index.copies(slots), rules.labels)
+    bounds = segment_max(shares, sentences[owners] * columns + labels, len(inputs) * columns)
+    bounds = bounds.view(len(inputs), columns)
+    return torch.maximum(bounds[inputs.sentence, logic.arc_labels], bounds[inputs.sentence, -1])
 
 
 def size_estimate(logic: SpanLogic) -> Estimate:
-    inputs, rules = logic.inputs, logic.rules
-    arcs = inputs.arc_weights(inputs.scores).detach().double()
-    widths = inputs.end - inputs.start
+    """The relaxed outside score of an item's label and size, plus the other words' charges."""
+    inputs, used = logic.inputs, logic.sentence_rules
+    weights = inputs.arc_weights(inputs.scores).detach().double()
+    arc_weights, bypass_weights = weights[: len(inputs.words)], weights[len(inputs.words) :]
+    # In some sentences, a derivation of a goal need not read all the words outside an item.
+    anywhere = any(goal.anywhere for goal in inputs.goals)
+    may_leave_words = torch.full((len(inputs),), anywhere, device=inputs.device)
+    if logic.has_bypasses:
+        may_leave_words[inputs.bypass_sentence] = True
+    best_bypass = segment_max(bypass_weights, inputs.bypass_sentence, len(inputs)).clamp_(min=0)
 
-    # Any potential over the nodes gives a valid bound; a word's own weight gives a tight one.
-    nodes = max(inputs.lengths.flatten().tolist(), default=0) + 1
-    steps = (inputs.sentence * len(inputs.components) + inputs.place) * nodes + inputs.end
-    charges = segment_max(
-        (arcs + word_bounds(logic)) / widths, steps, inputs.lengths.numel() * nodes
+    potentials = _potentials(logic, arc_weights, may_leave_words)
+    at_end = potentials[inputs.sentence, inputs.place, inputs.end]
+    at_start = potentials[inputs.sentence, inputs.place, inputs.start]
+
+    # Each label of each sentence is a label of the relaxed problem. One more takes the unused.
+    sentence_of, label_of = used.labels.nonzero().unbind(1)
+    numbers = sentence_of.new_full((len(inputs), logic.rules.labels + 1), len(label_of))
+    numbers[sentence_of, label_of] = torch.arange(len(label_of), device=inputs.device)
+    outside = relaxed_outside(
+        _leaf_scores(logic, numbers, len(label_of) + 1, arc_weights - (at_end - at_start)),
+        torch.nn.functional.pad(logic.is_goal_label[label_of], (0, 1)),
+        _weighted(logic, numbers, logic.rules.unary, used.unary),
+        _weighted(logic, numbers, logic.rules.binary, used.binary),
+        logic.checkpoint,
     )
-    potentials = charges.nan_to_num(0, 0, 0).view(*inputs.lengths.shape, nodes).cumsum(2)
-    totals = potentials[..., -1].sum(1)
-    charged = potentials[inputs.sentence, inputs.place, inputs.end]
-    left_over = arcs - (charged - potentials[inputs.sentence, inputs.place, inputs.start])
-
-    relaxed = _Relaxed(logic)
-    used = logic.arc_labels >= 0
-    cells = widths[used] * rules.labels + logic.arc_labels[used]
-    inside = segment_max(left_over[used], cells, (logic.longest + 1) * rules.labels)
-    inside = inside.view(logic.longest + 1, rules.labels)
-    inside[0, logic.empty_labels[logic.empty_labels >= 0]] = 0
-    labels = logic.layout.items(label=torch.arange(rules.labels, device=inputs.device))
-    outside = relaxed.outside(relaxed.inside(inside), logic.has_label(labels, None))
-    sizes = inputs.lengths.sum(1)
-    places = [
-        k
-        for k, first in enumerate(logic.first_piece[:-1])
-        for _ in range(2 * (logic.first_piece[k + 1] - first))
-    ]
-    signs = totals.new_tensor([1, -1] * logic.first_piece[-1])
+    if anywhere or logic.has_bypasses:
+        up_to_this_size = outside.cummax(0).values
+        partial = torch.nn.functional.pad(may_leave_words[sentence_of], (0, 1))
+        outside = up_to_this_size.where(partial, outside)
+    outside.masked_fill_(outside > UNBOUNDED / 2, math.inf)
+    all_words = potentials[..., -1].sum(1)
+    if logic.has_bypasses:
+        all_words += best_bypass
 
     def estimate(items: Items) -> Tensor:
-        boundaries = potentials[items.sentence[:, None], places, items.spans]
-        words = totals[items.sentence] + boundaries @ signs
-        return outside[(sizes[items.sentence] - items.size).clamp_(min=0), items.label] + words
+        words = all_words[items.sentence]
+        for place in range(len(inputs.components)):
+            begins, ends = logic.boundaries(items, place)
+            own, sentences = potentials[:, place], items.sentence[:, None]
+            words -= (own[sentences, ends] - own[sentences, begins]).sum(1)
+        sizes = (logic.sizes[items.sentence] - items.size).clamp_(min=0)
+        estimates = outside[sizes, numbers[items.sentence, items.label]] + words
+        return estimates.masked_fill_(items.bypassed == 1, 0) if logic.has_bypasses else estimates
 
     return estimate
 
 
-class _Relaxed:
-    """Viterbi inside and outside scores, [size, label]. An outside's size is the words outside."""
-
-    def __init__(self, logic: SpanLogic) -> None:
-        self.rules = logic.rules
-        self.ceilings = torch.nn.functional.pad(logic.terms.ceilings().amax(0), (0, 1))
-
-    def inside(self, scores: Tensor) -> Tensor:
-        loads, unary, binary = self.rules.nullary, self.rules.unary, self.rules.binary
-        scores[0].scatter_reduce_(0, loads.parent, self.ceilings[loads.term], "amax")
-        lefts, rights = (scores.new_empty(len(scores), len(binary.term)) for _ in range(2))
-        for size, row in enumerate(scores):
-            if size > 1:
-                splits = _times(lefts[1:size], rights[1:size].flip(0)).amax(0)
-                row.scatter_reduce_(0, binary.parent, self._weigh(splits, binary), "amax")
-
-            def same_size(row: Tensor = row) -> tuple[Tensor, Tensor]:
-                sides = (binary.left, binary.right), (binary.right, binary.left)
-                beside_nothing = torch.maximum(*(_times(row[a], scores[0][b]) for a, b in sides))
-                offers = self._weigh(row[unary.left], unary), self._weigh(beside_nothing, binary)
-                return torch.cat([unary.parent, binary.parent]), torch.cat(offers)
-
-            _close(row, same_size)
-            lefts[size], rights[size] = row[binary.left], row[binary.right]
-        return scores
-
-    def outside(self, inside: Tensor, goals: Tensor) -> Tensor:
-        unary, binary = self.rules.unary, self.rules.binary
-        scores = torch.full_like(inside, -math.inf)
-        scores[0].masked_fill_(goals, 0)
-        children = torch.cat([binary.left, binary.right])
-        siblings = inside[:, torch.cat([binary.right, binary.left])].unflatten(1, (2, -1))
-        parents = scores.new_empty(len(scores), 1, len(binary.term))
-        for size, row in enumerate(scores):
-            if size:
-                splits = _times(parents[:size], siblings[1 : size + 1].flip(0)).amax(0)
-                row.scatter_reduce_(0, children, splits.flatten(), "amax")
-
-            def same_size(row: Tensor = row) -> tuple[Tensor, Tensor]:
-                beside_nothing = _times(self._weigh(row[binary.parent], binary), siblings[0])
-                offers = self._weigh(row[unary.parent], unary), beside_nothing.flatten()
-                return torch.cat([unary.left, children]), torch.cat(offers)
-
-            _close(row, same_size)
-            parents[size] = self._weigh(row[binary.parent], binary)
-        return scores
-
-    def _weigh(self, scores: Tensor, rules: Rules) -> Tensor:
-        return _times(scores, self.ceilings[rules.term])
+def _potentials(
+    logic: SpanLogic, arc_weights: Float64[Tensor, " arcs"], exempt: Bool[Tensor, " sentences"]
+) -> Float64[Tensor, "sentences places nodes"]:
+    """The sum of the charges up to each node. A word's own bound makes a tight charge."""
+    inputs = logic.inputs
+    per_step = (arc_weights + word_bounds(logic)) / (inputs.end - inputs.start)
+    steps = (inputs.sentence * len(inputs.components) + inputs.place) * logic.nodes + inputs.end
+    charges = segment_max(per_step, steps, inputs.lengths.numel() * logic.nodes)
+    charges = charges.nan_to_num_(0, 0, 0).clamp_(-_LARGEST_CHARGE, _LARGEST_CHARGE)
+    multiples = (charges / GRID).long().view(*inputs.lengths.shape, logic.nodes)
+    return multiples.masked_fill_(exempt[:, None, None], 0).cumsum(2).double() * GRID
 
 
-def _close(row: Tensor, offers: Callable[[], tuple[Tensor, Tensor]]) -> None:
-    """Relax one size to its fixed point. What still gains after many rounds is unbounded."""
-    for turn in itertools.count():
-        best = row.scatter_reduce(0, *offers(), "amax")
-        if torch.equal(best, row):
-            return
-        row.copy_(best if turn < _ROUNDS else best.masked_fill(best > row, math.inf))
+def _leaf_scores(
+    logic: SpanLogic,
+    numbers: Int64[Tensor, "sentences labels+1"],
+    labels: int,
+    arc_scores: Float64[Tensor, " arcs"],
+) -> Float64[Tensor, "sizes relaxed_labels"]:
+    """The relaxed inside scores of the words, the empty strings and the rules with no children."""
+    inputs, sizes = logic.inputs, logic.longest + 1
+    cells = (inputs.end - inputs.start) * labels + numbers[inputs.sentence, logic.arc_labels]
+    scores = segment_max(arc_scores, cells, sizes * labels).view(sizes, labels)
+    scores[0].index_fill_(0, numbers[:, logic.empty_labels].flatten(), 0)
+    loads = _weighted(logic, numbers, logic.rules.nullary, logic.sentence_rules.nullary)
+    scores[0].scatter_reduce_(0, loads.parent, loads.log_weight, "amax")
+    scores[:, -1] = -math.inf
+    return scores
+
+
+def _weighted(
+    logic: SpanLogic,
+    numbers: Int64[Tensor, "sentences labels+1"],
+    rules: RuleColumns,
+    used: Bool[Tensor, "sentences rules"],
+) -> WeightedRules:
+    """Each sentence's own copies of its rules."""
+    sentences, rows = used.nonzero().unbind(1)
+    own = RuleColumns(*take(rules, rows))
+    weights = _ceilings(logic, sentences, own.term).masked_fill_(own.term == NO_TERM, 0)
+    parent, left, right = (
+        numbers[sentences, labels] for labels in (own.parent, own.left, own.right)
+    )
+    return WeightedRules(parent, left, right, weights.clamp_(max=UNBOUNDED))
+
+
+def _ceilings(logic: SpanLogic, sentences: Tensor, terms: Tensor) -> Float64[Tensor, " terms"]:
+    return logic.terms.ceilings.expand(len(logic.inputs), -1)[sentences, terms]

@@ -1,0 +1,83 @@
+"""The survivors of a search as the items, inferences and axioms of Logic CTM."""
+
+import torch
+from jaxtyping import Int64
+from torch import Tensor
+
+from tensorparse.decoding.cube_search import SearchResult, leaf_weights
+from tensorparse.decoding.survivors import NO_ITEM, CubeInferences
+from tensorparse.deduction.inputs import Inputs
+from tensorparse.grammar.normal_form import NO_TERM
+from tensorparse.sparse.chart import ChartEdges
+from tensorparse.sparse.items import cat
+from tensorparse.tensors.ragged import Groups, where_true
+
+
+class Replay:
+    """Items are numbered afresh: `NO_ITEM`, the survivors, the goals, and the intermediate items.
+
+    A *use* is a surviving inference, and an axiom of Logic CTM. It has an axiom of Logic CT,
+    `leaves` as in `CellGraph`, and a gain from the language models. A goal is a copy of a survivor
+    whose uses also take the ending, so a derivation has just one use for each production.
+    """
+
+    def __init__(
+        self, result: SearchResult, inputs: Inputs, cell_sizes: Int64[Tensor, " cells"]
+    ) -> None:
+        cells, rules, survivors = result.cells, result.rules, result.survivors
+        found, endings = survivors.useful(), survivors.endings
+        old_items, heads = torch.cat([found.head.new_zeros(1), found.head]).unique(
+            return_inverse=True
+        )
+        heads = heads[1:]
+        goal_of_copy, copied = Groups.by(heads, len(old_items)).expand(
+            torch.searchsorted(old_items, endings.item)
+        )
+        uses = CubeInferences(*cat([found, found.at(copied)]))
+        heads = torch.cat([heads, len(old_items) + goal_of_copy])
+
+        #: The first goal, and the first intermediate item.
+        self.first_goal, self.first_intermediate = (
+            len(old_items),
+            len(old_items) + len(endings.item),
+        )
+        self.axioms = rules.axioms[uses.rule]
+        self.leaves = cells.leaves[uses.edge]
+        self.bypass_leaves = torch.cat([found.head * 0, endings.leaf[goal_of_copy]])
+        given = rules.log_weights[uses.rule] + result.input_weights[uses.edge]
+        self.gains = uses.score - survivors.scores[uses.children].sum(1) - given
+        ending_gains = endings.score - leaf_weights(
+            inputs, endings.leaf[:, None], result.arc_weights
+        )
+        self.gains[len(found.head) :] += ending_gains[goal_of_copy]
+
+        #: The cell and the size of each item.
+        self.cells = survivors.cells[torch.cat([old_items, endings.item])]
+        self.sizes = cell_sizes[self.cells]
+        self.edges = self._binarize(
+            heads, torch.searchsorted(old_items, uses.children.T.contiguous())
+        )
+        # As in Logic CT, a production of a single child applies before any beam.
+        is_unary = (self.leaves[:, 0] > 0) & (self.leaves[:, 1:] == 0).all(1)
+        is_unary = torch.nn.functional.pad(is_unary, (0, 1))[self.edges.term]
+        count = len(self.cells)
+        #: The edges by their only child, and the others by each of their children.
+        self.unary_by_child = Groups.by(self.edges.left * is_unary, count)
+        self.by_left = Groups.by(self.edges.left * ~is_unary, count)
+        self.by_right = Groups.by(self.edges.right, count)
+
+    def _binarize(
+        self, heads: Int64[Tensor, " uses"], children: Int64[Tensor, "places+1 uses"]
+    ) -> ChartEdges:
+        """Children after the second are gathered by intermediate items, each for one use."""
+        left, right, *further = children.unbind()
+        edges = []
+        for child in further:
+            rows = where_true(child != NO_ITEM)
+            made = torch.arange(len(self.cells), len(self.cells) + len(rows), device=rows.device)
+            edges.append((made, left[rows], right[rows], torch.full_like(made, NO_TERM)))
+            self.sizes = torch.cat([self.sizes, self.sizes[left[rows]] + self.sizes[right[rows]]])
+            self.cells = torch.cat([self.cells, self.cells[heads[rows]]])
+            left[rows], right[rows] = made, child[rows]
+        edges.append((heads, left, right, torch.arange(len(heads), device=heads.device)))
+        return ChartEdges(*cat(edges))

@@ -1,0 +1,110 @@
+"""What stands between a logic's rules and the chart: checks of its work, and side conditions."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.pruning import InferenceTest, ItemTest, SideCondition
+from tensorparse.errors import InputError
+from tensorparse.sparse.chart import SparseChart
+from tensorparse.sparse.items import UNIT, Inferences, Items
+
+
+class Filters:
+    """The side conditions of one parse. `pruned` tells which inputs have lost something."""
+
+    def __init__(self, logic: Logic) -> None:
+        self.logic = logic
+        self.pruned = torch.zeros(len(logic.inputs), dtype=torch.bool, device=logic.inputs.device)
+        self.inference_tests: list[InferenceTest] = []
+        self.item_tests: list[ItemTest] = []
+        self._survivors: dict[int, list[Items]] = defaultdict(list)
+
+    def add_inference_tests(self, conditions: Sequence[SideCondition]) -> None:
+        """Prepare the conditions' tests of inferences. They may add columns to the layout."""
+        tests = (condition.on_inferences(self.logic) for condition in conditions)
+        self.inference_tests += [test for test in tests if test is not None]
+
+    def add_item_tests(self, conditions: Sequence[SideCondition]) -> None:
+        """Prepare the conditions' tests of items."""
+        tests = (condition.on_items(self.logic) for condition in conditions)
+        self.item_tests += [test for test in tests if test is not None]
+
+    def inferences(self, candidates: Inferences, chart: SparseChart) -> Inferences:
+        """The candidates that may fire. Those of reverse items all do."""
+        if not self.inference_tests:
+            return candidates
+        exempt = []
+        if (reverse := self.logic.reverse(candidates.consequents)) is not None:
+            exempt, candidates = [candidates[reverse]], candidates[~reverse]
+        for test in self.inference_tests:
+            if candidates:
+                passed = _checked_mask(test(candidates, chart), len(candidates), chart.device)
+                self._note_losses(candidates.consequents, passed)
+                candidates = candidates[passed]
+        return Inferences.cat([candidates, *exempt])
+
+    def worth_expanding(self, new: Items) -> Items:
+        """The new items, less those that a beam would see only because of the rest of the batch."""
+        usable = self.logic.may_be_used(new) if self.item_tests else None
+        return new if usable is None else new[usable]
+
+    def items(self, size: int, new: Items, chart: SparseChart) -> Items:
+        """The new items that may compose. They compete with those that did so in earlier bands."""
+        if not self.item_tests:
+            return new
+        new = new[new.ranks().argsort()]
+        for test in self.item_tests:
+            rivals = Items.cat([*self._survivors[size], new])
+            passed = _checked_mask(
+                test(rivals, chart.scores(rivals.ids)), len(rivals), chart.device
+            )
+            passed = passed[len(rivals) - len(new) :]
+            self.pruned[new.sentence[~passed]] = True
+            new = new[passed]
+        self._survivors[size].append(new)
+        return new
+
+    def _note_losses(self, items: Items, passed: Bool[Tensor, " items"]) -> None:
+        if lost := items[~(passed | self.pruned[items.sentence])]:
+            usable = self.logic.may_be_used(lost)
+            self.pruned[lost.sentence if usable is None else lost.sentence[usable]] = True
+
+
+def check_inferences(logic: Logic, batch: Any, chart: SparseChart) -> None:
+    """Refuse inferences that the chart would get wrong in silence."""
+    name = type(logic).__name__
+    if not isinstance(batch, Inferences):
+        raise InputError(f"the rules of {name} must yield Inferences, not {batch!r:.60}")
+    consequents = batch.consequents
+    for column in batch.left, batch.right, batch.terms:
+        if column.dtype != torch.int64 or column.shape != (len(consequents),):
+            raise InputError(
+                f"{name} gave {len(consequents)} consequents with antecedents or terms of "
+                f"{column.dtype} {list(column.shape)}; they must be int64, one for each"
+            )
+    if bool((consequents.sentence >= len(logic.inputs)).any()):
+        raise InputError(f"{name} gave an item whose sentence is none of the batch's")
+    for ids in batch.left, batch.right:
+        if bool(((ids < 0) | (ids >= len(chart))).any()):
+            raise InputError(f"{name} gave an antecedent that is no id of an item in the chart")
+        antecedents, inferred = chart[ids[ids != UNIT]], consequents[ids != UNIT]
+        if bool((shrinking := inferred.size < antecedents.size).any()):
+            raise InputError(
+                f"{name} inferred an item of size {int(inferred.size[shrinking][0])} from one of "
+                f"size {int(antecedents.size[shrinking][0])}; no consequent may be smaller than "
+                "its antecedents"
+            )
+        if not inferred.sentence.equal(antecedents.sentence):
+            raise InputError(f"{name} inferred an item from one of another sentence")
+
+
+def _checked_mask(mask: Any, count: int, device: torch.device) -> Bool[Tensor, " count"]:
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape != (count,):
+        raise InputError("a side condition must give one bool for each candidate")
+    return mask.to(device)

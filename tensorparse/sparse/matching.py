@@ -1,0 +1,164 @@
+"""The total weight of the derivations in a forest that fit a pattern, such as a given tree's.
+
+Whatever pruned the forest, and whichever items are its goals, a tree has just the weight that the
+forest gives it. So the probabilities of the trees sum to 1.
+
+It is the inside pass over pairs of a pattern and a node, one height of the patterns at a time.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int64
+from torch import Tensor
+
+from tensorparse.grammar.normal_form import NO_TERM
+from tensorparse.semirings import Log
+from tensorparse.sparse.forest import Forest
+from tensorparse.sparse.items import UNIT, cat, take
+from tensorparse.sparse.join import Join, Register
+from tensorparse.tensors.ragged import Groups, number_rows, ranges, where_true
+
+#: The pattern of an absent antecedent.
+ABSENT = 0
+
+
+class EdgePattern(NamedTuple):
+    """An inference: the patterns of its two antecedents, and the name of its axiom."""
+
+    left: int = ABSENT
+    right: int = ABSENT
+    name: int = NO_TERM
+
+
+class DerivationPatterns:
+    """Numbered patterns. A derivation fits one if its last inference fits any of its edges."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[tuple[int, tuple[EdgePattern, ...]], int] = {}
+        self._heights = [0]
+        self._edges: list[tuple[EdgePattern, ...]] = [()]
+        #: For each height from 1, a row of (pattern, sentence, left, right, name) for each edge.
+        self.rows: list[list[tuple[int, ...]]] = []
+
+    def add(self, sentence: int, edges: Iterable[EdgePattern]) -> int:
+        """The number of the pattern with these edges. Equal subtrees share one."""
+        edges = tuple(edges)
+        if (sentence, edges) not in self._numbers:
+            tails = [tail for edge in edges for tail in (edge.left, edge.right)]
+            below = max((self._heights[tail] for tail in tails), default=0)
+            number = self._numbers[sentence, edges] = len(self._heights)
+            self._heights.append(below + 1)
+            self._edges.append(edges)
+            if below == len(self.rows):
+                self.rows.append([])
+            self.rows[below] += [(number, sentence, *edge) for edge in edges]
+        return self._numbers[sentence, edges]
+
+    def edges_of(self, pattern: int) -> tuple[EdgePattern, ...]:
+        """The edges that a pattern was added with."""
+        return self._edges[pattern]
+
+    def __len__(self) -> int:
+        return len(self._heights)
+
+
+def matching_weights(
+    forest: Forest,
+    patterns: DerivationPatterns,
+    goals: list[int | None],
+    names: Int64[Tensor, " axioms"],
+    log_weights: Float[Tensor, " axioms"],
+) -> Float[Tensor, " sentences"]:
+    """For each input, the log of the total weight of the derivations that fit its pattern."""
+    tops = [
+        patterns.add(sentence, [] if goal is None else [EdgePattern(goal)])
+        for sentence, goal in enumerate(goals)
+    ]
+    matcher = _Matcher(forest, len(patterns), names, log_weights)
+    for rows in patterns.rows:
+        matcher.match(*names.new_tensor(rows).view(-1, 5).T.contiguous())
+    roots = torch.arange(forest.roots.start, forest.nodes, device=names.device)
+    found = matcher.find(names.new_tensor(tops), roots)
+    # Adding the empty sum keeps a result that is all -inf in the graph of the weights.
+    weights = torch.nn.functional.pad(matcher.weights, (0, 1), value=-math.inf)
+    return weights[found] + log_weights[:0].sum()
+
+
+class _Matcher:
+    """The *matches* so far: pairs of a pattern and a node, each with a log weight.
+
+    The matches of pattern p are the `counts[p]` from `first[p]` on.
+    """
+
+    def __init__(self, forest: Forest, patterns: int, names: Tensor, log_weights: Tensor) -> None:
+        self.forest, self.names = forest, names
+        self.by_left = Groups.by(forest.left, forest.nodes)
+        # The edge after the last axiom's stands for an absent term.
+        self.axiom_weights = torch.nn.functional.pad(log_weights, (0, 1))
+        term_nodes = torch.nn.functional.pad(forest.heads[: len(names)], (0, 1), value=UNIT)
+        self.axioms = Register()
+        _, self.edge_of_axiom = self.axioms.add(
+            (term_nodes, torch.nn.functional.pad(names, (0, 1), value=NO_TERM))
+        )
+        self.nodes, self.weights = names.new_zeros(1), log_weights.new_zeros(1)
+        self.first, self.counts = names.new_zeros(patterns), names.new_zeros(patterns)
+        self.matches = Register()
+        self.matches.add((self.nodes,))  # the absent pattern matches the unit
+
+    def find(self, patterns: Tensor, nodes: Tensor) -> Int64[Tensor, " pairs"]:
+        """The match of each pair, or -1."""
+        return self.matches.find((patterns * self.forest.nodes + nodes,))
+
+    def match(
+        self,
+        pattern: Int64[Tensor, " rows"],
+        sentence: Int64[Tensor, " rows"],
+        left: Int64[Tensor, " rows"],
+        right: Int64[Tensor, " rows"],
+        name: Int64[Tensor, " rows"],
+    ) -> None:
+        """Match the patterns of one height."""
+        forest = self.forest
+        rows, lefts = ranges(self.first[left], self.counts[left])
+        owners, edges = self.by_left.expand(self.nodes[lefts])
+        rows, lefts = take((rows, lefts), owners)
+        if len(leaves := where_true(left == ABSENT)):
+            owners, leaf_edges = self._leaf_edges(sentence[leaves], name[leaves])
+            of_leaves = leaves[owners], leaf_edges, torch.zeros_like(owners)
+            rows, edges, lefts = cat([(rows, edges, lefts), of_leaves])
+        rights = self.find(right[rows], forest.right[edges])
+        axioms = self.axioms.find((forest.terms[edges], name[rows]))
+        fitting = where_true((rights >= 0) & (axioms >= 0))
+        rows, edges, lefts, rights, axioms = take((rows, edges, lefts, rights, axioms), fitting)
+        products = self.weights[lefts] + self.weights[rights]
+        products = products + self.axiom_weights[self.edge_of_axiom[axioms]]
+        self._store(pattern[rows], forest.heads[edges], products)
+
+    def _leaf_edges(self, sentence: Tensor, name: Tensor) -> tuple[Tensor, ...]:
+        """Each row with each edge of its sentence that has no antecedent item and has its name."""
+        forest = self.forest
+        edges = where_true((forest.left == UNIT) & (forest.heads >= forest.first_item))
+        terms = forest.terms[edges]
+        owners, axioms = ranges(forest.offsets[terms], forest.offsets.diff()[terms])
+        without_term = edges[terms == UNIT]
+        edges = torch.cat([edges[owners], without_term])
+        names = torch.cat([self.names[axioms], torch.full_like(without_term, NO_TERM)])
+        join = Join()
+        join.right((forest.sentences[forest.heads[edges]], names), edges)
+        pairs = join.left((sentence, name), torch.arange(len(name), device=name.device))
+        return cat([(name[:0], name[:0]), *(ours + theirs for ours, theirs in pairs)])
+
+    def _store(self, patterns: Tensor, nodes: Tensor, products: Tensor) -> None:
+        keys = patterns * self.forest.nodes + nodes
+        numbers, distinct = number_rows(keys)
+        ids, _ = self.matches.add((keys[distinct],))
+        patterns = patterns[distinct]
+        self.first.scatter_reduce_(0, patterns, ids, "amin", include_self=False)
+        self.counts.index_add_(0, patterns, torch.ones_like(patterns))
+        self.nodes = torch.cat([self.nodes, nodes[distinct]])
+        self.weights = torch.cat(
+            [self.weights, Log().segment_sum(products, numbers, len(distinct))]
+        )
