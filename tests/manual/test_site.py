@@ -7,6 +7,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from functools import cached_property
 
 import pytest
 
@@ -32,6 +33,17 @@ def public_names():
     return sorted(names)
 
 
+def methods_and_properties(owner):
+    kinds = property, cached_property, classmethod, staticmethod
+    return {
+        name
+        for base in owner.__mro__
+        if base.__module__.startswith("tensorparse")
+        for name, value in vars(base).items()
+        if not name.startswith("_") and (inspect.isfunction(value) or isinstance(value, kinds))
+    }
+
+
 def test_the_reference_is_complete(tmp_path):
     built = build(ROOT, tmp_path)
     assert built.returncode == 0, built.stdout + built.stderr
@@ -42,6 +54,15 @@ def test_the_reference_is_complete(tmp_path):
 
     unlisted = [name for name in public_names() if find(name) not in entries]
     assert not unlisted, "add these names to docs/reference.md"
+
+    undocumented = [name for value, name in entries.items() if not value.__doc__]
+    for value, name in entries.items():
+        if inspect.isclass(value):
+            homes = [entries[base] for base in value.__mro__ if base in entries]
+            for member in sorted(methods_and_properties(value)):
+                if not any(f"{home}.{member}" in headings for home in homes):
+                    undocumented.append(f"{name}.{member}")
+    assert not undocumented, f"these need docstrings: {' '.join(undocumented)}"
 
 
 def test_a_broken_link_fails_the_build(tmp_path):
