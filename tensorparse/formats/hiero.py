@@ -10,8 +10,7 @@ import torch
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats import hiero_glue
-from tensorparse.formats.feature_weights import LATTICE_COST as LATTICE_COST
-from tensorparse.formats.feature_weights import warn_of_unmatched, with_cdec_names
+from tensorparse.formats.feature_weights import LATTICE_COST, warn_of_unmatched, with_cdec_names
 from tensorparse.formats.features import Features
 from tensorparse.formats.hiero_glue import CDEC_START, JOSHUA_START
 from tensorparse.formats.hiero_rules import NONTERMINAL, RuleBlock, RuleReader

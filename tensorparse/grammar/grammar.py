@@ -254,6 +254,11 @@ class Grammar(nn.Module):
         self._follow_log_weights()
         return self
 
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        # With `assign=True`, the parameter becomes a tensor that may be on another device.
+        super()._load_from_state_dict(*arguments, **options)
+        self._follow_log_weights()
+
     def _follow_log_weights(self) -> None:
         """Keep the other tensors on the parameter's device, without making them buffers."""
         device = self.log_weights.device

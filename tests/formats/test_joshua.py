@@ -113,3 +113,10 @@ def test_minus_infinity_forbids_only_the_rules_with_the_feature(tmp_path):
         tp.Grammar.from_string("[S] ||| a ||| b ||| bad=-1", weights={"bad": -math.inf})
     with pytest.raises(tp.InputError, match="WordPenalty must be finite"):
         tp.Grammar.from_string(rules, weights={"WordPenalty": -math.inf})
+
+
+def test_the_decoder_takes_the_same_weights():
+    grammar = tp.Grammar.from_string(RULES, glue=True, pass_through=True)
+    decoder = tp.Decoder(grammar, weights={"tm_pt_0": -1, "PassThrough": -math.inf})
+    (found,) = decoder.translate([("a a", None)], k=9)
+    assert [(one.text, one.score) for one in found] == [("b b", 18), ("c", 1)]

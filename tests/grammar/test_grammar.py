@@ -125,3 +125,9 @@ def test_sampling_never_hangs():
             Grammar.from_string(text).sample(1, max_nodes=50)
     with pytest.raises(InputError, match="no production rewrites"):
         Grammar.from_string("S -> 'a' [0]").sample(1)
+
+
+def test_the_table_follows_a_parameter_that_is_assigned_from_another_device():
+    grammar = Grammar.from_string("[S] ||| a ||| b ||| 1")
+    grammar.load_state_dict({"log_weights": torch.zeros(1, device="meta")}, assign=True)
+    assert grammar.table.lhs.is_meta and grammar.glue.is_meta and grammar.features.values.is_meta
