@@ -17,35 +17,24 @@ its pieces, and a piece that runs from `<s>` to `</s>` has none.
 """
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorparse.dense.fused.choice import use_fused
 from tensorparse.errors import InputError
 from tensorparse.formats.arpa import BEGIN, END, UNKNOWN
 from tensorparse.ngrams.ngram_trie import NGramTrie
 from tensorparse.ngrams.perfect_hash import PerfectHash
 from tensorparse.ngrams.seam_estimates import seam_estimates
-from tensorparse.tensors.ragged import where_true
+from tensorparse.ngrams.states import BOUNDARY_BITS, TWICE, left_of, pack, right_of
+from tensorparse.ngrams.states import EMPTY as EMPTY
+from tensorparse.tensors.ragged import sum_by, where_true
 
-EMPTY = 1
-"""The state of a piece with no words."""
-
-_BITS = 31
-_TWICE = 2 ** (_BITS + 1) + 2  # Times an n-gram, this puts it at both boundaries of a state.
-
-
-def _pack(left: Tensor, right: Tensor) -> Tensor:
-    return (left << (_BITS + 1)).add_(right, alpha=2)
-
-
-def _left(states: Tensor) -> Tensor:
-    return states >> (_BITS + 1)
-
-
-def _right(states: Tensor) -> Tensor:
-    return (states >> 1).bitwise_and_(2**_BITS - 1)
+#: A search whose joins come fewer at a time ends before Numba would have loaded.
+_TINY = 2**15
 
 
 class BoundaryWords:
@@ -61,8 +50,8 @@ class BoundaryWords:
         backoffs: Float[Tensor, " ngrams"],
     ) -> None:
         self._ids, self._size = ids, len(trie.prefixes)
-        if self._size >= 2**_BITS:
-            raise InputError(f"a language model can have {2**_BITS - 1:,} n-grams at most")
+        if self._size >= 2**BOUNDARY_BITS:
+            raise InputError(f"a language model can have {2**BOUNDARY_BITS - 1:,} n-grams at most")
         numbers = torch.arange(self._size, device=trie.prefixes.device)
 
         # No word follows </s>, so nothing backs off from it, and <s> itself is never predicted.
@@ -83,9 +72,11 @@ class BoundaryWords:
 
         self._estimates = seam_estimates(trie, log10_probs, backoffs, gains)
         lefts, rights = self._as_left[trie.levels[0]], self._as_right[trie.levels[0]]
-        self.word_states = _pack(lefts, rights) + (lefts * rights).sign()
+        self.word_states = pack(lefts, rights) + (lefts * rights).sign()
         self.word_states[BEGIN] &= ~1
         self.word_scores = self._weights[trie.levels[0]] + self._estimate(self.word_states)
+        # Whether a join has been large enough for the fused loop, which all later ones then take.
+        self._is_busy = False
 
     def word_ids(self, words: Iterable[str]) -> list[int]:
         """The model's ids for words in normal form."""
@@ -102,38 +93,53 @@ class BoundaryWords:
         self, firsts: Int[Tensor, " pairs"], seconds: Int[Tensor, " pairs"]
     ) -> tuple[Int[Tensor, " pairs"], Float[Tensor, " pairs"]]:
         """The state of each concatenation, and what it adds to the scores of its pieces."""
+        self._is_busy |= len(firsts) >= _TINY
+        if use_fused(firsts.device, tiny=not self._is_busy):
+            from tensorparse.ngrams import fused_loops
+
+            pairs = firsts.contiguous().numpy(), seconds.contiguous().numpy()
+            found = fused_loops.join(*pairs, self._arrays())
+            return torch.from_numpy(found[0]), torch.from_numpy(found[1])
+
         states, scores = firsts + seconds - EMPTY, self._weights.new_zeros(len(firsts))
         seams = where_true((firsts != EMPTY) & (seconds != EMPTY))
         if not len(seams):
             return states, scores
         firsts, seconds = firsts.index_select(0, seams), seconds.index_select(0, seams)
-        pairs, heads, tails, ngrams = self._crossing(_right(firsts), _left(seconds))
+        pairs, heads, tails, ngrams = self._crossing(right_of(firsts), left_of(seconds))
 
         # Boundary words grow only by an n-gram that holds all of an open piece. Of two such
         # n-grams, the longer has the higher number.
-        all_of_first = firsts.index_select(0, pairs) == heads * _TWICE + 1
-        all_of_second = seconds.index_select(0, pairs) == tails * _TWICE + 1
+        all_of_first = firsts.index_select(0, pairs) == heads * TWICE + 1
+        all_of_second = seconds.index_select(0, pairs) == tails * TWICE + 1
         as_left = self._as_left.index_select(0, ngrams).mul_(all_of_first)
         as_right = self._as_right.index_select(0, ngrams).mul_(all_of_second)
-        lefts = _left(firsts).scatter_reduce_(0, pairs, as_left, "amax")
-        rights = _right(seconds).scatter_reduce_(0, pairs, as_right, "amax")
-        joined = _pack(lefts, rights).index_add_(0, pairs, (as_left * as_right).sign_())
+        lefts = left_of(firsts).scatter_reduce_(0, pairs, as_left, "amax")
+        rights = right_of(seconds).scatter_reduce_(0, pairs, as_right, "amax")
+        joined = pack(lefts, rights).index_add_(0, pairs, (as_left * as_right).sign_())
 
         gains = self._estimate(joined).sub_(self._estimate(firsts)).sub_(self._estimate(seconds))
-        gains.index_add_(0, pairs, self._weights.index_select(0, ngrams))
+        gains += sum_by(pairs, self._weights.index_select(0, ngrams), len(gains))
         return states.scatter_(0, seams, joined), scores.scatter_(0, seams, gains)
 
     def begin(
         self, states: Int[Tensor, " pieces"]
     ) -> tuple[Int[Tensor, " pieces"], Float[Tensor, " pieces"]]:
         """Put `<s>` before the pieces that do not start with it yet, and add its own score."""
-        lacking = _left(states) != 1 + BEGIN
+        lacking = left_of(states) != 1 + BEGIN
         states, scores = self.join(torch.where(lacking, self.word_states[BEGIN], EMPTY), states)
         return states, scores + lacking * self.word_scores[BEGIN]
 
+    def _arrays(self) -> tuple[Any, ...]:
+        """The tables, as the fused loop takes them."""
+        splits = self._splits
+        tensors = [self._prefixes, self._suffixes, self._weights, self._as_left, self._as_right]
+        tensors += [*self._estimates, splits.multipliers, splits.keys, splits.values]
+        return *(tensor.numpy() for tensor in tensors), splits.bucket_bits, splits.slot_bits
+
     def _estimate(self, states: Tensor) -> Tensor:
         left, right = self._estimates
-        return left.index_select(0, _left(states)).add_(right.index_select(0, _right(states)))
+        return left.index_select(0, left_of(states)).add_(right.index_select(0, right_of(states)))
 
     def _crossing(self, before: Tensor, after: Tensor) -> list[Tensor]:
         """The n-grams made of a suffix of `before` and a prefix of `after`, shortest first.
@@ -142,16 +148,18 @@ class BoundaryWords:
         """
         pairs = torch.arange(len(before), device=before.device)
         crossing = [(pairs[:0],) * 4]
-        for cuts in range(1, len(self._suffixes) + 1):
-            heads = torch.cat([part.index_select(0, before) for part in self._suffixes[:cuts]])
-            tails = torch.cat([part.index_select(0, after) for part in self._prefixes[:cuts][::-1]])
+        longest = self._suffixes.shape[1]
+        for cuts in range(1, longest + 1):
+            suffixes, prefixes = self._suffixes.unbind(1)[:cuts], self._prefixes.unbind(1)[:cuts]
+            heads = torch.cat([part.index_select(0, before) for part in suffixes]).long()
+            tails = torch.cat([part.index_select(0, after) for part in prefixes[::-1]]).long()
             found, ngrams = self.find(heads, tails)
             if not len(found):
                 break
             rows = found % len(pairs) if cuts > 1 else found
             parts = heads.index_select(0, found), tails.index_select(0, found)
             crossing.append((pairs.index_select(0, rows), *parts, ngrams))
-            if cuts < len(self._suffixes):
+            if cuts < longest:
                 # An n-gram is in the model only if its parts are, so the other pairs are done.
                 rows = torch.bincount(rows).nonzero().squeeze(1) if cuts > 1 else rows
                 pairs, before, after = (c.index_select(0, rows) for c in (pairs, before, after))
@@ -159,22 +167,22 @@ class BoundaryWords:
 
     def _index_splits(self, trie: NGramTrie, numbers: Tensor) -> PerfectHash:
         """A table from each way of cutting an n-gram in two to that n-gram."""
-        keys, ngrams = [numbers[:0]], [numbers[:0]]
+        keys, ngrams = [numbers[:0]], [numbers[:0].int()]
         for cuts, level in enumerate(trie.levels):
             for cut in range(cuts):
-                heads, tails = self._prefixes[cut][level], self._suffixes[cuts - 1 - cut][level]
-                keys.append(heads * self._size + tails)
-                ngrams.append(numbers[level])
-        return PerfectHash(torch.cat(keys), torch.cat(ngrams).int())
+                heads, tails = self._prefixes[level, cut], self._suffixes[level, cuts - 1 - cut]
+                keys.append(heads.long() * self._size + tails)
+                ngrams.append(numbers[level].int())
+        return PerfectHash(torch.cat(keys), torch.cat(ngrams))
 
 
-def _parts(trie: NGramTrie, shorter: Tensor, numbers: Tensor) -> list[Tensor]:
+def _parts(
+    trie: NGramTrie, shorter: Int[Tensor, " ngrams"], numbers: Int[Tensor, " ngrams"]
+) -> Int[Tensor, "ngrams length"]:
     """For each length below the order, each n-gram's prefix or suffix of that length, or 0."""
-    parts = []
-    for n, level in enumerate(trie.levels[:-1], start=1):
-        part = torch.zeros_like(numbers)
-        part[level] = numbers[level]
-        for longer in trie.levels[n:]:
-            part[longer] = part.index_select(0, shorter[longer])
-        parts.append(part)
+    parts = numbers.new_zeros(len(numbers), len(trie.levels) - 1, dtype=torch.int32)
+    for length, level in enumerate(trie.levels):
+        parts[level] = parts.index_select(0, shorter[level])
+        if length < parts.shape[1]:
+            parts[level, length] = numbers[level]
     return parts

@@ -4,7 +4,9 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-_GOLDEN_RATIO = 0x9E3779B97F4A7C15 - 2**64
+from tensorparse.tensors.ragged import where_true
+
+GOLDEN_RATIO = 0x9E3779B97F4A7C15 - 2**64
 
 
 class PerfectHash:
@@ -37,11 +39,11 @@ class PerfectHash:
     ) -> tuple[Int[Tensor, " found"], Int[Tensor, " found"]]:
         """The positions of the queries that are keys, and their values."""
         slots = self._slots(queries)
-        found = (self.keys.index_select(0, slots) == queries).nonzero().squeeze(1)
+        found = where_true(self.keys.index_select(0, slots) == queries)
         return found, self.values.index_select(0, slots.index_select(0, found))
 
     def _buckets(self, keys: Tensor) -> Tensor:
-        return _top_bits(keys * _GOLDEN_RATIO, self.bucket_bits)
+        return _top_bits(keys * GOLDEN_RATIO, self.bucket_bits)
 
     def _slots(self, keys: Tensor) -> Tensor:
         multipliers = self.multipliers.index_select(0, self._buckets(keys))

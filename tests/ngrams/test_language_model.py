@@ -7,6 +7,7 @@ import pytest
 import safetensors.torch
 import torch
 
+from tensorparse.dense.fused.choice import kernels
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats import disk_columns
 from tensorparse.formats.arpa import BEGIN, END
@@ -66,7 +67,11 @@ def test_joining_pieces_in_any_order_gives_the_sentence_score(seed, tmp_path):
     totals = algebra.word_scores[words].masked_fill(words < 0, 0).sum(1)
     while len(pieces) > 1:
         seam = rng.randrange(len(pieces) - 1)
-        joined, scores = algebra.join(pieces[seam], pieces[seam + 1])
+        with kernels("tensors"):
+            joined, scores = algebra.join(pieces[seam], pieces[seam + 1])
+        with kernels("fused"):
+            fused = algebra.join(pieces[seam], pieces[seam + 1])
+        assert fused[0].equal(joined) and fused[1].equal(scores)
         pieces[seam : seam + 2] = [joined]
         totals += scores
     assert totals.tolist() == pytest.approx([plain.score(s) for s in sentences], abs=1e-4)
