@@ -97,8 +97,8 @@ class BoundaryWords:
         if use_fused(firsts.device, tiny=not self._is_busy):
             from tensorparse.ngrams import fused_loops
 
-            pairs = firsts.contiguous().numpy(), seconds.contiguous().numpy()
-            found = fused_loops.join(*pairs, self._arrays())
+            arrays = firsts.contiguous().numpy(), seconds.contiguous().numpy()
+            found = fused_loops.join(*arrays, self._arrays())
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
 
         states, scores = firsts + seconds - EMPTY, self._weights.new_zeros(len(firsts))

@@ -19,6 +19,7 @@ from tensorparse.alignment.words.fusing import is_fused
 LARGE = 28 * 28
 #: The cells in one batch of pieces, padding included.
 _CELLS_AT_ONCE = 2**17
+_UNITS_PER_LINK = 2**14
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,12 @@ def cut_into_pieces(
     A piece of at most `small` cells is never cut. A cut may lose `tolerance` expected links, or
     any number in a piece of more than `large` cells.
     """
-    sums = pad(links.detach().cumsum(1).cumsum_(2), (1, 0, 1, 0))
+    # Running sums of integers are the same on every device and in every run; those of floats not.
+    units = (links.detach() * _UNITS_PER_LINK).round_().int()
+    sums = pad(units.cumsum_(1).cumsum_(2), (1, 0, 1, 0)).float().div_(_UNITS_PER_LINK)
     pairs = torch.arange(len(links), device=links.device)
     boxes = torch.cat([pairs[:, None], torch.zeros_like(lengths), lengths], dim=1)
-    fused = links.dtype == torch.float32 and is_fused(links.device, links.numel())
+    fused = is_fused(links.device, links.numel())
     pieces, orientations = [], lengths.new_zeros(2)
     while True:
         sizes = _sizes(boxes)

@@ -12,7 +12,7 @@ from itertools import combinations, groupby
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -27,6 +27,7 @@ NO_CHILD = -1
 _MISFIT = -2
 #: Tensors finish fewer rows than this before Numba would have loaded.
 _TINY = 2**14
+_UNITS = 2**24
 
 #: The spans in the first component of a multitree's nodes.
 Brackets = Sequence[tuple[int, int]]
@@ -155,9 +156,14 @@ class Multiforest:
         starts = self.spans[:, component, 0].contiguous()
         return (edges.second != NO_CHILD) & (starts[edges.second] < starts[edges.first])
 
-    def sums(self, values: Tensor, component: int) -> Tensor:
+    def sums(
+        self, values: Shaped[Tensor, " position"], component: int
+    ) -> Shaped[Tensor, " constituent"]:
         """The sum of a value per word over each constituent."""
-        sums = prefix_sums(values.double() if values.is_floating_point() else values)
+        if values.is_floating_point():
+            # As integers, the running sums are exact, and the same on every device.
+            return self.sums((values * _UNITS).round().long(), component).float() / _UNITS
+        sums = prefix_sums(values)
         starts, ends = self.spans[:, component].T
         return sums.index_select(0, ends) - sums.index_select(0, starts)
 
