@@ -1,32 +1,20 @@
-"""The word aligner: its error rate on XL-WA and Hansards, and its speed and memory on Multi30k."""
+"""The word aligner: its error rate on XL-WA and Hansards, and how well its scores filter text."""
 
 import importlib.util
+import random
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from itertools import product
-from unittest import mock
 
 import torch
-from measure import arguments, report
+from measure import arguments, command, once, report
 
 import tensorparse as tp
 from tensorparse.alignment.accuracy import accuracy
-from tensorparse.alignment.words import model
-from tensorparse.alignment.words.bitext import Bitext
-from tensorparse.alignment.words.training import reestimate
-from tensorparse.dense.itg import kernel
 from tensorparse.formats.links import parse_links, read_gold, read_links
 from tensorparse.formats.parallel import read_parallel
 
 LANGUAGES = ["es", "et", "hu", "nl", "ru"]
-
-
-def timed(work):
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
 
 
 def grow_diag_final_and(forward, backward):
@@ -67,59 +55,42 @@ def error_rates(options):
     for name in options.languages:
         stem, base = files[name]
         text, gold = stem.with_suffix(".txt"), read_gold(stem.with_suffix(".gold"), base=base)
-        command = [sys.executable, "-m", "tensorparse", "align", text, f"--device={options.device}"]
-        run, seconds = timed(lambda: subprocess.run(command, capture_output=True, check=True))  # noqa: B023
-        found = accuracy(map(parse_links, run.stdout.decode().splitlines()), gold)
+        run = command("align", text, f"--device={options.device}")
+        found = accuracy(map(parse_links, run.result.splitlines()), gold)
         rates[name] = 100 * found.error_rate
-        report(f"{name}, tensorparse align", f"{found}, {seconds:.1f} s", "45 s")
-        if importlib.util.find_spec("eflomal"):
-            links, seconds = timed(lambda: eflomal_links(read_parallel(text)))  # noqa: B023
-            report(f"{name}, eflomal on prefixes", f"{accuracy(links, gold)}, {seconds:.1f} s")
+        report(f"{name}, tensorparse align", f"{found}, {run.seconds:.1f} s")
+        if importlib.util.find_spec("eflomal") and not options.alone:
+            run = once(lambda: eflomal_links(read_parallel(text)))  # noqa: B023
+            figure = f"{accuracy(run.result, gold)}, {run.seconds:.1f} s"
+            report(f"{name}, eflomal on prefixes", figure)
     if rates.keys() >= set(LANGUAGES):
         report("mean AER on XL-WA", f"{statistics.mean(map(rates.get, LANGUAGES)):.1f}", "24")
 
 
-def multi30k(options):
-    folder = options.data / "multi30k"
-    return list(read_parallel([folder / "train.en.gz", folder / "train.de.gz"]))
-
-
-def speed(options):
-    pairs = multi30k(options)
-    aligner, seconds = timed(lambda: tp.Aligner.train(pairs, device=options.device))
-    report("Multi30k, training", f"{seconds:.1f} s")
-    report("Multi30k, links", f"{timed(lambda: aligner.align(pairs))[1]:.1f} s")
-
-
-def one_pass(options):
-    """A whole step of EM: lexicon, both hidden Markov models, inside-outside, and the counts."""
-    import resource
-
-    pairs = multi30k(options)
-    start = tp.Aligner.train(pairs, passes=(1, 1, 0), device=options.device).model
-    text = Bitext((pair for _ in range(options.copies) for pair in pairs), options.device)
-    if options.uncut:
-        model.CUTTING = sys.maxsize, 0
-    _ = text.likeness
-    with mock.patch.object(kernel, "require_memory", wraps=kernel.require_memory) as guard:
-        _, seconds = timed(lambda: reestimate(start, text, "ITG", 100).orientations.tolist())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
-    if options.device.type == "cuda":
-        peak = torch.cuda.max_memory_allocated(options.device)
-    work = f"one ITG pass over {len(text):,} pairs{', none cut' if options.uncut else ''}"
-    report(work, f"{seconds:.1f} s, peak {peak / 1e9:.2f} GB", "60 s for 29,000, 3 GB")
-    chart = max(call.args[0] for call in guard.call_args_list)
-    report("its largest chart", f"{chart / 1e6:.1f} MB", "unchanged on ten times the text")
+def filtering(options):
+    """A tenth of the pairs get another line's English. Training is on the spoilt text."""
+    folder = options.data / "europarl"
+    pairs = list(read_parallel([folder / "train.fr.gz", folder / "train.en.gz"]))
+    spoilt = random.Random(0).sample(range(len(pairs)), len(pairs) // 10)
+    others = [pairs[line][1] for line in spoilt[1:] + spoilt[:1]]
+    for line, english in zip(spoilt, others, strict=True):
+        pairs[line] = pairs[line][0], english
+    scores = torch.tensor(tp.Aligner.train(pairs, device=options.device).scores(pairs))
+    is_spoilt = torch.zeros(len(pairs), dtype=torch.bool).index_fill_(0, torch.tensor(spoilt), True)
+    caught = is_spoilt[scores.argsort()[: len(spoilt)]].float().mean()
+    report("spoilt pairs among the lowest tenth of the scores", f"{caught:.1%}")
+    for title, own in ("spoilt", scores[is_spoilt]), ("other", scores[~is_spoilt]):
+        report(
+            f"{title} pairs", f"median {own.median():.2f}, {(own < 0).float().mean():.1%} below 0"
+        )
 
 
 def main():
-    parts = {"aer": error_rates, "pass": one_pass, "speed": speed}
+    parts = {"aer": error_rates, "filtering": filtering}
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--languages", nargs="+", default=[*LANGUAGES, "Hansards"])
-    parser.add_argument("--copies", type=int, default=1, help="repeat the text of the pass")
-    parser.add_argument("--uncut", action="store_true", help="parse every pair of the pass whole")
+    parser.add_argument("--alone", action="store_true", help="leave eflomal out")
     options = parser.parse_args()
     if options.data is None:
         parser.error("--data is required")

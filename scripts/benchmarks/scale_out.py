@@ -5,15 +5,14 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from measure import arguments, report
+from measure import arguments, once, report
 
 import tensorparse as tp
 from tensorparse.estimation.em import estimate
 from tensorparse.formats.treebank import read_treebank
-from tensorparse.runtime.processes import gather, is_first_process, process_group
+from tensorparse.runtime.processes import is_first_process, process_group, wait_for_all
 from tensorparse.treebanks.relative_frequency import relative_frequency
 
 
@@ -22,28 +21,30 @@ def work(folder, device):
     with process_group(device) as own_device:
         grammar = tp.Grammar.load(folder / "grammar").to(own_device)
         sentences = (folder / "text").read_text("utf-8").splitlines()
-        gather(None)
-        start = time.perf_counter()
+        wait_for_all()
         # Kept forests would favour two processes, which have twice the room for them.
-        estimate(grammar, sentences, iterations=1, forest_memory=0)
+        run = once(lambda: estimate(grammar, sentences, iterations=1, forest_memory=0), own_device)
         if is_first_process():
-            print(time.perf_counter() - start)
+            print(run.seconds)
             grammar.save(folder / "estimated")
 
 
-def launch(processes, folder, device):
+def torchrun(processes, *words):
+    """Run a script or `-m MODULE` on this machine, one thread a process. Gives what it prints."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    script = [__file__, f"--device={device}", f"--work={folder}"]
+    line = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+    line += ["--master-addr=127.0.0.1", f"--master-port={port}", *map(str, words)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     environment["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
-    start = time.perf_counter()
-    estimation = float(subprocess.check_output(torchrun + script, env=environment))
-    whole = time.perf_counter() - start
-    return estimation, whole, tp.Grammar.load(folder / "estimated").log_weights.detach().exp()
+    return subprocess.check_output(line, env=environment)
+
+
+def launch(processes, folder, device):
+    whole = once(lambda: torchrun(processes, __file__, f"--device={device}", f"--work={folder}"))
+    probabilities = tp.Grammar.load(folder / "estimated").log_weights.detach().exp()
+    return float(whole.result), whole.seconds, probabilities
 
 
 def main():

@@ -7,8 +7,6 @@
 Times are CPU seconds of this process, so run it with OMP_NUM_THREADS=1 for one-core figures.
 """
 
-import resource
-import time
 from itertools import islice
 
 import measure
@@ -25,28 +23,24 @@ def read(corpus, part, languages, lines=None):
 
 
 def train(corpus, languages, lines=None, **settings):
-    began = time.process_time()
+    def work():
+        return Translator.train(
+            read(corpus, "train", languages, lines),
+            read(corpus, "dev", languages, ARGS.dev_lines),
+            checkpoints=ARGS.checkpoints,
+            device=ARGS.device,
+            report=lambda line: print(f"  {line}", flush=True),
+            **{"passes": ARGS.passes} | settings,
+        )
 
-    def step(line):
-        print(f"  [{time.process_time() - began:6.1f} s of CPU] {line}", flush=True)
-
-    translator = Translator.train(
-        read(corpus, "train", languages, lines),
-        read(corpus, "dev", languages, ARGS.dev_lines),
-        checkpoints=ARGS.checkpoints,
-        device=ARGS.device,
-        report=step,
-        **{"passes": ARGS.passes} | settings,
-    )
-    return translator, time.process_time() - began
+    return measure.once(work, ARGS.device)
 
 
 def score(title, translator, corpus, languages, inputs=(0,), target=""):
     test = read(corpus, "test", languages)
     rows = [tuple(x if d in inputs else None for d, x in enumerate(row)) for row in test]
-    began = time.process_time()
-    lists = translator.kbest(rows)
-    rate = len(rows) / (time.process_time() - began)
+    run = measure.once(lambda: translator.kbest(rows), ARGS.device)
+    lists, rate = run.result, len(rows) / run.cpu_seconds
     source = "+".join(languages[d] for d in inputs)
     for place, d in enumerate(d for d in range(len(languages)) if d not in inputs):
         hypotheses = [" ".join(best[0].outputs[place]) for best in lists]
@@ -57,9 +51,9 @@ def score(title, translator, corpus, languages, inputs=(0,), target=""):
 
 
 def whole(corpus, languages, target):
-    translator, seconds = train(corpus, languages)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    measure.report(f"{corpus}, training", f"{seconds:.0f} s, {peak:.1f} GB", "1,200 s, 8 GB")
+    run = train(corpus, languages)
+    translator, figure = run.result, f"{run.cpu_seconds:.0f} s, {run.peak_bytes / 1e9:.1f} GB"
+    measure.report(f"{corpus}, training", figure, "1,200 s, 8 GB")
     if ARGS.save:
         translator.save(ARGS.save)
     score(corpus, translator, corpus, languages, target=target)
@@ -67,11 +61,12 @@ def whole(corpus, languages, target):
 
 def three():
     languages = ["en", "fr", "de"]
-    translator, _ = train("multi30k", languages, ARGS.lines)
+    translator = train("multi30k", languages, ARGS.lines).result
     for inputs in ((0,), (0, 1)):
         score("three languages", translator, "multi30k", languages, inputs)
     for languages in (["en", "de"], ["en", "fr"], ["fr", "de"]):
-        score("two languages", train("multi30k", languages, ARGS.lines)[0], "multi30k", languages)
+        translator = train("multi30k", languages, ARGS.lines).result
+        score("two languages", translator, "multi30k", languages)
 
 
 def ablations():
@@ -83,7 +78,7 @@ def ablations():
         "with T2": {"treebank": ARGS.data / "treebanks" / "ewt-dev.conllu.gz"},
     }
     for title, settings in variants.items():
-        translator, _ = train("multi30k", ["en", "de"], ARGS.lines, **settings)
+        translator = train("multi30k", ["en", "de"], ARGS.lines, **settings).result
         score(title, translator, "multi30k", ["en", "de"])
 
 

@@ -1,0 +1,172 @@
+"""Whole commands on text of ordinary length and size: Europarl, French to English.
+
+    align        the 9,000 pairs, beside eflomal
+    large-align  300,000 pairs, made of copies whose rarer words are renamed
+    long-pair    one pair of 5,000 words a side
+    train        the 9,000 pairs with two passes of tuning, and BLEU on `test`
+    large-train  90,000 pairs made of such copies
+    translate    Europarl's `test` with that model, and hiero-bn-en
+    processes    `train` on two processes of one thread, against one
+
+Times include start-up. The first run on a machine also compiles the fused loops, so a short run
+comes before the timed ones.
+"""
+
+import importlib.util
+import os
+import tempfile
+from collections import Counter
+from itertools import chain, cycle, islice
+from pathlib import Path
+
+from measure import arguments, command, once, report
+from sacrebleu.metrics import BLEU
+from scale_out import torchrun
+
+from tensorparse.formats.text import read_lines
+
+LANGUAGES = "fr", "en"
+PAIRS = 9000
+#: In each copy, all but this many of a language's most frequent words get a new name.
+SHARED_WORDS = 2000
+
+
+def sentences(language):
+    return list(map(str.split, read_lines(ARGS.data / "europarl" / f"train.{language}.gz")))
+
+
+def write_text(name, lines_of):
+    """A file for each language, of the lists of words that `lines_of(language)` gives."""
+    paths = [ARGS.folder / f"{name}.{language}" for language in LANGUAGES]
+    for path, language in zip(paths, LANGUAGES, strict=True):
+        with open(path, "w", encoding="utf-8") as file:
+            file.writelines(" ".join(words) + "\n" for words in lines_of(language))
+    return paths
+
+
+def copies(pairs):
+    """So many pairs. The vocabulary grows with each copy, faster than that of real text does."""
+
+    def lines_of(language):
+        lines = sentences(language)
+        shared = dict(Counter(chain.from_iterable(lines)).most_common(SHARED_WORDS))
+        for number, words in enumerate(islice(cycle(lines), pairs)):
+            copy = number // len(lines)
+            yield [word if not copy or word in shared else f"{word}_{copy}" for word in words]
+
+    return write_text(f"copies-{pairs}", lines_of)
+
+
+def training_arguments(pairs, model, passes=2):
+    dev = [word for x in LANGUAGES for word in ("--dev", ARGS.data / "europarl" / f"dev.{x}")]
+    output = "--output", ARGS.folder / model, "--overwrite"
+    return "train", *copies(pairs), *(dev if passes else ()), "--passes", passes, *output
+
+
+def versions():
+    """This one, and the release to compare with: a name for each, and its folder."""
+    found = [] if ARGS.only_beside else [("tensorparse", None)]
+    return found + ([(ARGS.beside.name, ARGS.beside)] if ARGS.beside else [])
+
+
+def run(*words, release=None):
+    return command(*words, "--device", ARGS.device, release=release)
+
+
+def align():
+    ours = run("align", *(paths := copies(PAIRS)))
+    report(f"align, {PAIRS:,} pairs", str(ours))
+    if importlib.util.find_spec("eflomal"):
+        import eflomal
+
+        def links():
+            sides = ([line.lower() for line in read_lines(path)] for path in paths)
+            files = {f"links_filename_{x}": str(ARGS.folder / x) for x in ("fwd", "rev")}
+            eflomal.Aligner().align(*sides, **files)
+
+        theirs = once(links).seconds
+        figure = f"{theirs:.1f} s; ours takes {ours.seconds / theirs:.2f} of that"
+        report("eflomal's defaults, both directions, not symmetrized", figure, "0.5, then 0.25")
+
+
+def growth(title, pairs, words_for):
+    small, large = run(*words_for(PAIRS)), run(*words_for(pairs))
+    ratio = (large.seconds / pairs) / (small.seconds / PAIRS)
+    report(f"{title}, {PAIRS:,} pairs", str(small))
+    report(f"{title}, {pairs:,} pairs", f"{large}; {ratio:.2f} times the time a pair", "4 GB; 1.3")
+
+
+def large_align():
+    growth("align", ARGS.pairs or 300_000, lambda pairs: ("align", *copies(pairs)))
+
+
+def large_train():
+    growth("train", ARGS.pairs or 90_000, lambda pairs: training_arguments(pairs, "large"))
+
+
+def long_pair():
+    paths = write_text("long", lambda language: [islice(chain(*sentences(language)), 5000)])
+    report("align, one pair of 5,000 words a side", str(run("align", *paths)), "15 s")
+
+
+def train():
+    for name, release in versions():
+        report(f"train, {name}", str(run(*training_arguments(PAIRS, name), release=release)), "1/5")
+
+
+def translate():
+    """Every version translates with the model of the oldest, so that their scores compare."""
+    europarl, hiero = ARGS.data / "europarl", ARGS.data / "hiero-bn-en"
+    model = ARGS.folder / versions()[-1][0]
+    if not model.exists():
+        run(*training_arguments(PAIRS, model.name), release=versions()[-1][1])
+    references = list(read_lines(europarl / "test.en"))
+    grammar = [hiero / "grammar.gz", hiero / "source.txt", "--weights", hiero / "weights"]
+    grammar += ["--lm", hiero / "lm.arpa.gz", "--glue", "--max-span", 10, "--pass-through"]
+    for name, release in versions():
+        for title, words in ("Europarl", [model, europarl / "test.fr"]), ("hiero-bn-en", grammar):
+            found = run("translate", *words, "--scores", release=release)
+            lines = [line.rpartition(" ||| ") for line in found.result.splitlines()]
+            figure = f"{found}; scores sum to {sum(float(score) for *_, score in lines):.2f}"
+            if title == "Europarl":
+                bleu = BLEU(tokenize="none", force=True)
+                score = bleu.corpus_score([text for text, *_ in lines], [references]).score
+                figure += f"; BLEU {score:.1f}"
+            report(f"translate, {title}, {name}", figure, "1/2")
+
+
+def processes():
+    times = []
+    for count in 1, 2:
+        words = *training_arguments(PAIRS, f"shared-{count}"), "--device", ARGS.device
+        times.append(once(lambda: torchrun(count, "-m", "tensorparse", *words)).seconds)  # noqa: B023
+    figure = f"{times[0]:.1f} s against {times[1]:.1f} s: {times[0] / times[1]:.2f} times"
+    report("train, one process against two, start-up included", figure, "1.7 times")
+
+
+WORK = {
+    "align": align,
+    "large-align": large_align,
+    "long-pair": long_pair,
+    "train": train,
+    "large-train": large_train,
+    "translate": translate,
+    "processes": processes,
+}
+
+if __name__ == "__main__":
+    parser = arguments(__doc__)
+    parser.add_argument("work", nargs="*", help=f"any of {', '.join(WORK)}; all by default")
+    parser.add_argument("--pairs", type=int, help="another size for the large runs")
+    parser.add_argument("--folder", type=Path, help="keep the texts and the models here")
+    parser.add_argument("--only-beside", action="store_true", help="time the release alone")
+    ARGS = parser.parse_args()
+    if ARGS.data is None or not set(ARGS.work) <= set(WORK):
+        parser.error(f"give --data, and any of {', '.join(WORK)}")
+    with tempfile.TemporaryDirectory() as temporary:
+        if ARGS.folder is None:
+            ARGS.folder = Path(temporary)
+        os.makedirs(ARGS.folder, exist_ok=True)
+        run(*training_arguments(300, "first", passes=0))
+        for name in ARGS.work or WORK:
+            WORK[name]()
