@@ -19,6 +19,8 @@ from tensorparse.deduction.termination import Goal, Termination
 from tensorparse.errors import InputError
 from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.parser.chart_choice import ChartKind, check_chart, dense_problem, faster_search
+from tensorparse.parser.dense_parses import DenseParses
 from tensorparse.parser.parses import Parses
 from tensorparse.semirings import Log, Semiring
 from tensorparse.tensors.uncompiled import eager
@@ -43,6 +45,9 @@ class Parser:
     The result answers under any other semiring too. If the parser's own needs only the best
     derivations, it keeps no others and best-first search stops at them; the result then parses
     again if it is asked for more. `pruning` adds side conditions to the logic.
+
+    `chart` is "dense" or "sparse". By default the parser takes the one that it expects to be
+    faster for each batch. The answers are the same, and the result's `chart` says which it was.
     """
 
     grammar: Grammar | BilexicalGrammar
@@ -52,6 +57,7 @@ class Parser:
     search: Search = field(default_factory=CKY)
     termination: Termination = field(default_factory=Goal)
     pruning: SideCondition | Sequence[SideCondition] = ()
+    chart: ChartKind | None = None
 
     def __post_init__(self) -> None:
         expected: dict[str, type] = {
@@ -68,6 +74,7 @@ class Parser:
             raise InputError(f"grammar must be a Grammar, not a {type(self.grammar).__name__}")
         if not callable(self.logic):
             raise InputError(f"logic must be a subclass of Logic, not {self.logic!r}")
+        check_chart(self.chart)
 
     @eager
     def __call__(self, inputs: Iterable[Multitext], log_weights: Tensor | None = None) -> Parses:
@@ -81,8 +88,17 @@ class Parser:
         with torch.inference_mode(False), torch.set_grad_enabled(recording):
             given = Inputs(listed, inputs, log_weights, self.termination.goals())
             logic = make_logic(self.logic, self.grammar, given)
-        run = partial(deduce, logic, termination=self.termination, pruning=self._side_conditions)
-        outcome = run(self.semiring, self.search, started=started)
+        pruning = self._side_conditions
+        run = partial(deduce, logic, termination=self.termination, pruning=pruning)
+        problem = dense_problem(
+            self.chart, logic, self.semiring, self.search, self.termination, pruning
+        )
+        if problem is not None:
+            return DenseParses(problem, self.semiring, finish=run)
+        search = self.search
+        if self.chart is None:
+            search = faster_search(logic, self.semiring, search, self.termination, pruning)
+        outcome = run(self.semiring, search, started=started)
         return Parses(logic, logic.inputs, outcome, self.semiring, finish=run)
 
     @property
@@ -101,6 +117,7 @@ def parse(
     *,
     log_weights: Tensor | None = None,
     pruning: SideCondition | Sequence[SideCondition] = (),
+    chart: ChartKind | None = None,
 ) -> Parses:
     """All the derivations of each input, in CKY order. A component that is None is an output.
 
@@ -112,4 +129,4 @@ def parse(
     >>> tp.parse(grammar, [("pasudu moy", None)]).argmax()[0].text(1)
     'wash the dishes'
     """
-    return Parser(grammar, pruning=pruning)(inputs, log_weights)
+    return Parser(grammar, pruning=pruning, chart=chart)(inputs, log_weights)

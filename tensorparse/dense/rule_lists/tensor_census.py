@@ -1,0 +1,41 @@
+"""How many inferences a chart holds: the figure that the sparse chart counts as it goes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Int64
+from torch import Tensor
+
+from tensorparse.dense.rule_lists.tensor_inside import TensorChart
+from tensorparse.dense.rule_lists.tensor_steps import level_steps
+
+
+class InferenceCensus(NamedTuple):
+    """For each input, the inferences whose children are there: those made, and those masked."""
+
+    fired: Int64[Tensor, " batch"]
+    masked: Int64[Tensor, " batch"]
+
+
+def take_census(chart: TensorChart) -> InferenceCensus:
+    """From a chart of best inside scores under weights that forbid nothing."""
+    present = chart.values > -math.inf
+    seeded = torch.zeros_like(present, dtype=torch.int64)
+    seeded.view(-1).index_add_(0, chart.seed_entries, torch.ones_like(chart.seed_entries))
+    made, masked = seeded.new_zeros(chart.batch), seeded.new_zeros(chart.batch)
+    for step in level_steps(chart.tables, chart.device):
+        addresses = chart.slot_addresses(step)
+        ways = chart.read(seeded, addresses)
+        of_rules = [ways[:0]]
+        for group, children in zip(step.groups, step.children, strict=True):
+            first, second = chart.read(present, children[..., None] + chart.groups[group].slots)
+            pairs = (first & second).sum(1).transpose(0, 1)
+            of_rules.append(pairs.index_select(0, chart.groups[group].rule_pair))
+        ways.index_add_(0, step.parents, torch.cat(of_rules))
+        unary = chart.unary_rules[step.kind]
+        ways.index_add_(0, unary.parents, chart.read(present, addresses[unary.children]).long())
+        made += ways.sum((0, 1))
+        if chart.allowed is not None:
+            masked += (ways * chart.forbidden(step)).sum((0, 1))
+    return InferenceCensus(made - masked, masked)

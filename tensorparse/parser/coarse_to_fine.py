@@ -1,0 +1,135 @@
+"""A pass on the dense chart, under a simpler form of the grammar, that prunes the sparse chart."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int64
+from torch import Tensor
+
+from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.deduction.pruning import InferenceTest, SideCondition
+from tensorparse.deduction.termination import Goal
+from tensorparse.dense.rule_lists.cells import NO_GOAL
+from tensorparse.dense.rule_lists.chart import ChartPart, ChartValues, RuleListChart
+from tensorparse.dense.rule_lists.gap_free import without_gaps
+from tensorparse.dense.rule_lists.host_lists import upload
+from tensorparse.dense.rule_lists.rules import RuleTables
+from tensorparse.errors import InputError
+from tensorparse.parser.dense_problem import DenseProblem
+from tensorparse.parser.item_tables import ItemTable
+from tensorparse.semirings import Log
+from tensorparse.sparse.items import Inferences
+from tensorparse.tensors.arguments import real_number
+from tensorparse.tensors.ragged import where_true
+
+
+@dataclass(frozen=True)
+class CoarseToFine(SideCondition):
+    """Items whose posterior is at least `threshold` in a first pass on the dense chart.
+
+    >>> import tensorparse as tp
+    >>> grammar = tp.Grammar.from_string("S -> A [0.999] | B [0.001]\\nA -> 'a'\\nB -> 'a'")
+    >>> tp.parse(grammar, ["a"], pruning=CoarseToFine(0.01)).count().tolist()
+    [1.0]
+
+    The first pass leaves out what would make it slow. Under a bilexical grammar it ignores the
+    heads and the scorer. With one input component, it takes each piece of a constituent with gaps
+    for a constituent of its own, and all of them must then be likely. So it takes cubic time.
+    """
+
+    threshold: float = 1e-4
+
+    def __post_init__(self) -> None:
+        if not 0 <= real_number("threshold", self.threshold) <= 1:
+            raise InputError(f"threshold must be from 0 to 1, not {self.threshold!r}")
+
+    def on_inferences(self, logic: Logic) -> InferenceTest | None:
+        parser = coarse_logic(logic, "CoarseToFine")
+        if self.threshold == 0 or not len(parser.inputs):
+            return None
+        problem = DenseProblem(parser)
+        scores = [score.detach() for score in parser.inputs.scores]
+        chart, values = problem.chart, problem.values(Log(), scores).chart
+        first_piece, labels = parser.first_piece, np.arange(len(problem.layout.label_origin))[None]
+        if len(parser.inputs.components) == 1 and first_piece[-1] > 1:
+            chart, values, labels = _in_pieces(problem, values, first_piece[-1])
+            first_piece = [0, 1]
+
+        def likely(
+            part: ChartPart, counts: Float[Tensor, "batch addresses"]
+        ) -> tuple[ChartPart, Tensor]:
+            parser.checkpoint()
+            return part, counts >= self.threshold
+
+        totals, parts = chart.items("log", values, likely)
+        table, slots = ItemTable(parts, first_piece), slots_of_labels(problem, chart, labels)
+        # A sum that diverges gives no posteriors.
+        divergent, width = totals == math.inf, 2 * first_piece[-1]
+
+        def test(candidates: Inferences, _: object) -> Bool[Tensor, " inferences"]:
+            items = candidates.consequents
+            spans = items.spans[:, :width]
+            passed = table.find(items.sentence, spans, slots[0][items.label], absent=True)
+            for piece in range(1, len(slots)):
+                own_slots = slots[piece][items.label]
+                rows = where_true(passed & (own_slots >= 0))
+                spans = items.spans[rows, 2 * piece : 2 * piece + 2]
+                passed[rows] = table.find(items.sentence[rows], spans, own_slots[rows], absent=True)
+            return passed | divergent[items.sentence]
+
+        return test
+
+
+def coarse_logic(logic: Logic, user: str) -> LogicCT:
+    """The logic, once it is known that each of its items has one place in a dense chart."""
+    if not isinstance(logic, LogicCT):
+        raise InputError(f"{user} reads d-spans, which the items of {type(logic).__name__} lack")
+    if obstacle := obstacle_to_a_first_pass(logic):
+        raise InputError(f"{user} takes a pass on the dense chart, which cannot serve {obstacle}")
+    return logic
+
+
+def obstacle_to_a_first_pass(logic: LogicCT) -> str | None:
+    """What keeps the dense chart's outside values from being those of the logic's items."""
+    if logic.has_empty_strings or logic.has_bypasses:
+        return "empty right-hand sides, or lattice paths that read no word"
+    if not logic.inputs.components:
+        return "a parse in which no component is an input"
+    if logic.inputs.goals != (Goal(),):
+        return "another goal than the start over the whole input"
+    if logic.first_pass is not None:
+        return type(logic).__name__
+    return None
+
+
+def slots_of_labels(
+    problem: DenseProblem, chart: RuleListChart, labels: Int64[np.ndarray, "pieces labels"]
+) -> Int64[Tensor, "pieces logic_labels"]:
+    """The slots in `chart` of the logic's labels, given its labels for those of the problem.
+
+    A label that has none, as most words have not, gets -1.
+    """
+    slots = np.full((len(labels), problem.logic.rules.labels + 1), -1)
+    slots[:, problem.layout.label_origin] = np.where(
+        labels < 0, -1, chart.tables.labels.slot[labels]
+    )
+    return upload([slots[:, :-1].copy()], problem.logic.inputs.device)[0]
+
+
+def _in_pieces(
+    problem: DenseProblem, values: ChartValues, pieces: int
+) -> tuple[RuleListChart, ChartValues, Int64[np.ndarray, "pieces labels"]]:
+    """The chart without gaps, its values, and its label for each piece of a label, or -1."""
+    rules, source, first_piece = without_gaps(problem.layout.rules)
+    inputs = problem.layout.inputs
+    goals = np.where(inputs.goals == NO_GOAL, NO_GOAL, first_piece[inputs.goals])
+    inputs = inputs._replace(goals=goals, seed_label=first_piece[inputs.seed_label])
+    chart = RuleListChart(RuleTables.of(rules, inputs.wide_seed_labels), inputs)
+    # Index -1, for a rule without a source, is the column of zeros.
+    weights = torch.nn.functional.pad(values.rules, (0, 1))
+    weights = weights[:, upload([source], weights.device)[0]]
+    labels = first_piece[:-1] + np.arange(pieces)[:, None]
+    return chart, ChartValues(weights, values.seeds), np.where(labels < first_piece[1:], labels, -1)
