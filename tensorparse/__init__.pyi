@@ -44,6 +44,7 @@ from .structures.production import Production as Production
 from .structures.production import Terminal as Terminal
 from .translation.synthetic import synthetic_corpus as synthetic_corpus
 from .translation.translator import Translator as Translator
+from .treebanks.evaluation import tree_accuracy as tree_accuracy
 from .treebanks.lexicalized import LexicalizedPCFG as LexicalizedPCFG
 from .treebanks.markovization import treebank_tree as treebank_tree
 from .treebanks.pcfg import treebank_pcfg as treebank_pcfg

@@ -1,11 +1,7 @@
 """`tensorparse estimate`: re-estimate a grammar's weights from text."""
 
 import os
-import shutil
-import sys
-import tempfile
 import warnings
-from collections.abc import Iterator
 from contextlib import ExitStack
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,16 +10,16 @@ import typer
 
 from tensorparse.cli import options
 from tensorparse.cli.messages import note
-from tensorparse.errors import FormatError, InputError, TensorParseWarning
-from tensorparse.formats.text import display_name, replace_atomically
+from tensorparse.errors import InputError, TensorParseWarning
 
 if TYPE_CHECKING:
-    from tensorparse.cli.grammar_files import GrammarFiles
-    from tensorparse.estimation.corpus import Entry
     from tensorparse.estimation.iterations import Iteration
 
+# One is abstract, one takes only sparse gradients, and one only matrices.
+_UNFIT_OPTIMIZERS = ("optimizer", "sparseadam", "muon")
 
-class Method(StrEnum):
+
+class EstimationMethod(StrEnum):
     em = "em"
     viterbi = "viterbi"
     kbest = "kbest"
@@ -36,9 +32,9 @@ def _option(text: str, metavar: str | None = None, *names: str, **limits: Any) -
 
 def command(
     grammar_file: Annotated[str, typer.Argument(metavar="GRAMMAR", help="A grammar file.")],
-    inputs: options.Inputs,
+    inputs: options.InputFiles,
     output: Annotated[str, _option("Where to write the new grammar.", "FILE", "--output")],
-    method: Annotated[Method, _option("How to learn.")] = Method.em,
+    method: Annotated[EstimationMethod, _option("How to learn.")] = EstimationMethod.em,
     iterations: Annotated[int, _option("Passes over the input.", "N", min=0)] = 10,
     kbest: Annotated[
         int | None, _option("kbest: derivations to count; 10 by default.", "K", min=1)
@@ -73,14 +69,15 @@ def command(
         str | None,
         _option("Save progress here and keep it, rather than in OUTPUT.checkpoint.", "FILE"),
     ] = None,
-    weights: options.Weights = None,
+    chart: options.ChartOption = None,
+    weights: options.WeightsFile = None,
     start: options.Start = None,
     glue: options.Glue = False,
     glue_all: options.GlueAll = False,
     glue_grammar: options.GlueGrammar = None,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
-    columns: options.Columns = None,
+    columns: options.ColumnList = None,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
     seed: options.Seed = 0,
@@ -100,11 +97,16 @@ def command(
         "--weight-decay": weight_decay,
         "--batch-size": batch_size,
     }
-    foreign = {"--smoothing": smoothing} if method is Method.gradient else for_gradient
-    for name, value in (foreign | ({} if method is Method.kbest else {"--kbest": kbest})).items():
+    inapplicable = (
+        {"--smoothing": smoothing} if method is EstimationMethod.gradient else for_gradient
+    )
+    if method is not EstimationMethod.kbest:
+        inapplicable["--kbest"] = kbest
+    for name, value in inapplicable.items():
         if value is not None:
             raise InputError(f"{name} does not apply to --method {method}")
 
+    from tensorparse.cli.corpus_files import CorpusFiles
     from tensorparse.cli.grammar_files import GrammarFiles
     from tensorparse.estimation.em import estimate
     from tensorparse.estimation.gradient import maximize
@@ -119,7 +121,7 @@ def command(
         if checkpoint and os.path.realpath(checkpoint) == os.path.realpath(output):
             raise InputError("--checkpoint and --output must be different files")
         for path in filter(None, (output, checkpoint) if is_first_process() else ()):
-            _require_writable(path)
+            options.require_writable(path)
         grammars = GrammarFiles(
             grammar_file,
             place,
@@ -132,8 +134,10 @@ def command(
             max_span=max_span,
             pass_through=pass_through,
         )
+        if grammars.lexicalized is not None:
+            raise InputError(f"{grammar_file} is lexicalized; only a plain grammar is re-estimated")
         grammar = grammars.grammar
-        corpus = _Files(
+        corpus = CorpusFiles(
             inputs, grammars, encoding, options.chosen_columns(columns), max_length, files
         )
         run: dict[str, Any] = {"iterations": iterations, "checkpoint": saved, "progress": True}
@@ -141,7 +145,7 @@ def command(
         if saved and os.path.exists(saved) and is_first_process():
             note(f"found the checkpoint {saved}")
 
-        if method is Method.gradient:
+        if method is EstimationMethod.gradient:
             known = [component - 1 for component in given or ()]
             if not set(known) < set(range(grammar.components)):
                 raise InputError(
@@ -149,14 +153,18 @@ def command(
                 )
             model = LogLinear(grammar) if log_linear else None
             likelihood = Likelihood(
-                grammar, given=known, weights=model, normalize=normalize or None
+                grammar,
+                given=known,
+                weights=model,
+                normalize=normalize or None,
+                chart=chart.value if chart else None,
             )
             run |= _optimization(likelihood, optimizer, learning_rate, weight_decay, batch_size)
             maximize(likelihood, corpus, seed=seed, **run)
             grammar = likelihood.to_grammar()
         else:
             run |= {"method": method.value, "k": kbest or 10, "smoothing": smoothing or 0.0}
-            estimate(grammar, corpus, **run)
+            estimate(grammar, corpus, chart=chart.value if chart else None, **run)
 
         if is_first_process():
             grammar.save(output)
@@ -181,99 +189,22 @@ def _optimization(
     from torch import optim
 
     kinds = {kind.lower(): kind for kind in dir(optim) if isinstance(getattr(optim, kind), type)}
-    # One is abstract, one takes only sparse gradients, and one only matrices.
     kinds = {key: kind for key, kind in kinds.items() if key not in _UNFIT_OPTIMIZERS}
     if (kind := kinds.get((name or "Adam").lower())) is None:
         raise InputError(f"--optimizer must be one of {', '.join(kinds.values())}, not {name}")
-    searches = kind == "LBFGS"
-    settings: dict[str, Any] = {"lr": (1.0 if searches else 0.2) if rate is None else rate}
-    settings |= {"line_search_fn": "strong_wolfe"} if searches else {}
-    settings |= {} if decay is None else {"weight_decay": decay}
+    settings: dict[str, Any] = {"lr": 0.2}
+    default_size = 32
+    if kind == "LBFGS":  # It searches along a line, over the whole corpus.
+        settings, default_size = {"lr": 1.0, "line_search_fn": "strong_wolfe"}, 0
+    if rate is not None:
+        settings["lr"] = rate
+    if decay is not None:
+        settings["weight_decay"] = decay
     trainable = [parameter for parameter in likelihood.parameters() if parameter.requires_grad]
     try:
         optimizer = getattr(optim, kind)(trainable, **settings)
     except (TypeError, ValueError) as error:
         raise InputError(f"--optimizer {kind} cannot take these options: {error}") from None
     schedule = optim.lr_scheduler.LambdaLR(optimizer, lambda passes: (1 + passes) ** -0.5)
-    size = (0 if searches else 32) if size is None else size
+    size = default_size if size is None else size
     return {"optimizer": optimizer, "scheduler": schedule, "batch_size": size or None}
-
-
-_UNFIT_OPTIMIZERS = ("optimizer", "sparseadam", "muon")
-
-
-def _require_writable(path: str) -> None:
-    """Find a fault in an output's path now, rather than after hours."""
-
-    class Probed(Exception):
-        pass
-
-    if path != "-":
-        try:
-            with replace_atomically(path):
-                raise Probed
-        except Probed:
-            return
-
-
-class _Files:
-    """The input files, read again for each pass. A pipe is first copied to a temporary file."""
-
-    def __init__(
-        self,
-        paths: list[str],
-        grammars: "GrammarFiles",
-        encoding: str | None,
-        columns: list[int | str] | None,
-        max_length: int | None,
-        files: ExitStack,
-    ) -> None:
-        from tensorparse.runtime.processes import process_count
-
-        self.components, self.has_markup = grammars.grammar.components, grammars.is_hiero
-        self.encoding, self.columns, self.max_length = encoding, columns, max_length
-        self.paths, self.too_long = list(paths), 0
-        self.names: dict[str, str] = {}
-        if paths.count("-") > 1:
-            raise InputError("standard input (-) can stand for only one of the files")
-        for number, path in enumerate(paths):
-            if path != "-" and os.path.isfile(path):
-                continue
-            source = sys.stdin.buffer if path == "-" else files.enter_context(open(path, "rb"))  # noqa: SIM115
-            if process_count() > 1:
-                raise InputError(
-                    f"several processes cannot share {display_name(path)}; give a file"
-                )
-            folder = files.enter_context(tempfile.TemporaryDirectory())
-            self.paths[number] = os.path.join(folder, "input")
-            self.names[self.paths[number]] = display_name(path)
-            with open(self.paths[number], "wb") as copy:
-                shutil.copyfileobj(source, copy)
-
-    def __iter__(self) -> Iterator["Entry"]:
-        from tensorparse.cli.sources import read_sources
-        from tensorparse.estimation.corpus import lengths
-
-        self.too_long = 0
-        try:
-            for source in read_sources(
-                self.paths,
-                self.components,
-                self.encoding,
-                columns=self.columns,
-                markup=self.has_markup,
-            ):
-                if source.fault is not None:
-                    raise source.fault
-                if source.markup.grammars:
-                    cause = "a line's own rules cannot be estimated; put them in GRAMMAR"
-                    raise FormatError(cause, self.paths[0], source.line)
-                if self.max_length and max(lengths(source.components)) > self.max_length:
-                    self.too_long += 1
-                else:
-                    yield source.components
-        except FormatError as fault:
-            message = str(fault)
-            for copy, name in self.names.items():
-                message = message.replace(copy, name)
-            raise FormatError(message) from None

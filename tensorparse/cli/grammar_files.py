@@ -12,12 +12,17 @@ from tensorparse.errors import FormatError
 from tensorparse.formats.grammars import detect_format, given_weights, read_grammar
 from tensorparse.formats.hiero import HieroGrammar
 from tensorparse.formats.rules import GrammarOptions
+from tensorparse.formats.tensor_files import is_tensor_file
 from tensorparse.formats.text import display_name, read_lines
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 
 class GrammarFiles:
-    """`grammar` serves every line that names no file. If it `is_hiero`, lines may have markup."""
+    """`grammar` serves every line that names no file. If it `is_hiero`, lines may have markup.
+
+    If the file is a `lexicalized` grammar, `grammar` is its plain part.
+    """
 
     def __init__(
         self,
@@ -43,6 +48,14 @@ class GrammarFiles:
             pass_through=pass_through,
             encoding=encoding,
         )
+        self.lexicalized: LexicalizedPCFG | None = None
+        if path != "-" and is_tensor_file(path):
+            if weights or start or glue or glue_all or glue_grammar or max_span or pass_through:
+                cause = "a lexicalized grammar takes no --start, and no option for Hiero grammars"
+                raise FormatError(cause, path)
+            self.lexicalized = LexicalizedPCFG.load(path).to(device)
+            self.is_hiero, self.grammar = False, self.lexicalized.grammar
+            return
         # A file is read again if a line adds rules to it. A pipe cannot be, so its text is kept.
         is_file = path != "-" and os.path.isfile(path)
         self._kept_lines = None if is_file else list(read_lines(path, encoding))

@@ -15,7 +15,17 @@ from tensorparse import __version__
 from tensorparse.cli.messages import note
 from tensorparse.errors import TensorParseError, TensorParseWarning
 
-COMMANDS = ("demo", "parse", "align", "estimate", "train", "translate", "score")
+COMMANDS = (
+    "demo",
+    "parse",
+    "grammar",
+    "evaluate",
+    "align",
+    "estimate",
+    "train",
+    "translate",
+    "score",
+)
 
 # What a shell reports for a process that SIGINT or SIGPIPE has ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141

@@ -4,9 +4,11 @@ A command declares `device: Device = "cpu"`, `seed: Seed = 0`, `encoding: Encodi
 `weights: WeightsFile = None`, `glue: Glue = False`, and so on.
 """
 
+import contextlib
 import os
 import re
 from collections.abc import Iterable
+from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,6 +17,12 @@ from tensorparse.errors import InputError
 
 if TYPE_CHECKING:
     import torch
+
+
+class ChartName(StrEnum):
+    dense = "dense"
+    sparse = "sparse"
+
 
 InputFiles = Annotated[
     list[str],
@@ -48,6 +56,16 @@ ColumnList = Annotated[
         help="Read only these columns of a single input file, in this order and counting from 1, "
         "such as 1,2. The languages of a TMX file may also be named, as in en,de.",
     ),
+]
+NoRelations = Annotated[
+    bool,
+    typer.Option(
+        "--no-relations", help="Label the phrases of dependency trees by tag, not by relation."
+    ),
+]
+ChartOption = Annotated[
+    ChartName | None,
+    typer.Option("--chart", help="Force a chart. By default each batch gets the faster one."),
 ]
 SkipFaultyTrees = Annotated[
     bool,
@@ -119,6 +137,21 @@ def require_one_standard_input(*paths: str | None) -> None:
     """Refuse `-` for more than one file."""
     if paths.count("-") > 1:
         raise InputError("standard input (-) can stand for only one of the files")
+
+
+def require_writable(path: str, inputs: Iterable[str] = ()) -> None:
+    """Find a fault in an output's path now rather than after hours, and spare the `inputs`."""
+    from tensorparse.formats.text import replace_atomically
+
+    class Probed(Exception):
+        pass
+
+    if path == "-":
+        return
+    if os.path.isfile(path) and any(os.path.samefile(path, p) for p in inputs if p != "-"):
+        raise InputError(f"{path} is an input, so it cannot be the output too")
+    with contextlib.suppress(Probed), replace_atomically(path):
+        raise Probed
 
 
 def resolve_device(name: str) -> "torch.device":

@@ -25,9 +25,9 @@ class SearchName(StrEnum):
 
 def command(
     grammar_file: Annotated[
-        str, typer.Argument(metavar="GRAMMAR", help="A native, NLTK or Hiero grammar.")
+        str, typer.Argument(metavar="GRAMMAR", help="A native, NLTK, Hiero or lexicalized grammar.")
     ],
-    inputs: options.Inputs,
+    inputs: options.InputFiles,
     semiring: Annotated[
         SemiringName | None,
         typer.Option(help="Print only this value: true or false, a count, or a natural log."),
@@ -43,9 +43,25 @@ def command(
     json: Annotated[
         bool, typer.Option("--json", help="Print a JSON object for each line.")
     ] = False,
+    penn: Annotated[
+        bool, typer.Option("--penn", help="Print Penn brackets, in the treebank's own labels.")
+    ] = False,
+    trees: Annotated[
+        bool, typer.Option("--trees", help="INPUT is a treebank: parse the words of its trees.")
+    ] = False,
+    skip_faulty_trees: options.SkipFaultyTrees = False,
+    chart: options.ChartOption = None,
     search: Annotated[SearchName, typer.Option(help="The search strategy.")] = SearchName.cky,
     beam: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Keep the N best items of each cell.")
+    ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(
+            metavar="P",
+            help="Keep the items of posterior P or more in a coarse first pass. The default is "
+            "0.001 for a lexicalized grammar in CKY order, and otherwise 0, which is exact.",
+        ),
     ] = None,
     timeout: Annotated[
         float | None,
@@ -53,14 +69,14 @@ def command(
             metavar="SECONDS", help="Stop parsing a line after so long; keep what it has."
         ),
     ] = None,
-    weights: options.Weights = None,
+    weights: options.WeightsFile = None,
     start: options.Start = None,
     glue: options.Glue = False,
     glue_all: options.GlueAll = False,
     glue_grammar: options.GlueGrammar = None,
     max_span: options.MaxSpan = None,
     pass_through: options.PassThrough = False,
-    columns: options.Columns = None,
+    columns: options.ColumnList = None,
     encoding: options.Encoding = None,
     device: options.Device = "cpu",
 ) -> None:
@@ -71,6 +87,14 @@ def command(
     """
     if kbest and semiring not in (None, SemiringName.viterbi):
         raise InputError(f"--kbest ranks multitrees, so it cannot go with --semiring {semiring}")
+    if penn and semiring and not kbest:
+        raise InputError("--penn prints trees, so it cannot go with --semiring")
+    if threshold is not None and not 0 <= threshold <= 1:
+        raise InputError(f"--threshold must be from 0 to 1, not {threshold}")
+    if trees and columns:
+        raise InputError("--trees reads a treebank, which has no --columns")
+    if skip_faulty_trees and not trees:
+        raise InputError("--skip-faulty-trees needs --trees")
     if timeout is not None and not timeout > 0:
         raise InputError(f"--timeout must be a positive number of seconds, not {timeout}")
     options.require_one_standard_input(grammar_file, weights, glue_grammar, *inputs)
@@ -79,7 +103,7 @@ def command(
 
     from tensorparse.cli.grammar_files import GrammarFiles
     from tensorparse.cli.line_loop import answer_lines
-    from tensorparse.cli.parse_results import LineParser, ParseRequest
+    from tensorparse.cli.parse_results import LineParser, ParseRequest, sources_of_trees
     from tensorparse.cli.sources import read_sources
 
     grammars = GrammarFiles(
@@ -94,10 +118,29 @@ def command(
         max_span=max_span,
         pass_through=pass_through,
     )
-    parser = LineParser(ParseRequest(semiring, kbest, json, search, beam, timeout), grammars)
-    sources = read_sources(
-        inputs, grammars.grammar.components, encoding, columns=chosen, markup=grammars.is_hiero
+    components = grammars.grammar.components
+    if (penn or trees) and components > 1:
+        name = "--penn" if penn else "--trees"
+        raise InputError(f"{name} needs a grammar of one component, and this one has {components}")
+    request = ParseRequest(
+        semiring=semiring,
+        kbest=kbest,
+        json=json,
+        penn=penn,
+        chart=chart.value if chart else None,
+        search=search,
+        beam=beam,
+        threshold=threshold,
+        timeout=timeout,
     )
-    lines = answer_lines(sources, inputs, parser.answers, "parse")
-    if parser.pruned:
-        note(f"the beam pruned {parser.pruned:,} of {lines:,} lines, whose values are lower bounds")
+    parser = LineParser(request, grammars)
+    if trees:
+        sources = sources_of_trees(inputs, encoding, skip_faulty_trees)
+    else:
+        markup = grammars.is_hiero
+        sources = read_sources(inputs, components, encoding, columns=chosen, markup=markup)
+    # A treebank is read whole, so nothing waits for the answer to one of its trees.
+    lines = answer_lines(sources, () if trees else inputs, parser.answers, "parse")
+    if parser.pruned and (beam or semiring):
+        pruner = "the beam" if beam else "the first pass"
+        note(f"{pruner} pruned {parser.pruned:,} of {lines:,} lines, whose values are lower bounds")

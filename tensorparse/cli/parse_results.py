@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import Any, cast
 
 import torch
 from jaxtyping import Float
@@ -14,18 +14,25 @@ from torch import Tensor
 from tensorparse.cli.grammar_files import GrammarFiles
 from tensorparse.cli.line_loop import CountLines, LineAnswer
 from tensorparse.cli.sources import Source
-from tensorparse.deduction.pruning import Beam
+from tensorparse.deduction.pruning import Beam, SideCondition
 from tensorparse.deduction.search import CKY, AStar, UniformCost
 from tensorparse.deduction.termination import Goal, TimeLimit
 from tensorparse.errors import ChartTooLarge, InputError
-from tensorparse.estimation.corpus import Entry, for_each_batch
+from tensorparse.estimation.batches import Entry, for_each_batch, memory_cost
 from tensorparse.formats.kbest import KBestEntry
+from tensorparse.formats.penn import format_penn
+from tensorparse.formats.treebank import read_treebank
+from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.parser.chart_choice import ChartKind
+from tensorparse.parser.coarse_to_fine import CoarseToFine
 from tensorparse.parser.parser import Parser
 from tensorparse.parser.parses import Parses
 from tensorparse.runtime.batching import chunks
 from tensorparse.semirings import Boolean, Log, Semiring, Viterbi
 from tensorparse.structures.multitree import Multitree
+from tensorparse.treebanks.lexicalized import DEFAULT_THRESHOLD
+from tensorparse.treebanks.markovization import START, treebank_tree
 
 _SEARCHES = {"cky": CKY, "uniform-cost": UniformCost, "astar": AStar}
 # A longer k-best list is printed while it is found. Its line is parsed alone, so that only one
@@ -41,23 +48,31 @@ class ParseRequest:
     semiring: str | None
     kbest: int | None
     json: bool
+    penn: bool
+    chart: ChartKind | None
     search: str
     beam: int | None
+    threshold: float | None
     timeout: float | None
 
-    def parser(self, grammar: Grammar) -> Parser:
+    def parser(self, grammar: Grammar | BilexicalGrammar) -> Parser:
         """The parser's semiring tells best-first search whether the best derivation is enough."""
         semiring: Semiring = Viterbi()
         if self.kbest or self.semiring in ("count", "inside"):
             semiring = Log()
         elif self.semiring == "boolean":
             semiring = Boolean()
+        threshold = self.threshold
+        if threshold is None and isinstance(grammar, BilexicalGrammar) and self.search == "cky":
+            threshold = DEFAULT_THRESHOLD
+        pruning: list[SideCondition] = [CoarseToFine(threshold)] if threshold else []
         return Parser(
             grammar,
             semiring=semiring,
             search=_SEARCHES[self.search](),
             termination=Goal() if self.timeout is None else Goal() | TimeLimit(self.timeout),
-            pruning=() if self.beam is None else Beam(self.beam),
+            pruning=pruning if self.beam is None else [*pruning, Beam(self.beam)],
+            chart=self.chart,
         )
 
 
@@ -71,16 +86,25 @@ class ParsedLine:
     trees: Iterable[Multitree] = ()
     pruned: bool = False
     cut_short: bool = False
+    chart: str | None = None
 
 
 class LineParser:
-    """Answers a request for each line. `pruned` counts the lines that a beam pruned."""
+    """Answers a request for each line. `pruned` counts the lines that were pruned."""
 
     def __init__(self, request: ParseRequest, grammars: GrammarFiles) -> None:
         self.request, self.grammars = request, grammars
-        self.grammar, self.parser = grammars.grammar, request.parser(grammars.grammar)
+        self.grammar, lexicalized = grammars.grammar, grammars.lexicalized
+        self.parser = request.parser(lexicalized.bilexical() if lexicalized else self.grammar)
+        if request.chart == "dense":  # What it cannot run is one error, and not one for each line.
+            self.parser([])
         self.pruned = 0
         self._streams = (request.kbest or 0) > _LONGEST_HELD_LIST
+
+    @property
+    def _has_first_pass(self) -> bool:
+        pruning = cast("list[SideCondition]", self.parser.pruning)
+        return self.request.search == "astar" or any(isinstance(c, CoarseToFine) for c in pruning)
 
     def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
         """An answer for each line, whatever becomes of the others in its batch."""
@@ -97,13 +121,13 @@ class LineParser:
     def _results(self, sources: Sequence[Source], count: CountLines) -> list[ParsedLine]:
         by_identity: dict[int, ParsedLine] = {}
 
-        def work(batch: list[Entry]) -> int:
+        def work(batch: list[Entry]) -> float:
             try:
                 parses = self.parser(batch)
-                results, inferences = self._query(parses), parses.inferences
+                results, cost = self._query(parses), memory_cost(parses, self._has_first_pass)
             except (InputError, ChartTooLarge) as error:
                 if len(batch) == 1:
-                    results, inferences = [ParsedLine(f"not parsed: {error}")], 0
+                    results, cost = [ParsedLine(f"not parsed: {error}")], 0
                 elif isinstance(error, ChartTooLarge):
                     raise
                 else:
@@ -111,11 +135,11 @@ class LineParser:
             for entry, result in zip(batch, results, strict=True):
                 # The time limit is each line's own, so a line that shared it gets another try.
                 if result.cut_short and len(batch) > 1:
-                    inferences += work([entry])
+                    cost += work([entry])
                 else:
                     by_identity[id(entry)] = result
                     count(1)
-            return inferences
+            return cost
 
         readable = [source.components for source in sources if not source.fault]
         for_each_batch(readable, self.grammar, work)
@@ -145,6 +169,7 @@ class LineParser:
         pruned, cut_short = parses.pruned.tolist(), parses.cut_short.tolist()
         for index, result in enumerate(results):
             result.pruned, result.cut_short = pruned[index], cut_short[index]
+            result.chart = parses.chart
             remarks = [] if result.parsed else [f"no parse: {parses.why_not(index)}"]
             if result.cut_short:
                 remarks.append("--timeout cut the parse short, so the result is a lower bound")
@@ -154,11 +179,13 @@ class LineParser:
     def _as_text(self, line_id: int, result: ParsedLine) -> Iterator[str]:
         if self.request.kbest:
             for tree in result.trees:
-                entry = KBestEntry(line_id, str(tree), self._features(tree), tree.score or 0.0)
+                entry = KBestEntry(
+                    line_id, self._text(tree), self._features(tree), tree.score or 0.0
+                )
                 yield f"{entry}\n"
         else:
             best = next(iter(result.trees), None)
-            yield f"{result.value if best is None else best}\n"
+            yield f"{result.value if best is None else self._text(best)}\n"
 
     def _as_json(self, line_id: int, result: ParsedLine) -> Iterator[str]:
         """One object, in pieces so that a long list of trees is printed as it is found."""
@@ -172,7 +199,7 @@ class LineParser:
             yield _json_members({"value": _json_value(result.value)})
         else:
             yield _json_members(self._record(next(iter(result.trees), None)))
-        notes = {"pruned": result.pruned, "cut_short": result.cut_short}
+        notes = {"pruned": result.pruned, "cut_short": result.cut_short, "chart": result.chart}
         yield f", {_json_members({**notes, 'remark': result.remark or None})}}}\n"
 
     def _record(self, tree: Multitree | None) -> dict[str, Any]:
@@ -180,13 +207,30 @@ class LineParser:
             return dict.fromkeys(("tree", "score", "texts", "features"))
         texts = [tree.text(component) for component in range(self.grammar.components)]
         features = self._features(tree)
-        return {"tree": str(tree), "score": tree.score, "texts": texts, "features": features}
+        return {"tree": self._text(tree), "score": tree.score, "texts": texts, "features": features}
+
+    def _text(self, tree: Multitree) -> str:
+        if not self.request.penn:
+            return str(tree)
+        # Only the labels of a smoothed treebank grammar have marks to be taken off.
+        return format_penn(treebank_tree(tree) if self.grammar.start == (START,) else tree)
 
     def _features(self, tree: Multitree) -> dict[str, float]:
         if self.grammar.features is None:
             return {}
         rules = [node.rule for node in tree.nodes() if node.rule is not None]
         return self.grammar.features.total(rules)
+
+
+def sources_of_trees(
+    paths: Sequence[str], encoding: str | None, skip_faulty: bool
+) -> Iterator[Source]:
+    """The words of each tree, numbered as if they were lines."""
+    trees = (
+        tree for path in paths for tree in read_treebank(path, encoding, skip_faulty=skip_faulty)
+    )
+    for number, tree in enumerate(trees, start=1):
+        yield Source(number, (list(map(str, tree.words())),))
 
 
 def _json_members(record: dict[str, Any]) -> str:

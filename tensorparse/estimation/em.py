@@ -3,36 +3,37 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.deduction.inputs import Multitext
+from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.estimation.corpus import (
-    Corpus,
-    Entry,
-    for_each_batch,
-    grammar_fingerprint,
-    windows,
-)
+from tensorparse.estimation.batches import Entry, for_each_batch, has_forest, memory_cost
+from tensorparse.estimation.corpus import TrainingCorpus, grammar_fingerprint
 from tensorparse.estimation.iterations import Divergence, Iteration, Tally, iterate, tally
 from tensorparse.estimation.likelihood import link_totals, locally_normalized
 from tensorparse.formats.text import FilePath
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.parser.parser import parse
+from tensorparse.parser.chart_choice import ChartKind
+from tensorparse.parser.dense_parses import log_partition_for_gradient
+from tensorparse.parser.parser import Parser
 from tensorparse.parser.parses import Parses
+from tensorparse.runtime.batching import chunks
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import gather, is_first_process, sum_across_processes
 from tensorparse.semirings import KBest, Log
 from tensorparse.structures.table import ProductionTable
+from tensorparse.tensors.devices import require_float64
+from tensorparse.tensors.memory import is_out_of_memory
 
 # Inputs are sorted by length and dealt to the processes this many at a time.
 WINDOW = 1024
-# What a forest takes for each edge and each node.
-_BYTES = 64
+# What a kept parse takes for each edge and node of its forest, and for each rule and word.
+_FOREST_BYTES, _RULE_BYTES = 64, 400
 
 
 @torch.inference_mode(False)
@@ -46,6 +47,7 @@ def estimate(
     k: int = 10,
     smoothing: float = 0.0,
     forest_memory: float = 1e9,
+    chart: ChartKind | None = None,
     checkpoint: FilePath | None = None,
     report: Callable[[Iteration], object] | None = None,
     progress: bool = False,
@@ -61,13 +63,14 @@ def estimate(
     best (`"kbest"`), and normalized for each left-hand link. `smoothing` is added to the count of
     every production whose weight is not 0 at the start. A link that no derivation uses keeps the
     ratios of its weights. Up to `forest_memory` bytes of forests are kept, so as to be parsed once.
+    `chart` is as for `Parser`.
 
     If the file `checkpoint` exists, the run goes on from it. In a process group, every process
     makes this call with the whole corpus, and ends with the same weights.
     """
     objectives: dict[str, Callable[[Parses], Tensor]] = {
-        "em": Parses.log_partition,
-        "viterbi": Parses.max,
+        "em": log_partition_for_gradient,
+        "viterbi": lambda parses: parses.max(),
         "kbest": lambda parses: Log().sum(parses.value(KBest(k)), 1),
     }
     if not isinstance(grammar, Grammar):
@@ -76,7 +79,10 @@ def estimate(
         raise InputError(f"method must be one of {', '.join(objectives)}, not {method!r}")
     if not 0 <= smoothing < math.inf:
         raise InputError(f"smoothing must be finite and not negative, but is {smoothing}")
-    corpus = Corpus(inputs, grammar)
+    require_float64(grammar.log_weights.device, "estimation")
+    # The k best need a forest, so the parser should not expect to do without one.
+    parser = Parser(grammar, semiring=KBest(k) if method == "kbest" else Log(), chart=chart)
+    corpus = TrainingCorpus(inputs, grammar)
     run = {"the grammar": grammar_fingerprint(grammar), "the corpus": corpus.fingerprint}
     settings = {"method": method, "k": k if method == "kbest" else None, "smoothing": smoothing}
     saved = Checkpoint(checkpoint, run | settings)
@@ -85,7 +91,9 @@ def estimate(
         raise InputError("every process must start from the same grammar")
 
     def learn_from(start: Tensor) -> list[Iteration]:
-        learner = _Counter(grammar, start, corpus, objectives[method], smoothing, forest_memory)
+        learner = _CountingLearner(
+            parser, start, corpus, objectives[method], smoothing, forest_memory
+        )
         return iterate(learner, corpus, iterations, saved, report, progress)
 
     if not _exceed_one(weights, grammar.table):
@@ -105,63 +113,95 @@ def _exceed_one(log_weights: Float[Tensor, " productions"], table: ProductionTab
     return bool((link_totals(log_weights, table) > 1e-5).any())
 
 
+def _bytes_held(parses: Parses) -> int:
+    logic = cast(LogicCT, parses.logic)
+    held = _RULE_BYTES * (len(logic.rules.bundles) + len(logic.inputs.words))
+    if has_forest(parses):
+        held += _FOREST_BYTES * (len(parses.forest.heads) + parses.forest.nodes)
+    return held
+
+
 def _warn(message: str) -> None:
     if is_first_process():
         warnings.warn(message, TensorParseWarning, stacklevel=2)
 
 
-class _Counter:
+class _CountingLearner:
     """The gradient of a log likelihood, with respect to the log weights, is the expected counts."""
 
     def __init__(
         self,
-        grammar: Grammar,
+        parser: Parser,
         log_weights: Float[Tensor, " productions"],
-        corpus: Corpus,
+        corpus: TrainingCorpus,
         objective: Callable[[Parses], Float[Tensor, " batch"]],
         smoothing: float,
         forest_memory: float,
     ) -> None:
-        self.grammar, self.corpus, self.objective = grammar, corpus, objective
+        assert isinstance(parser.grammar, Grammar)
+        self.grammar, self.parser = parser.grammar, parser
+        self.corpus, self.objective = corpus, objective
         self.log_weights = log_weights.clone()
         self.counts = torch.zeros_like(log_weights)
         self.pseudocounts = smoothing * (log_weights > -math.inf).to(log_weights)
-        self.forests: dict[int, list[Parses]] = {}
+        #: By step, the parses that are kept from one iteration to the next.
+        self.kept: dict[int, list[Parses]] = {}
         self.memory_left = forest_memory
 
     def steps(self, iteration: int) -> Iterator[list[Entry]]:
-        return windows(self.corpus, WINDOW)
+        return chunks(self.corpus, WINDOW)
 
     def learn(self, entries: Iterable[Entry], iteration: int, step: int) -> Tally:
+        window = list(entries)
+        found = None
+        try:
+            found = self._count_step(window, step)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error) or self.memory_left < 0:
+                raise
+        if found is None:
+            # Kept parses fill memory, and their batches cannot be halved. Go on without them.
+            self.kept.clear()
+            self.memory_left = -1
+            found = self._count_step(window, step)
+        counts, totals = found
+        sum_across_processes(counts, totals)
+        self.counts += counts
+        return Tally(*totals.tolist())
+
+    def _count_step(
+        self, window: list[Entry], step: int
+    ) -> tuple[Float[Tensor, " productions"], Float[Tensor, " fields"]]:
+        """This process's expected counts and tally."""
         weights = self.log_weights.detach().requires_grad_()
-        counts, totals = torch.zeros_like(self.counts), self.counts.new_zeros(4)
+        counts, totals = torch.zeros_like(self.counts), self.counts.new_zeros(len(Tally._fields))
         kept: list[Parses] = []
 
         def count(parses: Parses) -> None:
-            values = self.objective(parses.reweight(weights))
+            values = self.objective(parses)
             found = tally(values)
             if values.requires_grad:
                 counts.add_(*torch.autograd.grad(values.where(values.isfinite(), 0).sum(), weights))
             totals.add_(found)
 
-        def parse_and_count(batch: list[Entry]) -> int:
-            count(parses := parse(self.grammar, batch))
-            self.memory_left -= _BYTES * (len(parses.forest.heads) + parses.forest.nodes)
+        def parse_and_count(batch: list[Entry]) -> float:
+            parses = self.parser(batch).reweight(weights)
+            count(parses)
+            self.memory_left -= _bytes_held(parses)
             kept.append(parses)
             if self.memory_left < 0:
                 kept.clear()
-            return parses.inferences
+            return memory_cost(parses)
 
-        if step in self.forests:
-            for parses in self.forests[step]:
-                count(parses)
+        if step in self.kept:
+            for number, parses in enumerate(self.kept[step]):
+                self.kept[step][number] = parses.reweight(weights)
+                count(self.kept[step][number])
         else:
-            for_each_batch(list(entries), self.grammar, parse_and_count)
+            for_each_batch(window, self.grammar, parse_and_count)
             if self.memory_left >= 0:
-                self.forests[step] = kept
-        sum_across_processes(counts, totals)
-        self.counts += counts
-        return totals
+                self.kept[step] = kept
+        return counts, totals
 
     def finish_iteration(self, log_likelihood: float) -> float:
         table = self.grammar.table

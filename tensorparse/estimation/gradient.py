@@ -14,18 +14,16 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from tensorparse.deduction.inputs import Multitext
 from tensorparse.errors import InputError
-from tensorparse.estimation.corpus import (
-    Corpus,
-    Entry,
-    for_each_batch,
-    grammar_fingerprint,
-    windows,
-)
+from tensorparse.estimation.batches import Entry, for_each_batch
+from tensorparse.estimation.corpus import TrainingCorpus, grammar_fingerprint
 from tensorparse.estimation.iterations import Iteration, Tally, iterate, tally
 from tensorparse.estimation.likelihood import Likelihood
+from tensorparse.formats.tensor_files import fingerprint
 from tensorparse.formats.text import FilePath
-from tensorparse.runtime.checkpoints import Checkpoint, fingerprint
+from tensorparse.runtime.batching import chunks
+from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import is_first_process, rank, sum_across_processes
+from tensorparse.tensors.devices import require_float64
 
 # About this many inputs are held in memory and shuffled at a time.
 SHUFFLED = 50_000
@@ -66,14 +64,16 @@ def maximize(
         raise InputError(f"likelihood must be a Likelihood, not a {type(likelihood).__name__}")
     if batch_size is not None and batch_size < 1:
         raise InputError(f"batch_size must be at least 1, not {batch_size}")
-    corpus = Corpus(inputs, likelihood.grammar)
-    learner = _Climber(likelihood, corpus, optimizer, scheduler, batch_size, seed)
+    require_float64(likelihood.grammar.log_weights.device, "estimation")
+    corpus = TrainingCorpus(inputs, likelihood.grammar)
+    learner = _GradientLearner(likelihood, corpus, optimizer, scheduler, batch_size, seed)
     if not set(learner.parameters) & set(likelihood.parameters()):
         raise InputError("the optimizer holds no trainable parameter of the likelihood")
     # As under DistributedDataParallel, all start from the first process's parameters.
     for parameter in learner.parameters:
-        shared = parameter.detach().contiguous().clone() if is_first_process() else None
-        shared = parameter.new_zeros(parameter.shape) if shared is None else shared
+        shared = parameter.new_zeros(parameter.shape)
+        if is_first_process():
+            shared.copy_(parameter.detach())
         sum_across_processes(shared)
         parameter.detach().copy_(shared)
     features = getattr(likelihood.weights, "features", None)
@@ -98,9 +98,9 @@ def maximize(
 
 
 @dataclass
-class _Climber:
+class _GradientLearner:
     likelihood: Likelihood
-    corpus: Corpus
+    corpus: TrainingCorpus
     optimizer: Optimizer
     scheduler: LRScheduler | None
     batch_size: int | None
@@ -116,9 +116,9 @@ class _Climber:
             yield self.corpus
             return
         draw = random.Random(f"{self.seed} {iteration}")
-        for window in windows(self.corpus, math.ceil(SHUFFLED / self.batch_size) * self.batch_size):
+        for window in chunks(self.corpus, math.ceil(SHUFFLED / self.batch_size) * self.batch_size):
             draw.shuffle(window)
-            yield from windows(window, self.batch_size)
+            yield from chunks(window, self.batch_size)
 
     def learn(self, entries: Iterable[Entry], iteration: int, step: int) -> Tally:
         parameters, tallies = self.parameters, []
@@ -135,11 +135,11 @@ class _Climber:
                 gradients, totals = self._gradients(entries)
             fill_forbidden(0)
             tallies.append(totals)
-            size = totals[1:].sum()
             for parameter, gradient in zip(parameters, gradients, strict=True):
-                parameter.grad = gradient.div_(-size)
+                parameter.grad = gradient.div_(-totals.inputs)
             # A line search must not mistake a sum that diverges for an improvement.
-            return (-totals[0] / size).where(totals[3] == 0, math.inf)
+            loss = math.inf if totals.divergent else -totals.log_likelihood / totals.inputs
+            return parameters[0].new_tensor(loss, dtype=torch.float64)
 
         try:
             fill_forbidden(0)
@@ -152,21 +152,21 @@ class _Climber:
     def _gradients(self, entries: Iterable[Entry]) -> tuple[list[Tensor], Tally]:
         parameters = self.parameters
         gradients = [parameter.new_zeros(parameter.shape) for parameter in parameters]
-        totals = parameters[0].new_zeros(4, dtype=torch.float64)
+        totals = parameters[0].new_zeros(len(Tally._fields), dtype=torch.float64)
 
-        def accumulate(batch: list[Entry]) -> int:
-            values, inferences = self.likelihood._evaluate(batch)
-            total = values.where(values.isfinite(), 0).sum()
+        def accumulate(batch: list[Entry]) -> float:
+            values, cost = self.likelihood._evaluate(batch)
+            total, counted = values.where(values.isfinite(), 0).sum(), tally(values)
             found = torch.autograd.grad(total, parameters, materialize_grads=True)
             for gradient, more in zip(gradients, found, strict=True):
                 gradient += more
-            totals.add_(tally(values))
-            return inferences
+            totals.add_(counted)
+            return cost
 
-        for window in windows(entries, _WINDOW):
+        for window in chunks(entries, _WINDOW):
             for_each_batch(window, self.likelihood.grammar, accumulate)
         sum_across_processes(totals, *gradients)
-        return gradients, totals
+        return gradients, Tally(*totals.tolist())
 
     def finish_iteration(self, log_likelihood: float) -> float:
         if self.scheduler is not None:

@@ -1,6 +1,7 @@
 """Passes over a corpus that report their likelihood, and resume where they were stopped."""
 
 import math
+import operator
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +13,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.estimation.corpus import Corpus, Entry
+from tensorparse.estimation.batches import Entry
+from tensorparse.estimation.corpus import TrainingCorpus
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import is_first_process
 from tensorparse.runtime.progress import progress_bar
@@ -20,8 +22,18 @@ from tensorparse.runtime.progress import progress_bar
 # A checkpoint is written after each iteration, and within one as often as this.
 CHECKPOINT_SECONDS = 60.0
 
-#: The log likelihood of some inputs, and how many of them have a parse, have none, and diverge.
-Tally = Float[Tensor, "4"]
+
+class Tally(NamedTuple):
+    """How many of some inputs have a parse, have none, and have no finite sum."""
+
+    log_likelihood: float = 0.0  # of those that have a parse
+    parsed: float = 0.0
+    unparsed: float = 0.0
+    divergent: float = 0.0
+
+    @property
+    def inputs(self) -> int:
+        return int(self.parsed + self.unparsed + self.divergent)
 
 
 class Iteration(NamedTuple):
@@ -54,7 +66,8 @@ class Learner(Protocol):
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
-def tally(log_likelihoods: Float[Tensor, " batch"]) -> Tally:
+def tally(log_likelihoods: Float[Tensor, " batch"]) -> Float[Tensor, " fields"]:
+    """The fields of a `Tally` as a tensor, which can be summed over batches and processes."""
     values = log_likelihoods.detach().double()
     parsed, unparsed = values.isfinite(), values == -math.inf
     columns = values.where(parsed, 0), parsed, unparsed, ~(parsed | unparsed)
@@ -63,7 +76,7 @@ def tally(log_likelihoods: Float[Tensor, " batch"]) -> Tally:
 
 def iterate(
     learner: Learner,
-    corpus: Corpus,
+    corpus: TrainingCorpus,
     iterations: int,
     checkpoint: Checkpoint,
     report: Callable[[Iteration], object] | None,
@@ -73,10 +86,10 @@ def iterate(
     if iterations < 0:
         raise InputError(f"iterations must not be negative, but is {iterations}")
     history: list[Iteration] = []
-    steps_done, totals = 0, [0.0] * 4
+    steps_done, totals = 0, Tally()
     if (state := checkpoint.load()) is not None:
         history = [Iteration(*entry) for entry in state["history"]]
-        steps_done, totals = state["steps"], state["totals"]
+        steps_done, totals = state["steps"], Tally(*state["totals"])
         if len(history) + (steps_done > 0) > iterations:
             raise InputError(
                 f"{checkpoint.path} is already past iteration {iterations}; "
@@ -85,7 +98,7 @@ def iterate(
         learner.load_state_dict(state["learner"])
 
     def save() -> float:
-        position = {"history": history, "steps": steps_done, "totals": totals}
+        position = {"history": history, "steps": steps_done, "totals": list(totals)}
         checkpoint.save(position | {"learner": learner.state_dict()})
         return time.monotonic()
 
@@ -97,23 +110,23 @@ def iterate(
         announce(iteration)
     saved_at = time.monotonic()
     for number in range(len(history) + 1, iterations + 1):
-        done = int(sum(totals[1:]))
-        with progress_bar(progress, f"iteration {number}", len(corpus), "inputs", done) as bar:
+        title = f"iteration {number}"
+        with progress_bar(progress, title, len(corpus), "inputs", totals.inputs) as bar:
             for taken, entries in enumerate(islice(learner.steps(number), steps_done, None)):
                 if taken and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
                     saved_at = save()
-                found = learner.learn(entries, number, steps_done).tolist()
-                if found[3]:
+                found = learner.learn(entries, number, steps_done)
+                if found.divergent:
                     raise Divergence(
                         f"in iteration {number}, the weights of some input's derivations have no "
                         "finite sum: the grammar has a cycle whose weight is 1 or more"
                     )
-                totals = [total + more for total, more in zip(totals, found, strict=True)]
+                totals = Tally(*map(operator.add, totals, found))
                 steps_done += 1
-                bar.update(int(sum(found[1:])))
-        figure = learner.finish_iteration(totals[0])
-        history.append(Iteration(number, figure, int(totals[1]), int(totals[2])))
-        steps_done, totals = 0, [0.0] * 4
+                bar.update(found.inputs)
+        figure = learner.finish_iteration(totals.log_likelihood)
+        history.append(Iteration(number, figure, int(totals.parsed), int(totals.unparsed)))
+        steps_done, totals = 0, Tally()
         saved_at = save()
         announce(history[-1])
     if history and not history[-1].parsed and is_first_process():

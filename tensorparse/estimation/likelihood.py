@@ -9,8 +9,11 @@ from torch import Tensor, nn
 
 from tensorparse.deduction.inputs import Multitext, read_multitext
 from tensorparse.errors import InputError
+from tensorparse.estimation.batches import memory_cost
 from tensorparse.formats.features import Features
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.parser.chart_choice import ChartKind, check_chart
+from tensorparse.parser.dense_parses import log_partition_for_gradient
 from tensorparse.parser.parser import parse
 from tensorparse.semirings import Log
 from tensorparse.structures.table import ProductionTable
@@ -50,6 +53,9 @@ class LogLinear(nn.Module):
             raise InputError(f"features has {len(features)} rows for {len(grammar)} productions")
         log_weights, known = grammar.log_weights.detach(), grammar.feature_weights or {}
         start = log_weights.new_tensor([known.get(name, 0.0) for name in features.names])
+        # A weight of -inf forbids the feature's productions, which their offsets go on doing.
+        self._forbidding = {name for name in features.names if known.get(name) == -math.inf}
+        start = start.masked_fill(start == -math.inf, 0)
         self.features = features.to(start.device)
         self.weights = nn.Parameter(start)
         self.register_buffer("offsets", log_weights - self.features.dot(start).to(start))
@@ -61,7 +67,8 @@ class LogLinear(nn.Module):
 
     def named_weights(self) -> dict[str, float]:
         """Each feature's present weight, by its name."""
-        return dict(zip(self.features.names, self.weights.tolist(), strict=True))
+        weights = dict(zip(self.features.names, self.weights.tolist(), strict=True))
+        return weights | dict.fromkeys(self._forbidding, -math.inf)
 
 
 class Likelihood(nn.Module):
@@ -79,7 +86,8 @@ class Likelihood(nn.Module):
     The likelihood is joint, or conditional on the components in `given`. The log weights are the
     grammar's own, or come from calling `weights`: a `LogLinear`, or any module. With `normalize`
     they go through a softmax for each left-hand link. That is the default for a joint likelihood,
-    which needs it; a conditional one needs it only where outputs can go round a cycle.
+    which needs it; a conditional one needs it only where outputs can go round a cycle. `chart` is
+    as for `Parser`.
     """
 
     def __init__(
@@ -89,6 +97,7 @@ class Likelihood(nn.Module):
         given: Sequence[int] = (),
         weights: nn.Module | None = None,
         normalize: bool | None = None,
+        chart: ChartKind | None = None,
     ) -> None:
         super().__init__()
         if not set(given) < set(range(grammar.components)):
@@ -100,7 +109,8 @@ class Likelihood(nn.Module):
         self.normalize = not self.given if normalize is None else normalize
         if not (self.normalize or self.given):
             raise InputError("a joint likelihood must be normalized, or it grows without bound")
-        self.grammar, self.weights = grammar, weights
+        check_chart(chart)
+        self.grammar, self.weights, self.chart = grammar, weights, chart
         if weights is not None and all(p is not grammar.log_weights for p in weights.parameters()):
             # A parameter that is never used would stall DistributedDataParallel.
             self.grammar = _with_weights(grammar, grammar.log_weights).requires_grad_(False)
@@ -132,24 +142,24 @@ class Likelihood(nn.Module):
                 grammar.feature_weights = (grammar.feature_weights or {}) | model.named_weights()
         return grammar
 
-    def _evaluate(self, inputs: Iterable[Multitext]) -> tuple[Float[Tensor, " batch"], int]:
-        """The log likelihoods, which are +inf where a sum diverges, and the inferences made."""
+    def _evaluate(self, inputs: Iterable[Multitext]) -> tuple[Float[Tensor, " batch"], float]:
+        """The log likelihoods, and the `memory_cost` of their parses."""
         log_weights, components = self.log_weights(), self.grammar.components
         texts = [read_multitext(text, components, number) for number, text in enumerate(inputs)]
-        parses = parse(self.grammar, texts, log_weights=log_weights)
+        parses = parse(self.grammar, texts, log_weights=log_weights, chart=self.chart)
         # A batch with no parse must still reach the weights, for the other processes wait on them.
-        joint = parses.log_partition() + log_weights[:0].sum()
+        joint = log_partition_for_gradient(parses) + log_weights[:0].sum()
         if not self.given:
-            return joint, parses.inferences
+            return joint, memory_cost(parses)
         if any(text[component] is None for text in texts for component in self.given):
             raise InputError("an input lacks a component that the likelihood is conditional on")
         sources = [tuple(p if d in self.given else None for d, p in enumerate(t)) for t in texts]
-        rivals = parse(self.grammar, sources, log_weights=log_weights)
-        total = rivals.log_partition()
-        conditional = (joint - total.where(total.isfinite(), 0)).where(total < math.inf, math.inf)
-        return conditional.where(
-            joint > -math.inf, -math.inf
-        ), parses.inferences + rivals.inferences
+        rivals = parse(self.grammar, sources, log_weights=log_weights, chart=self.chart)
+        marginal = log_partition_for_gradient(rivals)
+        conditional = joint - marginal.where(marginal.isfinite(), 0)
+        conditional = conditional.where(marginal < math.inf, math.inf)
+        conditional = conditional.where(joint > -math.inf, -math.inf)
+        return conditional, memory_cost(parses) + memory_cost(rivals)
 
 
 def _with_weights(grammar: Grammar, log_weights: Float[Tensor, " productions"]) -> Grammar:

@@ -1,25 +1,28 @@
 """A bilexical PCFG from a monolingual treebank: recipe step T2, lexicalized."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate
 
 import torch
 from jaxtyping import Float, Int64
 from torch import Tensor, nn
 
-from tensorparse.deduction.constraints import Posterior
 from tensorparse.deduction.inputs import Multitext
-from tensorparse.errors import InputError
-from tensorparse.grammar.bilexical import BilexicalGrammar, Candidates, Words
+from tensorparse.formats.text import FilePath
+from tensorparse.grammar.bilexical import BatchTokens, BilexicalGrammar, Candidates
+from tensorparse.grammar.grammar import Grammar
+from tensorparse.parser.coarse_to_fine import CoarseToFine
 from tensorparse.parser.parser import parse
 from tensorparse.parser.parses import Parses
 from tensorparse.structures.multitree import Multitree
+from tensorparse.treebanks.lexicalized_file import read_lexicalized, write_lexicalized
 from tensorparse.treebanks.markovization import Markovization
 from tensorparse.treebanks.pcfg import SmoothedTreebank
+from tensorparse.treebanks.witten_bell import Sighting, WittenBellRatios, witten_bell_tables
 
-# Each different outcome seen in a context counts this often for backing off from it.
-_CAUTION = 5.0
+#: The least posterior, without the words' say, of a constituent that is kept by default.
+DEFAULT_THRESHOLD = 1e-3
 
 
 class LexicalizedPCFG(nn.Module):
@@ -42,48 +45,25 @@ class LexicalizedPCFG(nn.Module):
     _attachments: Int64[Tensor, " productions"]
 
     def __init__(self, treebank: SmoothedTreebank) -> None:
-        super().__init__()
-        self.grammar = treebank.grammar()
-        self._ids = {word: number for number, word in enumerate(self.grammar.table.words)}
-        self._words = len(self._ids)
-        productions = {key: number for number, key in enumerate(treebank.rewrites)}
-        labels = self.grammar.table.lhs.tolist()
-        probabilities = list(treebank.rewrites.values())
-        binary_mass: defaultdict[int, float] = defaultdict(float)
-        for (_, rewrite), number in productions.items():
-            binary_mass[labels[number]] += probabilities[number] * (len(rewrite.children) == 2)
-
-        # Attachment 0 is that of the productions which no tree has used.
-        attachments = [0] * len(labels)
-        names: dict[tuple, int] = {(): 0}
-        choices, by_tag, by_word = [], [], []
-        for contexts, rewrite, parent, dependent in treebank.steps:
-            if dependent is None:
-                continue
-            head, word = self._ids[parent.word], self._ids[dependent.word]
-            name = parent.category, parent.tag, rewrite.head, rewrite.children[1 - rewrite.head]
-            attachment = names.setdefault(name, len(names))
-            for context in contexts:
-                label = labels[number := productions[context, rewrite]]
-                attachments[number] = attachment
-                share = probabilities[number] / binary_mass[label]
-                choices.append((label * self._words + head, number, share))
-            emission = treebank.emissions[dependent.tag, dependent.word]
-            by_tag.append((attachment, word, emission))
-            by_word.append((attachment * self._words + head, word, emission))
-        self._choices = _Evidence(choices, len(labels))
-        self._by_tag = _Evidence(by_tag, self._words)
-        self._by_word = _Evidence(by_word, self._words)
-
-        heads = [rewrite.head for _, rewrite in productions] + [0] * len(treebank.emissions)
-        buffers = {"heads": heads, "_labels": labels, "_attachments": attachments}
-        for buffer, values in buffers.items():
-            self.register_buffer(buffer, torch.tensor(values, device="cpu"))
+        grammar = treebank.grammar()
+        self._assemble(grammar, _lexical_tensors(treebank, grammar))
 
     @classmethod
     def from_trees(cls, trees: Iterable[Multitree], *, siblings: bool = False) -> "LexicalizedPCFG":
         """With `siblings`, a dependent also depends on the one before it, in a larger grammar."""
-        return cls(SmoothedTreebank(trees, Markovization(False, True, siblings)))
+        markovization = Markovization(parents=False, head_tags=True, siblings=siblings)
+        return cls(SmoothedTreebank(trees, markovization))
+
+    @classmethod
+    def load(cls, path: FilePath) -> "LexicalizedPCFG":
+        """The model that `save` or `tensorparse grammar --lexicalized` wrote, on the CPU."""
+        model = cls.__new__(cls)
+        model._assemble(*read_lexicalized(path))
+        return model
+
+    def save(self, path: FilePath) -> None:
+        """Write the model to one file, which `load` and `tensorparse parse` read."""
+        write_lexicalized(path, self.grammar, self.state_dict())
 
     def word_ids(self, words: Sequence[str]) -> Int64[Tensor, " words"]:
         """The numbers by which `score` knows these words, or the classes of the unknown ones."""
@@ -97,36 +77,48 @@ class LexicalizedPCFG(nn.Module):
         dependent_words: Int64[Tensor, " edges"],
     ) -> Float[Tensor, " edges"]:
         """What to add to the log weights of binary productions that join these words."""
-        attachments = self._attachments[productions]
-        choice = self._choices(self._labels[productions] * self._words + head_words, productions)
-        word = self._by_tag(attachments, dependent_words)
-        word = self._by_word(attachments * self._words + head_words, dependent_words, word)
-        return (choice * word).log()
+        attachments, words = self._attachments[productions], len(self._ids)
+        choice = self._choices(self._labels[productions] * words + head_words, productions)
+        without_head = self._by_tag(attachments, dependent_words)
+        dependent = self._by_word(attachments * words + head_words, dependent_words, without_head)
+        return (choice * dependent).log()
 
     def bilexical(self) -> BilexicalGrammar:
         """The whole model, as a grammar that a `Parser` takes."""
         return BilexicalGrammar(self.grammar, self.heads, self._scorer)
 
-    def parse(self, sentences: Iterable[Multitext], *, threshold: float = 1e-3) -> Parses:
-        """Parse in two passes: without the words' say, and then with it.
+    def parse(
+        self, sentences: Iterable[Multitext], *, threshold: float = DEFAULT_THRESHOLD
+    ) -> Parses:
+        """Parse in two passes: without the words' say on the dense chart, and then with it.
 
         The second pass keeps to constituents whose posterior in the first is at least `threshold`.
         At 0 there is only the second pass, which is exact and takes time in the fifth power of
         the length.
         """
-        if not 0 <= threshold <= 1:
-            raise InputError(f"threshold must be from 0 to 1, not {threshold}")
-        if threshold == 0:
-            return parse(self.bilexical(), sentences)
-        sentences = list(sentences) if isinstance(sentences, Iterator) else sentences
-        likely = Posterior(parse(self.grammar, sentences), threshold, lambda link: link)
-        return parse(self.bilexical(), sentences, pruning=likely)
+        return parse(self.bilexical(), sentences, pruning=CoarseToFine(threshold))
 
-    def _scorer(self, batch: Words) -> Callable[[Candidates], Tensor]:
+    def _assemble(self, grammar: Grammar, tensors: Mapping[str, Tensor]) -> None:
+        """Set the module up from `tensors`, which are named as in its `state_dict`."""
+
+        def ratios(name: str, outcomes: int) -> WittenBellRatios:
+            parts = ("contexts", "backoffs", "pairs", "boosts")
+            return WittenBellRatios(outcomes, *(tensors[f"{name}.{part}"] for part in parts))
+
+        super().__init__()
+        self.grammar = grammar
+        self._ids = {word: number for number, word in enumerate(grammar.table.words)}
+        self._choices = ratios("_choices", len(grammar))
+        self._by_tag = ratios("_by_tag", len(self._ids))
+        self._by_word = ratios("_by_word", len(self._ids))
+        for name in ("heads", "_labels", "_attachments"):
+            self.register_buffer(name, tensors[name])
+
+    def _scorer(self, batch: BatchTokens) -> Callable[[Candidates], Tensor]:
         ids = self.word_ids([word for (words,) in batch for word in words])
         starts = ids.new_tensor([0, *accumulate(len(words) for (words,) in batch)])
 
-        def score(candidates: Candidates) -> Tensor:
+        def score(candidates: Candidates) -> Float[Tensor, " candidates"]:
             first = starts[candidates.sentences]
             heads, dependents = first + candidates.heads[:, 0], first + candidates.dependents[:, 0]
             return self.score(candidates.productions, ids[heads], ids[dependents])
@@ -134,43 +126,45 @@ class LexicalizedPCFG(nn.Module):
         return score
 
 
-class _Evidence(nn.Module):
-    """Witten-Bell estimates of Pr(outcome | context), as ratios to a prior probability."""
+def _lexical_tensors(treebank: SmoothedTreebank, grammar: Grammar) -> dict[str, Tensor]:
+    """Count what the words of the treebank chose: the model's tensors, but for the grammar's."""
+    word_ids = {word: number for number, word in enumerate(grammar.table.words)}
+    words = len(word_ids)
+    productions = {key: number for number, key in enumerate(treebank.rewrites)}
+    labels = grammar.table.lhs.tolist()
+    probabilities = list(treebank.rewrites.values())
+    binary_mass: defaultdict[int, float] = defaultdict(float)
+    for (_, rewrite), number in productions.items():
+        if len(rewrite.children) == 2:
+            binary_mass[labels[number]] += probabilities[number]
 
-    contexts: Int64[Tensor, " contexts"]
-    backoffs: Float[Tensor, " contexts"]
-    pairs: Int64[Tensor, " pairs"]
-    boosts: Float[Tensor, " pairs"]
+    # Attachment 0 is that of the productions which no tree has used.
+    attachments = [0] * len(labels)
+    attachment_ids: dict[tuple, int] = {(): 0}
+    choices, by_tag, by_word = [], [], []
+    for contexts, rewrite, parent, dependent in treebank.steps:
+        if dependent is None:
+            continue
+        head, word = word_ids[parent.word], word_ids[dependent.word]
+        key = parent.category, parent.tag, rewrite.head, rewrite.children[1 - rewrite.head]
+        attachment = attachment_ids.setdefault(key, len(attachment_ids))
+        for context in contexts:
+            number = productions[context, rewrite]
+            attachments[number] = attachment
+            share = probabilities[number] / binary_mass[labels[number]]
+            choices.append(Sighting(labels[number] * words + head, number, share))
+        emission = treebank.emissions[dependent.tag, dependent.word]
+        by_tag.append(Sighting(attachment, word, emission))
+        by_word.append(Sighting(attachment * words + head, word, emission))
 
-    def __init__(self, events: list[tuple[int, int, float]], outcomes: int) -> None:
-        """Each event is a context, an outcome below `outcomes`, and that outcome's prior."""
-        super().__init__()
-        self.outcomes = outcomes
-        seen: defaultdict[int, Counter[tuple[int, float]]] = defaultdict(Counter)
-        for context, outcome, prior in events:
-            seen[context][outcome, prior] += 1
-        contexts, backoffs, pairs, boosts = sorted(seen), [], [], []
-        for row, context in enumerate(contexts):
-            reserved = _CAUTION * len(seen[context])
-            total = seen[context].total() + reserved
-            backoffs.append(reserved / total)
-            for (outcome, prior), count in sorted(seen[context].items()):
-                pairs.append(row * outcomes + outcome)
-                boosts.append(count / total / prior)
-        # A last entry, above every key, answers for whatever was not seen.
-        beyond = torch.iinfo(torch.int64).max
-        for name, keys in {"contexts": contexts, "pairs": pairs}.items():
-            self.register_buffer(name, torch.tensor([*keys, beyond], device="cpu"))
-        for name, values in {"backoffs": [*backoffs, 1], "boosts": [*boosts, 0]}.items():
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float64, device="cpu"))
-
-    def forward(self, contexts: Tensor, outcomes: Tensor, vaguer: Tensor | float = 1.0) -> Tensor:
-        """The ratios, backing off to the ratios `vaguer`."""
-        rows = _find(self.contexts, contexts)
-        pairs = _find(self.pairs, rows * self.outcomes + outcomes)
-        return self.boosts[pairs] + self.backoffs[rows] * vaguer
-
-
-def _find(keys: Int64[Tensor, " keys"], wanted: Tensor) -> Tensor:
-    places = torch.searchsorted(keys, wanted)
-    return torch.where(keys[places] == wanted, places, len(keys) - 1)
+    heads = [rewrite.head for _, rewrite in productions] + [0] * len(treebank.emissions)
+    columns = {"heads": heads, "_labels": labels, "_attachments": attachments}
+    tensors = {name: torch.tensor(values, device="cpu") for name, values in columns.items()}
+    for name, sightings, outcomes in [
+        ("_choices", choices, len(labels)),
+        ("_by_tag", by_tag, words),
+        ("_by_word", by_word, words),
+    ]:
+        tables = witten_bell_tables(sightings, outcomes)
+        tensors |= {f"{name}.{part}": table for part, table in tables.items()}
+    return tensors

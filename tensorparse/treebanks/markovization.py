@@ -33,7 +33,7 @@ class Rewrite(NamedTuple):
     head: int
 
 
-class Step(NamedTuple):
+class TreebankStep(NamedTuple):
     """One use of a rewrite. `contexts` holds its left-hand label, then ever vaguer ones."""
 
     contexts: tuple[str, ...]
@@ -62,9 +62,9 @@ class Markovization:
     head_tags: bool
     siblings: bool
 
-    def steps(self, top: Phrase) -> Iterator[Step]:
+    def steps(self, top: Phrase) -> Iterator[TreebankStep]:
         """The steps that derive the parts of speech of a tree from `START`."""
-        yield Step((START,), Rewrite((((1,),),), (self._label(top, None),), 0), top)
+        yield TreebankStep((START,), Rewrite((((1,),),), (self._label(top, None),), 0), top)
         pending: list[tuple[Phrase, Phrase | None]] = [(top, None)]
         while pending:
             node, parent = pending.pop()
@@ -72,7 +72,7 @@ class Markovization:
                 yield from self._shed(node, parent)
                 pending += [(child, node) for child in node.children]
 
-    def _shed(self, node: Phrase, parent: Phrase | None) -> Iterator[Step]:
+    def _shed(self, node: Phrase, parent: Phrase | None) -> Iterator[TreebankStep]:
         head = node.children[node.head]
         dependents = [*node.children[: node.head], *reversed(node.children[node.head + 1 :])]
         name = self._label(node, None)
@@ -81,7 +81,7 @@ class Markovization:
             contexts = annotated, f"@{name}"
         if not dependents:
             arrays, _ = arrange([head.intervals])
-            yield Step(contexts, Rewrite(arrays, (self._label(head, node),), 0), node)
+            yield TreebankStep(contexts, Rewrite(arrays, (self._label(head, node),), 0), node)
         remainders = [head.intervals]
         for dependent in reversed(dependents[1:]):
             remainders.append(arrange([remainders[-1], dependent.intervals])[1])
@@ -98,7 +98,7 @@ class Markovization:
             ]
             (first, left), (second, right) = sorted(pair)
             rewrite = Rewrite(arrange([first, second])[0], (left, right), int(number < node.head))
-            yield Step(contexts, rewrite, node, dependent)
+            yield TreebankStep(contexts, rewrite, node, dependent)
             contexts = following
 
     def _label(self, node: Phrase, parent: Phrase | None) -> str:

@@ -9,7 +9,13 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Production, Terminal
 from tensorparse.treebanks.emissions import emission_probabilities
-from tensorparse.treebanks.markovization import START, Markovization, Rewrite, Step, find_heads
+from tensorparse.treebanks.markovization import (
+    START,
+    Markovization,
+    Rewrite,
+    TreebankStep,
+    find_heads,
+)
 
 # What the flat parse of last resort pays, at its root and again for each word.
 _LAST_RESORT = 1e-6
@@ -27,14 +33,16 @@ def treebank_pcfg(
     Trees with gaps give productions of higher fan-out. `treebank_tree` turns a parse back into
     the treebank's shape.
     """
-    return SmoothedTreebank(trees, Markovization(parents, False, siblings)).grammar()
+    return SmoothedTreebank(
+        trees, Markovization(parents=parents, head_tags=False, siblings=siblings)
+    ).grammar()
 
 
 class SmoothedTreebank:
     """The steps of a treebank, and the probabilities that follow from them."""
 
     def __init__(self, trees: Iterable[Multitree], markovization: Markovization) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[TreebankStep] = []
         tagged: list[tuple[str, str]] = []
         roots: Counter[str] = Counter()
         for number, tree in enumerate(trees):
@@ -68,7 +76,7 @@ class SmoothedTreebank:
         return Grammar.from_productions(productions, weights, (START,))
 
 
-def _witten_bell(steps: list[Step]) -> Iterator[tuple[tuple[str, Rewrite], float]]:
+def _witten_bell(steps: list[TreebankStep]) -> Iterator[tuple[tuple[str, Rewrite], float]]:
     """Each new rewrite that a label meets counts once for backing off, by a unary production."""
     counts: defaultdict[tuple[str, int], Counter[Rewrite]] = defaultdict(Counter)
     for step in steps:

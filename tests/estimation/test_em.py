@@ -7,7 +7,7 @@ import torch
 
 import tensorparse as tp
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
-from tensorparse.estimation import corpus, em
+from tensorparse.estimation import batches, em
 from tensorparse.estimation.em import estimate
 from tests.estimation.cases import AMBIGUOUS, BITEXT, PAIRS, SENTENCES, em_step, strings
 
@@ -92,12 +92,12 @@ def test_batches_windows_and_kept_forests_do_not_change_the_result(monkeypatch):
         estimate(grammar, iter(SENTENCES), iterations=2, **options)
         return probabilities(grammar)
 
-    sizes, parse = [], em.parse
-    monkeypatch.setattr(em, "parse", lambda g, batch: sizes.append(len(batch)) or parse(g, batch))
+    sizes, parse = [], tp.Parser.__call__
+    monkeypatch.setattr(tp.Parser, "__call__", lambda p, b: sizes.append(len(b)) or parse(p, b))
     expected = run()
     assert sizes == [len(SENTENCES)]
     monkeypatch.setattr(em, "WINDOW", 5)
-    monkeypatch.setattr(corpus, "BATCH_INFERENCES", 100)
+    monkeypatch.setattr(batches, "BATCH_INFERENCES", 100)
     assert run(forest_memory=0) == pytest.approx(expected, abs=1e-12)
     assert sum(sizes[1:]) == 2 * len(SENTENCES) and max(sizes[1:]) < 5
 
@@ -112,10 +112,10 @@ def test_a_batch_that_does_not_fit_is_split_and_an_input_that_does_not_is_named(
         return 0
 
     entries = [(text.split(),) for text in SENTENCES]
-    corpus.for_each_batch(entries, grammar, work)
+    batches.for_each_batch(entries, grammar, work)
     assert sorted(done) == sorted(entries)
     with pytest.raises(ChartTooLarge, match='5 words that starts "a a a a a": no room'):
-        corpus.for_each_batch([(["a"] * 5,)], grammar, work)
+        batches.for_each_batch([(["a"] * 5,)], grammar, work)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -18,7 +18,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import accumulate, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int64
@@ -28,28 +28,24 @@ from tensorparse.alignment.hierarchical.arrays import binary_arrays
 from tensorparse.alignment.hierarchical.crossing import Crossings
 from tensorparse.alignment.hierarchical.source_forest import NO_NODE, SourceForest
 from tensorparse.alignment.words.directional import NULL_RATE
-from tensorparse.deduction.constraints import AllowedLinks
-from tensorparse.deduction.pruning import Predicate, SideCondition
 from tensorparse.grammar.bilexical import BilexicalGrammar, Candidates
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.sparse.items import Inferences
-from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import (
     PrecedenceArray,
     PrecedenceArrayVector,
     child_fan_outs,
     fan_outs,
 )
-from tensorparse.structures.production import Label, Link, Name, Terminal
+from tensorparse.structures.production import Label, Link, Name
 from tensorparse.structures.table import Pattern, ProductionTable
-from tensorparse.tensors.ragged import where_true
+from tensorparse.tensors.ragged import prefix_sums, where_true
 
 DUMMY = "λ"
 _ONLY: PrecedenceArray = ((1,),)
 _STRUCTURE, _LINK, _UNLINKED = range(3)
 
 
-class Evidence(NamedTuple):
+class ComponentEvidence(NamedTuple):
     """The word-to-word model of one further component, and what it rules out."""
 
     translations: Float[Tensor, "B N M"]
@@ -60,103 +56,65 @@ class Evidence(NamedTuple):
     crossings: Crossings
 
 
-class _Block(NamedTuple):
+class _ProductionBlock(NamedTuple):
     """Productions of one pattern."""
 
     pattern: Pattern
     lhs: Int64[Tensor, " productions"]
     children: Int64[Tensor, "productions children"]
     log_weights: Float[Tensor, " productions"]
-    role: tuple[int, int] = (_STRUCTURE, 0)
-    """What the scorer adds, and for which component."""
+    role: int = _STRUCTURE
+    """What the scorer adds: nothing, a link's translation, or an unlinked word's frequency."""
+    component: int = 0
+    """The further component that the role concerns."""
 
 
-class Imitation:
-    """The grammar, side conditions and inputs with which Logic C aligns one batch.
+class FactoredGrammar:
+    """The `grammar` with which Logic C aligns one batch, whose `rows` are tuples of sentences.
 
     A label is a node of the source forest with a fan-out in each further component. Two more nodes
-    stand for the start, and for no source words at all.
+    stand for the start, and for no source words at all. A source word is known by its number in the
+    batch, and every other word is λ.
     """
 
     def __init__(
         self,
         forest: SourceForest,
-        evidence: Sequence[Evidence],
+        evidence: Sequence[ComponentEvidence],
         fan_out: int,
         rows: Sequence[Sequence[Sequence[str]]],
     ) -> None:
         self.forest, self.evidence, self.fan_out, self.rows = forest, evidence, fan_out, rows
-        self._start, self._no_source = len(forest.names), len(forest.names) + 1
-        self._states = list(product(range(fan_out + 1), repeat=len(evidence)))
-        self._first_words = list(accumulate((len(row[0]) for row in rows), initial=0))
+        self.start_node, self._no_source = len(forest.names), len(forest.names) + 1
+        self._fan_out_choices = list(product(range(fan_out + 1), repeat=len(evidence)))
+        self.first_words = list(accumulate((len(row[0]) for row in rows), initial=0))
 
         blocks = [*self._words(), *self._links(), *self._phrases()]
         sizes = forest.roots.new_tensor([len(block.lhs) for block in blocks])
         owners = torch.repeat_interleave(sizes)
-        self._roles = sizes.new_tensor([block.role for block in blocks])[owners]
-        table, self._label_nodes = self._table(blocks, owners)
-        start: Link = (self._start, *[DUMMY] * len(evidence))
+        self._roles = sizes.new_tensor([(block.role, block.component) for block in blocks])[owners]
+        table, self.label_nodes = self._table(blocks, owners)
+        start: Link = (self.start_node, *[DUMMY] * len(evidence))
         listed = Grammar(table, torch.cat([block.log_weights for block in blocks]), start)
         heads = sizes.new_tensor([_heads(block) for block in blocks])[owners]
         self.grammar = BilexicalGrammar(listed, heads, lambda _: self._score)
 
-    @property
-    def inputs(self) -> list[list[list[str]]]:
-        """Each source word as its number in the batch, and every other word as λ."""
-        return [
-            [[str(first + i) for i in range(len(source))], *([DUMMY] * len(s) for s in others)]
-            for first, (source, *others) in zip(self._first_words, self.rows, strict=False)
-        ]
-
-    @property
-    def pruning(self) -> list[SideCondition]:
-        links = [AllowedLinks(e.candidates, (0, d)) for d, e in enumerate(self.evidence, 1)]
-        return [Predicate(self._few_links_cross), *links]
-
-    def restore(self, tree: Multitree, sentence: int) -> Multitree:
-        """A parse of `inputs[sentence]`, with the real labels and words."""
-        built: list[Any] = []
-        for part, spans in reversed(tree.spans()[1:]):
-            if isinstance(part, Terminal):
-                position = spans[part.component].intervals[0][0]
-                built.append(
-                    Terminal(part.component, self.rows[sentence][part.component][position])
-                )
-            else:
-                node, *others = part.label
-                name = None if node is None else self.forest.names[int(node)]
-                children = tuple(built.pop() for _ in part.children)
-                built.append(Multitree((name, *others), part.arrays, children))
-        return Multitree(built[0].label, built[0].arrays, built[0].children, tree.score)
-
     def _score(self, candidates: Candidates) -> Float[Tensor, " candidates"]:
         role, component = self._roles[candidates.productions].T
-        sentences, _, heads, dependents = candidates
+        sentences, heads, dependents = candidates.sentences, candidates.heads, candidates.dependents
         scores = sentences.new_zeros(len(sentences), dtype=torch.float64)
-        for d, (translations, frequencies, _, _) in enumerate(self.evidence, 1):
-            linked = translations[sentences, heads[:, 0], heads[:, d]]
-            alone = frequencies[sentences, dependents[:, d]]
+        for d, evidence in enumerate(self.evidence, 1):
+            linked = evidence.translations[sentences, heads[:, 0], heads[:, d]]
+            alone = evidence.frequencies[sentences, dependents[:, d]]
             scores += linked.where(role == _LINK, alone).where(component == d, 0)
         return scores
 
-    def _few_links_cross(self, logic: Any, candidates: Inferences, _: object) -> Tensor:
-        items = candidates.consequents
-        symbols = logic.rules.symbols.take(items.label).clamp_(max=len(self._label_nodes) - 1)
-        nodes = self._label_nodes.take(symbols)
-        exempt = (nodes >= self._start) | ~logic.constituents(items)
-        nodes.clamp_(max=self._start - 1)
-        allowed = torch.ones_like(exempt)
-        for d, evidence in enumerate(self.evidence, 1):
-            begins, ends, real = logic.intervals(items, d)
-            allowed &= evidence.crossings.allow(nodes, begins, ends) | ~real[:, 0]
-        return allowed | exempt
-
-    def _label(self, nodes: Tensor, state: Sequence[int]) -> Int64[Tensor, " nodes"]:
-        return nodes * len(self._states) + self._states.index(tuple(state))
+    def _label(self, nodes: Tensor, pieces: Sequence[int]) -> Int64[Tensor, " nodes"]:
+        return nodes * len(self._fan_out_choices) + self._fan_out_choices.index(tuple(pieces))
 
     def _block(
         self, arrays: PrecedenceArrayVector, nodes: Sequence[Tensor], log_weights: Tensor | float
-    ) -> _Block:
+    ) -> _ProductionBlock:
         """Productions from `nodes[0]` to the other nodes, whose fan-outs follow from `arrays`."""
         lhs = self._label(nodes[0], fan_outs(arrays)[1:])
         children = [
@@ -164,39 +122,45 @@ class Imitation:
             for index, column in enumerate(nodes[1:], 1)
         ]
         pattern = Pattern(arrays, (False,) * len(children))
-        return _Block(pattern, lhs, torch.stack(children, 1), lhs.double() * 0 + log_weights)
+        return _ProductionBlock(
+            pattern,
+            lhs,
+            torch.stack(children, 1),
+            torch.zeros_like(lhs, dtype=torch.float64) + log_weights,
+        )
 
-    def _words(self) -> Iterator[_Block]:
+    def _words(self) -> Iterator[_ProductionBlock]:
         """Terminating productions. A source word pays for having no link, until it gets one."""
         forest, components = self.forest, 1 + len(self.evidence)
         leaves = where_true(forest.edges.left == NO_NODE)
         tags = forest.edges.parent[leaves]
-        numbers = tags.new_tensor(self._first_words)[forest.sentences[tags]]
+        numbers = tags.new_tensor(self.first_words)[forest.sentences[tags]]
         numbers += forest.covers[tags].long().argmax(1)
         weights = forest.edges.log_weight[leaves] + len(self.evidence) * math.log(NULL_RATE)
-        dummy = tags.new_tensor([self._no_source]), tags.new_tensor([self._first_words[-1]])
+        dummy = tags.new_tensor([self._no_source]), tags.new_tensor([self.first_words[-1]])
         for d in range(components):
             arrays = tuple(_ONLY if c == d else () for c in range(components))
             nodes, words = dummy if d else (tags, numbers)
             lhs = self._label(nodes, fan_outs(arrays)[1:])
             log_weights = weights.new_zeros(1) if d else weights
-            yield _Block(Pattern(arrays, (True,)), lhs, words[:, None], log_weights)
+            yield _ProductionBlock(Pattern(arrays, (True,)), lhs, words[:, None], log_weights)
 
-    def _links(self) -> Iterator[_Block]:
+    def _links(self) -> Iterator[_ProductionBlock]:
         """The productions that take in a word of a further component, and those of the start."""
         forest, further = self.forest, len(self.evidence)
         tags, roots = forest.edges.parent[forest.edges.left == NO_NODE], forest.roots
         whole = (_ONLY,) * (1 + further)
-        yield self._block(whole, [torch.full_like(roots, self._start), roots], 0.0)
+        yield self._block(whole, [torch.full_like(roots, self.start_node), roots], 0.0)
 
         def take_in(
             nodes: Tensor, others: PrecedenceArrayVector, d: int, order: tuple[int, ...]
-        ) -> _Block:
+        ) -> _ProductionBlock:
+            """A word of component d joins `nodes`: as their link, or else on one side of them."""
             linking = order == (2,)
             rate = (1 - NULL_RATE) / NULL_RATE if linking else NULL_RATE
             columns = [nodes, nodes, torch.full_like(nodes, self._no_source)]
             block = self._block((*others[:d], (order,), *others[d + 1 :]), columns, math.log(rate))
-            return block._replace(role=(_LINK if linking else _UNLINKED, d))
+            return block._replace(role=_LINK if linking else _UNLINKED, component=d)
 
         for d in range(1, 1 + further):
             yield take_in(roots, whole, d, (1, 2))
@@ -206,18 +170,23 @@ class Imitation:
                 yield take_in(tags, others, d, (2,))
                 yield take_in(tags, others, d, (2, 1))
 
-    def _phrases(self) -> Iterator[_Block]:
+    def _phrases(self) -> Iterator[_ProductionBlock]:
         """Each edge of the source forest, with every choice of arrays in the further components."""
         edges, orders = self.forest.edges, binary_arrays(self.fan_out)
-        alone = [[((child,),) * k for k in range(1, self.fan_out + 1)] for child in (1, 2)]
+        left_alone = [((1,),) * pieces for pieces in range(1, self.fan_out + 1)]
+        right_alone = [((2,),) * pieces for pieces in range(1, self.fan_out + 1)]
         phrasal = edges.left != NO_NODE
         possible = [self._possible_fan_outs(evidence) for evidence in self.evidence]
         for number in edges.array[phrasal].unique().tolist():
             source = self.forest.arrays[number]
             chosen = where_true(phrasal & (edges.array == number))
             binary = any(2 in piece for piece in source)
-            nodes = [column[chosen] for column in edges[: 3 if binary else 2]]
-            choices = [(), *alone[0], *([*alone[1], *orders] if binary else [])]
+            nodes = [edges.parent[chosen], edges.left[chosen]]
+            # In a further component no child is active, or one is, or both are.
+            choices: list[PrecedenceArray] = [(), *left_alone]
+            if binary:
+                nodes.append(edges.right[chosen])
+                choices += [*right_alone, *orders]
             options = [
                 [(array, fits) for array in choices if (fits := _fits(array, nodes, table)).any()]
                 for table in possible
@@ -229,7 +198,7 @@ class Imitation:
                 weights = edges.log_weight[chosen[kept]] - cost
                 yield self._block((source, *arrays), [column[kept] for column in nodes], weights)
 
-    def _possible_fan_outs(self, evidence: Evidence) -> Bool[Tensor, "fan_outs nodes"]:
+    def _possible_fan_outs(self, evidence: ComponentEvidence) -> Bool[Tensor, "fan_outs nodes"]:
         """A node has no more pieces than words that may be linked."""
         linkable = evidence.candidates.any(2)[self.forest.sentences] & self.forest.covers
         pieces = torch.arange(self.fan_out + 1, device=linkable.device)
@@ -237,7 +206,9 @@ class Imitation:
         possible[0] = evidence.crossings.may_be_inactive
         return possible
 
-    def _table(self, blocks: list[_Block], owners: Tensor) -> tuple[ProductionTable, Tensor]:
+    def _table(
+        self, blocks: list[_ProductionBlock], owners: Tensor
+    ) -> tuple[ProductionTable, Tensor]:
         """The productions over just the labels that they use, and the node of each label."""
         lhs = torch.cat([block.lhs for block in blocks])
         used = [block.children.flatten() for block in blocks if not block.pattern.terminals[0]]
@@ -245,38 +216,46 @@ class Imitation:
         number = partial(torch.searchsorted, keys)
         symbols = [b.children if b.pattern.terminals[0] else number(b.children) for b in blocks]
 
-        nodes, pieces = keys // len(self._states), [*self.forest.fan_outs.tolist(), 1, 0]
-        links = [tuple(DUMMY if k else None for k in state) for state in self._states]
+        nodes, pieces = keys // len(self._fan_out_choices), [*self.forest.fan_outs.tolist(), 1, 0]
+        links = [tuple(DUMMY if k else None for k in state) for state in self._fan_out_choices]
         labels = [
-            Label((node if pieces[node] else None, *links[k]), (pieces[node], *self._states[k]))
-            for node, k in zip(nodes.tolist(), (keys % len(self._states)).tolist(), strict=True)
+            Label(
+                (node if pieces[node] else None, *links[k]),
+                (pieces[node], *self._fan_out_choices[k]),
+            )
+            for node, k in zip(
+                nodes.tolist(), (keys % len(self._fan_out_choices)).tolist(), strict=True
+            )
         ]
-        words: list[Name] = [*map(str, range(self._first_words[-1])), DUMMY]
+        words: list[Name] = [*map(str, range(self.first_words[-1])), DUMMY]
         patterns = list(dict.fromkeys(block.pattern for block in blocks))
         numbers = {pattern: k for k, pattern in enumerate(patterns)}
         pattern = lhs.new_tensor([numbers[block.pattern] for block in blocks])[owners]
         sizes = lhs.new_tensor([block.children.shape[1] for block in blocks])[owners]
-        offsets = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+        offsets = prefix_sums(sizes)
         children = torch.cat([part.flatten() for part in symbols])
         table = ProductionTable(labels, words, patterns, number(lhs), pattern, offsets, children)
         return table, nodes
 
 
-def _fits(array: PrecedenceArray, nodes: Sequence[Tensor], possible: Tensor) -> Tensor:
+def _fits(
+    array: PrecedenceArray,
+    nodes: Sequence[Int64[Tensor, " edges"]],
+    possible: Bool[Tensor, "fan_outs nodes"],
+) -> Bool[Tensor, " edges"]:
     """For which edges the parent and the children can have the fan-outs that `array` gives them."""
     pieces = [len(array), *(child_fan_outs((array,), index)[0] for index in (1, 2))]
-    return torch.stack([possible[k, column] for k, column in zip(pieces, nodes, strict=False)]).all(
-        0
-    )
+    fitting = [possible[count, column] for count, column in zip(pieces, nodes, strict=False)]
+    return torch.stack(fitting).all(0)
 
 
-def _heads(block: _Block) -> list[int]:
+def _heads(block: _ProductionBlock) -> list[int]:
     """The child that gives a production its head position, in each component.
 
     The nodes know their own heads, and the scorer reads positions only at the leaves. So a phrase
     takes those of its first child, which follow from its spans and so make no further items.
     """
     arrays = block.pattern.arrays
-    if block.role[0] == _UNLINKED:
+    if block.role == _UNLINKED:
         return [0] * len(arrays)
     return [array[0][0] - 1 if array else 0 for array in arrays]

@@ -1,7 +1,7 @@
 """What is known of the structure of the first component: its likely parses, or a given tree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -23,14 +23,20 @@ from tensorparse.treebanks.markovization import Phrase, find_heads
 NO_NODE = -1
 
 
-class Edges(NamedTuple):
+class SourceEdges(NamedTuple):
     """Productions over nodes. One with no left child rewrites its parent as a word."""
 
     parent: Int64[Tensor, " edges"]
     left: Int64[Tensor, " edges"]
     right: Int64[Tensor, " edges"]
-    array: Int64[Tensor, " edges"]
+    array: Int64[Tensor, " edges"]  # an index into the forest's `arrays`
     log_weight: Float64[Tensor, " edges"]
+
+
+class _TreeNode(NamedTuple):
+    name: Name
+    sentence: int
+    intervals: Intervals
 
 
 @dataclass(frozen=True)
@@ -42,11 +48,17 @@ class SourceForest:
     covers: Bool[Tensor, "nodes N"]
     roots: Int64[Tensor, " roots"]
     arrays: list[PrecedenceArray]
-    edges: Edges
+    edges: SourceEdges
 
     @property
     def fan_outs(self) -> Int64[Tensor, " nodes"]:
+        """A piece starts at each covered word that follows none."""
         return (self.covers & ~pad(self.covers, (1, -1))).sum(1)
+
+    def to(self, device: torch.device) -> "SourceForest":
+        moved = {name: getattr(self, name).to(device) for name in ("sentences", "covers", "roots")}
+        edges = SourceEdges(*(column.to(device) for column in self.edges))
+        return replace(self, edges=edges, **moved)
 
     @classmethod
     def of_parses(cls, parses: Parses, threshold: float) -> "SourceForest":
@@ -62,6 +74,7 @@ class SourceForest:
         likely = edge_counts(forest, weights) >= threshold
         likely[follow(forest, parsed, winners.__getitem__).edges] = True
 
+        # Keep the nodes of the likely edges, but for the words.
         phrases = torch.zeros_like(forest.sentences, dtype=torch.bool)
         phrases[forest.item_nodes] = logic.constituents(forest.items)
         edges = where_true(likely & phrases[forest.heads])
@@ -83,34 +96,35 @@ class SourceForest:
             ((begins <= positions) & (positions < stops)).any(1),
             numbers[tops],
             [pattern.arrays[0] for pattern in table.patterns],
-            Edges(*numbers[ends].unbind(), patterns, scores[terms]),  # type: ignore[call-arg]
+            SourceEdges(*numbers[ends].unbind(), patterns, scores[terms]),  # type: ignore[call-arg]
         )
 
     @classmethod
     def of_trees(cls, trees: Sequence[Multitree], device: torch.device) -> "SourceForest":
         """Just these trees. A head takes its right dependents and then its left, nearest first."""
-        nodes: list[tuple[Name, int, Intervals]] = []
+        nodes: list[_TreeNode] = []
         edges: list[tuple[int, int, int, int]] = []
         arrays: dict[PrecedenceArray, int] = {((1,),): 0}
 
         def add(name: str, sentence: int, *children: int) -> int:
-            children = tuple(sorted(children, key=lambda child: nodes[child][2]))
-            (array,), intervals = arrange([nodes[child][2] for child in children])
+            children = tuple(sorted(children, key=lambda child: nodes[child].intervals))
+            (array,), intervals = arrange([nodes[child].intervals for child in children])
             left, right = (*children, NO_NODE)[:2]
             edges.append((len(nodes), left, right, arrays.setdefault(array, len(arrays))))
-            nodes.append((name, sentence, intervals))
+            nodes.append(_TreeNode(name, sentence, intervals))
             return len(nodes) - 1
 
         roots = []
         for sentence, tree in enumerate(trees):
-            phrases, numbers = [find_heads(tree)[0]], dict[Phrase, int]()
-            for phrase in phrases:
+            phrases = [find_heads(tree)[0]]
+            numbers: dict[Phrase, int] = {}
+            for phrase in phrases:  # The list grows, until it has all phrases, parents first.
                 phrases += phrase.children
             for phrase in reversed(phrases):
                 children = [numbers[child] for child in phrase.children]
                 if not children:
                     edges.append((len(nodes), NO_NODE, NO_NODE, 0))
-                    nodes.append((phrase.category, sentence, phrase.intervals))
+                    nodes.append(_TreeNode(phrase.category, sentence, phrase.intervals))
                 else:
                     head, *others = children[phrase.head :] + children[: phrase.head][::-1]
                     for dependent in others[:-1]:
@@ -119,14 +133,16 @@ class SourceForest:
                 numbers[phrase] = len(nodes) - 1
             roots.append(len(nodes) - 1)
 
-        width = max(nodes[root][2][-1][1] for root in roots)
-        covers = [[any(a <= i < b for a, b in node[2]) for i in range(width)] for node in nodes]
+        width = max(nodes[root].intervals[-1][1] for root in roots)
+        covers = [
+            [any(a <= i < b for a, b in node.intervals) for i in range(width)] for node in nodes
+        ]
         columns = torch.tensor(edges, device=device).T
         return cls(
-            [name for name, _, _ in nodes],
-            columns.new_tensor([sentence for _, sentence, _ in nodes]),
+            [node.name for node in nodes],
+            columns.new_tensor([node.sentence for node in nodes]),
             torch.tensor(covers, device=device),
             columns.new_tensor(roots),
             list(arrays),
-            Edges(*columns.unbind(), columns.new_zeros(len(edges)).double()),  # type: ignore[call-arg]
+            SourceEdges(*columns.unbind(), columns.new_zeros(len(edges)).double()),  # type: ignore[call-arg]
         )

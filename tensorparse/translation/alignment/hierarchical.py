@@ -1,5 +1,6 @@
 """A released import path of `tensorparse.alignment.hierarchical.aligner`."""
 
-from tensorparse.alignment.hierarchical.aligner import Beam, HierarchicalAligner
+from tensorparse.alignment.hierarchical.aligner import AlignmentBeam as Beam
+from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
 
 __all__ = ["Beam", "HierarchicalAligner"]

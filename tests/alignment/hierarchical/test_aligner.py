@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from tensorparse.alignment.hierarchical.aligner import Beam, HierarchicalAligner
+from tensorparse.alignment.hierarchical.aligner import AlignmentBeam, HierarchicalAligner
 from tensorparse.alignment.hierarchical.arrays import binary_arrays
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.directional import NULL_RATE
@@ -13,7 +13,7 @@ from tensorparse.formats.multitrees import parse_multitree
 from tensorparse.structures.multitree import Multitree
 from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
-EXHAUSTIVE = [Beam(math.inf, 0, 0, 0, math.inf)]
+EXHAUSTIVE = [AlignmentBeam(math.inf, 0, 0, 0, math.inf)]
 TREEBANK = [
     "(S (NP (NN pat)) (VP (VB saw) (NP (NN kim))))",
     "(S (NP (NN kim)) (VP (VP (VB left)) (RB early)))",
