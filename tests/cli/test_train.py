@@ -1,7 +1,18 @@
+import errno
+import os
 import re
+import socket
+import subprocess
+import sys
 
 import pytest
+import safetensors.torch
+import torch
 
+from tensorparse.formats import disk_columns
+from tensorparse.formats.numbers import read_weights
+from tensorparse.translation.extraction import counting
+from tensorparse.translation.synthetic import synthetic_corpus
 from tensorparse.translation.translator import Translator
 
 RAW = "A house. ||| Ein Haus.\nA book. ||| Ein Buch.\n\nThe book! ||| Das Buch!\n"
@@ -78,6 +89,100 @@ def test_faults_are_found_before_training(cli, text, monkeypatch, flags, message
     result = cli("train", "text", "--output", "model", *flags)
     assert result.status == 1 and message in result.stderr
     assert [file.name for file in text.parent.iterdir()] == ["text"]
+
+
+@pytest.fixture
+def synthetic(tmp_path, monkeypatch):
+    """The arguments that train on a small text in the current folder, but for `--output`."""
+    monkeypatch.chdir(tmp_path)
+    lines = [f"{english} ||| {german}\n" for english, _, german in synthetic_corpus(44)]
+    (tmp_path / "train").write_text("".join(lines[:41]), "utf-8")
+    (tmp_path / "dev").write_text("".join(lines[41:]), "utf-8")
+    return "train", "train", "--dev", "dev", "--passes", "1", "--iterations", "2"
+
+
+def assert_same_model(first, second):
+    tables = [safetensors.torch.load_file(f"{x}/fragments.safetensors") for x in (first, second)]
+    torch.testing.assert_close(*tables)
+    weights = [read_weights(f"{x}/weights.0.txt") for x in (first, second)]
+    assert weights[0] == pytest.approx(weights[1], abs=1e-4)
+
+
+def test_two_processes_give_the_model_of_one(cli, synthetic, tmp_path, monkeypatch):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    program = (
+        "from tensorparse.alignment.words import bitext; bitext.BATCH_CELLS = 600;"
+        "from tensorparse.translation.extraction import counting; counting.BLOCK_WORDS = 150;"
+        "from tensorparse.cli.main import main; raise SystemExit(main())"
+    )
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", program, *synthetic, "--output", "two"],
+            env=os.environ | group | {"RANK": str(rank), "OMP_NUM_THREADS": "1"},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in (0, 1)
+    ]
+    monkeypatch.setattr(counting, "BLOCK_WORDS", 150)
+    try:
+        assert cli(*synthetic, "--output", "one").status == 0
+        remarks = [process.communicate(timeout=600)[1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert ["wrote two" in text for text in remarks] == [True, False], remarks
+    assert "T1" not in remarks[1] and processes[1].returncode == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["dev", "one", "train", "two"]
+    assert_same_model("one", "two")
+
+
+@pytest.mark.parametrize(
+    "failure, message",
+    [
+        (OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)), r"error: \S*model.*: No space left"),
+        (RuntimeError("std::bad_alloc"), "error: out of memory"),
+    ],
+)
+def test_a_run_that_fails_at_any_write_says_so_and_resumes(
+    cli, synthetic, tmp_path, monkeypatch, failure, message
+):
+    write, allowed, failed = disk_columns._write_all, 0, 0
+
+    def failing(stream, values):
+        nonlocal allowed
+        if (allowed := allowed - 1) < 0:
+            raise failure
+        write(stream, values)
+
+    assert cli(*synthetic, "--output", "whole").status == 0
+    monkeypatch.setattr(disk_columns, "_write_all", failing)
+    # Ever more writes are allowed, so the runs fail in the links, the counting and the model.
+    while (result := cli(*synthetic, "--output", "model")).status:
+        *steps, last = result.stderr.splitlines()
+        assert re.match(message, last) and all(step.endswith(")") for step in steps)
+        assert list(tmp_path.glob("model.checkpoints/aligner-*")) and not os.path.exists("model")
+        failed += 1
+        allowed = 30 * failed
+    assert failed > 3 and "fragments (from a checkpoint)" in result.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["dev", "model", "train", "whole"]
+    assert_same_model("whole", "model")
+
+
+def test_what_a_killed_run_left_is_cleared_and_damage_is_named(cli, synthetic, tmp_path):
+    train = *synthetic, "--checkpoints", "steps", "--overwrite", "--output", "model"
+    assert cli(*train).status == 0
+    (table,) = tmp_path.glob("steps/fragment-columns-*.columns")
+    table.write_bytes(table.read_bytes()[:-1] + b"\xff")
+    assert f"{table.name}: the checkpoint is damaged" in cli(*train).stderr
+    for path in tmp_path.glob(f"steps/{table.stem}.*"):
+        path.unlink()
+    stale = tmp_path / "steps" / f"scratch-{table.stem[-16:]}.killed"
+    stale.mkdir()
+    assert cli(*train).status == 0 and not stale.exists()
 
 
 def test_the_demo_learns_its_corpus(cli):

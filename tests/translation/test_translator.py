@@ -1,12 +1,17 @@
 import json
+import pickle
 import random
 import shutil
 
 import pytest
 import torch
 
+from tensorparse import Aligner, LanguageModel
 from tensorparse.errors import FormatError, InputError
+from tensorparse.formats.disk_columns import DiskColumn
 from tensorparse.structures.lattice import Lattice
+from tensorparse.tensors import devices
+from tensorparse.translation.extraction import fragments
 from tensorparse.translation.synthetic import synthetic_corpus
 from tensorparse.translation.translator import Translator
 
@@ -94,6 +99,37 @@ def test_a_stopped_run_resumes_to_the_same_model(tmp_path, corpus):
 def test_training_heeds_neither_the_default_device_nor_inference_mode():
     with torch.inference_mode(), torch.device("meta"):
         assert Translator.train(TINY, TINY, passes=1).translate(["the house"]) == ["das Haus"]
+
+
+def test_deterministic_algorithms_change_nothing():
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert Translator.train(TINY, TINY, passes=1).translate(["the house"]) == ["das Haus"]
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_a_model_on_disk_outlives_its_directory_and_can_be_copied(saved, tmp_path, monkeypatch):
+    monkeypatch.setattr(fragments, "_HELD", 0)
+    translator = Translator.load(shutil.copytree(saved, tmp_path / "copy"))
+    assert all(isinstance(x, DiskColumn) for x in translator._model.fragments.columns.values())
+    translator.save(tmp_path / "copy", overwrite=True)
+    shutil.rmtree(tmp_path / "copy")
+    for own in pickle.loads(pickle.dumps(translator)), translator:
+        assert own.translate(["the house", (None, "ein Buch")]) == ["das Haus", "a book"]
+
+
+def test_a_device_with_no_float64_is_refused(saved, monkeypatch):
+    monkeypatch.setattr(devices, "has_float64", lambda device: False)
+    for start in (
+        lambda: Translator.train(TINY),
+        lambda: Translator.load(saved),
+        lambda: Aligner.train(TINY),
+        lambda: Aligner.load(saved / "aligner.safetensors"),
+        lambda: LanguageModel.train(["a b"]),
+    ):
+        with pytest.raises(InputError, match="needs float64, which the device cpu lacks"):
+            start()
 
 
 def test_other_text_does_not_take_up_old_checkpoints(tmp_path):
