@@ -110,12 +110,14 @@ def slots_of_labels(
 ) -> Int64[Tensor, "pieces logic_labels"]:
     """The slots in `chart` of the logic's labels, given its labels for those of the problem.
 
-    A label that has none, as most words have not, gets -1.
+    A label that has none gets -1. So do the words: what the chart knows of one leaves out the
+    rules that make seeds of it.
     """
     slots = np.full((len(labels), problem.logic.rules.labels + 1), -1)
     slots[:, problem.layout.label_origin] = np.where(
         labels < 0, -1, chart.tables.labels.slot[labels]
     )
+    slots[:, problem.logic.written_labels : len(problem.logic.rules.symbols)] = -1
     return upload([slots[:, :-1].copy()], problem.logic.inputs.device)[0]
 
 

@@ -8,7 +8,12 @@ from jaxtyping import Bool, Int64
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.dense.rule_lists.cells import NO_GOAL, SeededInputs
 from tensorparse.dense.rule_lists.empty_strings import without_empty_pieces
-from tensorparse.dense.rule_lists.host_lists import download, list_members, run_offsets
+from tensorparse.dense.rule_lists.host_lists import (
+    distinct_rows,
+    download,
+    list_members,
+    run_offsets,
+)
 from tensorparse.dense.rule_lists.rules import NO_CHILD, RuleList, RuleTables
 from tensorparse.grammar.normal_form import NO_TERM
 
@@ -36,7 +41,8 @@ class DenseLayout(NamedTuple):
     label_origin: Int64[np.ndarray, " labels"]  # the logic's label
     start: int  # the logic's label
     has_nulls: bool  # whether some label may cover no word
-    unslotted_words: int  # the terminal items that are no seeds themselves
+    seed_repeats: Bool[np.ndarray, " seeds"]  # its arc has the word and the nodes of an earlier one
+    other_scans: int  # the arcs that are not among the seeds which do not repeat
 
     @classmethod
     def of(cls, logic: LogicCT) -> "DenseLayout":
@@ -76,6 +82,9 @@ class DenseLayout(NamedTuple):
             children=np.concatenate([1 + (rules.right[kept] != NO_CHILD), seed_rule * 0]),
         )
 
+        repeats = np.ones(len(arc_label), dtype=bool)
+        repeats[distinct_rows(sentence, arc_label + 1, begin, end)[1]] = False
+
         labels = np.flatnonzero(used[:-1])
         renumbered = np.append(used[:-1].cumsum() - 1, NO_CHILD)
         listed = _over_labels(rules, kept, labels, renumbered)
@@ -96,7 +105,8 @@ class DenseLayout(NamedTuple):
             label_origin=label_origin,
             start=start,
             has_nulls=len(nulls) > 0,
-            unslotted_words=len(arcs) - len(slotted),
+            seed_repeats=repeats[seed_arc],
+            other_scans=len(arcs) - int((~repeats[arcs[slotted]]).sum()),
         )
 
 

@@ -64,7 +64,7 @@ class DenseParses(Parses):
     def inferences(self) -> int:
         if self._problem.layout.has_nulls:
             return super().inferences
-        return int(self._census.fired.sum()) + self._problem.layout.unslotted_words
+        return int(self._census.fired.sum()) + self._problem.layout.other_scans
 
     @eager
     def value(self, semiring: Semiring | None = None) -> Tensor:
@@ -174,7 +174,8 @@ class DenseParses(Parses):
 
     @cached_property
     def _census(self) -> InferenceCensus:
-        return self._problem.chart.census(self._inputs.device)
+        repeats = torch.from_numpy(self._problem.layout.seed_repeats).to(self._inputs.device)
+        return self._problem.chart.census(counted=~repeats)
 
     def _log_totals(self, scores: Sequence[Tensor], with_counts: bool = False) -> Tensor | None:
         """None if the forest must answer. `with_counts` if a gradient is sure to be asked for."""

@@ -63,13 +63,21 @@ class DenseProblem:
         scores: Sequence[Tensor],
         of_terms: Float[Tensor, "#batch terms"] | None = None,
     ) -> ProblemValues:
-        """Under weights like `Parses.scores`. `of_terms` stands in for the productions' values."""
+        """Under weights like `Parses.scores`. `of_terms` stands in for the productions' values.
+
+        The chart's rules know no heads, so a bilexical scorer has no say in their values.
+        """
+        plain_terms = copy.copy(self.logic.terms)
+        plain_terms.lexical = None
 
         def lift(inputs: Tensor, axioms: Tensor) -> Tensor:
             return semiring.lift(self._log_weights(inputs, axioms, scores))
 
+        def lift_plain(inputs: Tensor, axioms: Tensor) -> Tensor:
+            return semiring.lift(plain_terms.log_weights(inputs, axioms, _promoted(scores, axioms)))
+
         if of_terms is None:
-            of_terms = self._term_values(semiring, lift, shared=scores[0].dim() == 1)
+            of_terms = self._term_values(semiring, lift_plain, shared=scores[0].dim() == 1)
         return self._values(semiring, lift, of_terms)
 
     def _term_values(
@@ -177,8 +185,7 @@ class DenseProblem:
         return [tree(b, own) if finite[b] else None for b, own in enumerate(derivations)]
 
     def _log_weights(self, inputs: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
-        scores = [s.to(axioms.device, torch.promote_types(s.dtype, torch.float32)) for s in scores]
-        return self.logic.log_weights(inputs, axioms, scores)
+        return self.logic.log_weights(inputs, axioms, _promoted(scores, axioms))
 
     @property
     def _terms(self) -> int:
@@ -237,3 +244,8 @@ class DenseProblem:
         keys = zip(forest.items.sentence.tolist(), forest.items.label.tolist(), strict=True)
         nodes = {key: node for node, key in enumerate(keys, forest.first_item)}
         return lambda number, label: next(ranking(nodes[number, label]))[0]
+
+
+def _promoted(scores: Sequence[Tensor], like: Tensor) -> list[Tensor]:
+    """In at least float32, on the device of `like`."""
+    return [s.to(like.device, torch.promote_types(s.dtype, torch.float32)) for s in scores]

@@ -149,3 +149,36 @@ def test_with_no_parse_at_all_the_grammar_stays():
 def test_bad_arguments_are_named(inputs, options, message):
     with pytest.raises(InputError, match=message):
         estimate(tp.Grammar.from_string(AMBIGUOUS), inputs, **options)
+
+
+@pytest.mark.parametrize("method", ["em", "viterbi", "kbest"])
+def test_both_charts_learn_the_same(method):
+    learned = []
+    for chart in "dense", "sparse":
+        grammar = tp.Grammar.from_string(AMBIGUOUS)
+        history = estimate(grammar, SENTENCES, method=method, iterations=2, chart=chart)
+        learned.append([*probabilities(grammar), *history[-1]])
+    assert learned[0] == pytest.approx(learned[1], abs=1e-9)
+
+
+@pytest.mark.parametrize("chart", ["dense", "sparse"])
+@pytest.mark.parametrize("first_failure", [0, 1], ids=["while parsing", "on kept parses"])
+def test_memory_that_runs_out_in_a_backward_pass_ends_nothing(monkeypatch, chart, first_failure):
+    expected, grammar = (tp.Grammar.from_string(AMBIGUOUS) for _ in range(2))
+    estimate(expected, SENTENCES, iterations=3)
+    sizes, log_partition = [], em.log_partition_for_gradient
+
+    def run_out(gradient):
+        sizes.append(len(gradient))
+        if len(sizes) > first_failure and len(gradient) > 2:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    def fragile(parses):
+        values = log_partition(parses)
+        values.register_hook(run_out)
+        return values
+
+    monkeypatch.setattr(em, "log_partition_for_gradient", fragile)
+    estimate(grammar, SENTENCES, iterations=3, chart=chart)
+    assert probabilities(grammar) == pytest.approx(probabilities(expected), abs=1e-12)
+    assert sizes[first_failure] > 2 >= sizes[-1]

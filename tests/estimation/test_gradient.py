@@ -128,3 +128,13 @@ def test_bad_arguments_are_named():
     }.items():
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_a_feature_of_weight_minus_infinity_stays_forbidden():
+    rules = "[S] ||| a ||| x ||| Good=1\n[S] ||| a ||| y ||| Bad=1\n[S] ||| a ||| z ||| Other=1"
+    grammar = tp.Grammar.from_string(rules, weights={"Bad": -math.inf})
+    likelihood = tp.Likelihood(grammar, given=[0], weights=tp.LogLinear(grammar))
+    tp.maximize(likelihood, [("a", "x")], torch.optim.SGD(likelihood.parameters(), 1), iterations=2)
+    trained = likelihood.to_grammar()
+    assert trained.feature_weights["Bad"] == trained.log_weights[1] == -math.inf
+    assert trained.feature_weights["Good"] > 0.5

@@ -1,5 +1,6 @@
 """`RuleListChart`: the fills for a batch, which it runs in parts of like length."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -134,12 +135,14 @@ class RuleListChart:
         totals = _in_order([totals for totals, _ in found], [part.inputs for part in parts])
         return totals, [result for _, result in found]
 
-    def census(self, device: torch.device) -> InferenceCensus:
+    def census(self, counted: Bool[Tensor, " seeds"]) -> InferenceCensus:
+        """The inferences under any weights. The seeds that are not `counted` repeat others."""
+
         def work(part: ChartPart) -> InferenceCensus:
             return take_census(TensorChart(part.tables, Viterbi(), *part.values, part.allowed))
 
         rules = len(self.tables.binary.rule_number) + len(self.tables.unary.rule_number)
-        seeds = torch.zeros(len(self.inputs.seed_input), device=device)
+        seeds = torch.where(counted, 0.0, -math.inf)
         parts, found = self._map(ChartValues(seeds.new_zeros(1, rules), seeds), work)
         inputs = [part.inputs for part in parts]
         return InferenceCensus(*(_in_order(list(c), inputs) for c in zip(*found, strict=True)))

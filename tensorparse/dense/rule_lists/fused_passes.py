@@ -37,7 +37,7 @@ class FusedSums(NamedTuple):
     totals: Float64[Tensor, " batch"]
     rule_counts: Float64[Tensor, "batch rules"]
     seed_counts: Float64[Tensor, " seeds"]
-    items: Float[Tensor, "batch addresses"]
+    items: Float64[Tensor, "batch addresses"]
 
 
 class _Thread(NamedTuple):
@@ -60,7 +60,7 @@ class FusedChart:
         self.tables, self.loops, self.work = tables, LoopTables.of(tables), work
         self.best, self.in_logs = isinstance(semiring, Viterbi), isinstance(semiring, Log)
         self.zero = 0.0 if isinstance(semiring, Real) else -math.inf
-        self.batch, self.dtype = len(tables.inputs.lengths), weights.dtype
+        self.batch = len(tables.inputs.lengths)
         self.input_seeds = run_offsets(tables.inputs.seed_input, self.batch)
         if allowed is None:
             self.allowed = np.ones((1, len(tables.cells.kind)), dtype=bool)
@@ -78,8 +78,7 @@ class FusedChart:
         rule_counts = np.zeros((self.batch, tables.rules if counts else 0))
         seed_counts = np.zeros(len(self.seeds) * counts)
         addresses = tables.cells.addresses if items else 0
-        item_values = torch.empty(self.batch, addresses, dtype=self.dtype, device="cpu")
-        rows = item_values.numpy()
+        rows = np.empty((self.batch, addresses))
 
         def one_input(number: int, thread: _Thread) -> float:
             given = self._input(number, self.weights, self.seeds)
@@ -98,7 +97,7 @@ class FusedChart:
 
         totals = np.array(self._each_input(one_input, outside=counts or items))
         tensor = torch.from_numpy
-        return FusedSums(tensor(totals), tensor(rule_counts), tensor(seed_counts), item_values)
+        return FusedSums(tensor(totals), tensor(rule_counts), tensor(seed_counts), tensor(rows))
 
     def best_derivations(self) -> BestDerivations:
         tables, rules = self.tables, WalkTables.of(self.tables)

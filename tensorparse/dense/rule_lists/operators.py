@@ -141,7 +141,7 @@ def _items(*arguments: Any) -> tuple[Tensor, Tensor]:
     if (fused := fill.fused()) is None:
         return in_tensors(fill)
     sums = fused.sums(items=True)
-    totals, items = sums.totals.to(fill.weights.dtype), sums.items
+    totals, items = sums.totals.to(fill.weights.dtype), sums.items.to(fill.weights.dtype)
     for number, alone, _ in fill.unsure(totals):
         totals[number : number + 1], items[number : number + 1] = in_tensors(alone)
     return totals, items

@@ -19,10 +19,10 @@ class InferenceCensus(NamedTuple):
 
 
 def take_census(chart: TensorChart) -> InferenceCensus:
-    """From a chart of best inside scores under weights that forbid nothing."""
+    """From a chart of best inside scores under weights that forbid no rule."""
     present = chart.values > -math.inf
     seeded = torch.zeros_like(present, dtype=torch.int64)
-    seeded.view(-1).index_add_(0, chart.seed_entries, torch.ones_like(chart.seed_entries))
+    seeded.view(-1).index_add_(0, chart.seed_entries, chart.seeds.isfinite().long())
     made, masked = seeded.new_zeros(chart.batch), seeded.new_zeros(chart.batch)
     for step in level_steps(chart.tables, chart.device):
         addresses = chart.slot_addresses(step)

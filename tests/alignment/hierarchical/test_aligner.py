@@ -177,3 +177,11 @@ def test_a_long_input_keeps_its_place(grammar, words):
 def test_faulty_constraints_are_named(words, constraints, message):
     with pytest.raises(InputError, match=message):
         HierarchicalAligner(words.aligners[1]).multitrees([("a b c d", "e")], **constraints)
+
+
+def test_without_a_grammar_an_input_with_no_tree_gets_no_multitree(words):
+    pairs = [("kim", "eva"), ("pat went home early", "uwe ging zurück früh")]
+    skipped, found = HierarchicalAligner(words.aligners[1]).multitrees(
+        pairs, trees=[None, PAT_WENT]
+    )
+    assert skipped is None and found.links() == [(0, 0), (1, 1), (2, 2), (3, 3)]
