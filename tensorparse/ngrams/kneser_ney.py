@@ -6,6 +6,7 @@ from torch import Tensor
 
 from tensorparse.formats.arpa import BEGIN
 from tensorparse.ngrams.ngram_trie import NGramTrie
+from tensorparse.tensors.ragged import sum_by
 
 # For a corpus too small or too regular to give discounts of its own.
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
@@ -25,8 +26,8 @@ def smooth(
     discounts = torch.zeros_like(adjusted, dtype=torch.float64)
     for level in trie.levels:
         discounts[level] = _discounts(adjusted[level])
-    totals = torch.zeros_like(discounts).index_add_(0, trie.prefixes, adjusted.double())
-    freed = torch.zeros_like(discounts).index_add_(0, trie.prefixes, discounts)
+    totals = sum_by(trie.prefixes, adjusted.double(), len(counts))
+    freed = sum_by(trie.prefixes, discounts, len(counts))
     backoffs = torch.where(totals > 0, freed / totals, 1.0)
 
     probs = (adjusted - discounts) / totals[trie.prefixes]
@@ -38,7 +39,7 @@ def smooth(
     return probs.log10().float(), backoffs.log10().float()
 
 
-def _adjusted_counts(trie: NGramTrie, counts: Tensor) -> Tensor:
+def _adjusted_counts(trie: NGramTrie, counts: Int[Tensor, " ngrams"]) -> Int[Tensor, " ngrams"]:
     """The number of different words that precede an n-gram, or its count where none can."""
     predecessors = torch.bincount(trie.suffixes, minlength=len(counts))
     adjusted = torch.where(predecessors > 0, predecessors, counts)
@@ -46,7 +47,7 @@ def _adjusted_counts(trie: NGramTrie, counts: Tensor) -> Tensor:
     return adjusted
 
 
-def _discounts(counts: Tensor) -> Tensor:
+def _discounts(counts: Int[Tensor, " ngrams"]) -> Float[Tensor, " ngrams"]:
     """What each n-gram of one length gives up: an amount each for the counts 1, 2, and above."""
     seen = torch.bincount(counts.clamp(max=5), minlength=6).tolist()
     amounts = list(_FALLBACK_DISCOUNTS)

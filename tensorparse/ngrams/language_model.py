@@ -20,7 +20,7 @@ from tensorparse.ngrams.kneser_ney import smooth
 from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
 from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.tensors.devices import require_float64
-from tensorparse.tensors.ragged import starts_of, sum_by
+from tensorparse.tensors.ragged import starts_of, sum_by, where_true
 
 _FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
 _UNLISTED_LOG10_PROB = -100.0
@@ -42,7 +42,9 @@ class LanguageModel:
         log10_probs: Float[Tensor, " ngrams"],
         backoffs: Float[Tensor, " ngrams"],
     ) -> None:
-        self.vocabulary, self._trie = vocabulary, trie
+        #: The words, without the markers `<s>`, `</s>` and `<unk>`.
+        self.vocabulary = vocabulary
+        self._trie = trie
         self._log10_probs, self._backoffs = log10_probs, backoffs
         self._ids = {word: index for index, word in enumerate(vocabulary, start=len(MARKERS))}
 
@@ -163,7 +165,7 @@ class LanguageModel:
         scores = self._log10_probs.double()[ngrams]
         if not bos:
             ngrams = ngrams.masked_fill(words == BEGIN, 0)
-        inside = (words != BEGIN).nonzero().squeeze(1)
+        inside = where_true(words != BEGIN)
         for _ in range(1, self.order):
             # `ngrams` holds the n-gram of the last length tried that ends at each word, or 0.
             histories = ngrams[inside - 1]
@@ -185,10 +187,10 @@ class LanguageModel:
         given = torch.cat([ngrams.log10_probs for ngrams in sections])
         log10_probs = given.new_full(trie.prefixes.shape, -torch.inf)
         log10_probs.scatter_reduce_(0, listed, given, "amax")
-        counts = given == log10_probs[listed]
-        given = torch.cat([ngrams.backoffs for ngrams in sections])[counts]
+        likeliest = given == log10_probs[listed]
+        given = torch.cat([ngrams.backoffs for ngrams in sections])[likeliest]
         backoffs = torch.zeros_like(log10_probs)
-        backoffs.scatter_reduce_(0, listed[counts], given, "amax", include_self=False)
+        backoffs.scatter_reduce_(0, listed[likeliest], given, "amax", include_self=False)
 
         log10_probs[0] = 0.0
         log10_probs[trie.levels[0]].nan_to_num_(neginf=_UNLISTED_LOG10_PROB)

@@ -61,7 +61,9 @@ def index_ngrams(
     table = words.new_zeros(order, len(words))
     table[0] = words + 1
     counts = [vocabulary_size]
-    prefixes, suffixes = [words.new_zeros(1 + vocabulary_size)], [words.new_zeros(1 + counts[0])]
+    # The empty n-gram is the prefix and the suffix of itself and of every word.
+    prefixes = [words.new_zeros(1 + vocabulary_size)]
+    suffixes = [words.new_zeros(1 + vocabulary_size)]
     last_words = [words.new_zeros(1), torch.arange(vocabulary_size, device=words.device)]
     for n in range(1, order):
         starts = starts[room.index_select(0, starts) > n]

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from tensorparse.formats.arpa import BEGIN, END
 from tensorparse.ngrams.ngram_trie import NGramTrie
+from tensorparse.tensors.ragged import sum_by
 
 # A candidate's neighbours fit it less well than they would in the model's own text.
 _FIT = 0.5
+#: The largest guess, in log10.
 _MOST = 5.0
+#: The steps of the bigram chain that estimate how frequent each word is.
 _WALKS = 6
 
 
@@ -34,7 +37,7 @@ def seam_estimates(
         shares[level] = shares[trie.prefixes[level]] * probs[level]
 
     def total(parts: Tensor, values: Tensor) -> Tensor:
-        return torch.zeros_like(values).index_add_(0, parts, values)
+        return sum_by(parts, values, len(values))
 
     preceded = torch.maximum(shares, total(trie.suffixes, shares)).clamp_(min=1e-300)
     left = (total(trie.suffixes, shares * gains) / preceded).clamp_(-_MOST, _MOST)
@@ -51,11 +54,14 @@ def _word_frequencies(trie: NGramTrie, probs: Tensor, backoffs: Tensor) -> Tenso
 
     The 1-grams do not tell it: under Kneser-Ney they count a word's contexts, not its uses.
     """
-    words, bigrams = [*trie.levels, slice(0, 0)][:2]
+    words = trie.levels[0]
+    bigrams = trie.levels[1] if len(trie.levels) > 1 else slice(0, 0)
     first, second = trie.prefixes[bigrams], trie.suffixes[bigrams]
+    # What a listed bigram has over backing off.
     boosts = (probs[bigrams] - backoffs[first] * probs[second]).clamp_(min=0)
     shares = probs[words].clone()
     for _ in range(_WALKS):
+        # After the end of a sentence, the next one begins.
         shares[BEGIN], shares[END] = shares[END].clone(), 0.0
         backed_off = (shares * backoffs[words]).sum() * probs[words]
         shares = backed_off.index_add_(0, second - 1, shares[first - 1] * boosts)

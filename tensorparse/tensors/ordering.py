@@ -6,14 +6,16 @@ works on the tensors' own memory. Every other device takes torch's.
 
 import numpy as np
 import torch
-from jaxtyping import Int64
+from jaxtyping import Int64, Shaped
 from torch import Tensor
 
 # Under this length, going through numpy costs more than it saves.
 _SHORT = 256
 
 
-def sort_keys(keys: Int64[Tensor, " keys"]) -> tuple[Tensor, Tensor]:
+def sort_keys(
+    keys: Int64[Tensor, " keys"],
+) -> tuple[Int64[Tensor, " keys"], Int64[Tensor, " keys"]]:
     """The keys in ascending order, and their former positions. Equal keys keep their order.
 
     >>> sort_keys(torch.tensor([7, 2, 7]))
@@ -52,7 +54,9 @@ def _sort_array(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered, order
 
 
-def search_keys(ordered: Tensor, keys: Tensor, *, right: bool = False) -> Int64[Tensor, " keys"]:
+def search_keys(
+    ordered: Shaped[Tensor, " entries"], keys: Shaped[Tensor, " keys"], *, right: bool = False
+) -> Int64[Tensor, " keys"]:
     """`torch.searchsorted` for vectors."""
     if keys.is_cpu and keys.shape[0] > _SHORT:
         found = ordered.numpy().searchsorted(keys.numpy(), "right" if right else "left")

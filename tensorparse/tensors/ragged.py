@@ -74,7 +74,9 @@ def ranges(
     return _ranges(starts, sizes, sizes.cumsum(0))
 
 
-def _ranges(starts: Tensor, sizes: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+def _ranges(
+    starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"], ends: Int64[Tensor, " lists"]
+) -> tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"]]:
     owners = torch.repeat_interleave(sizes)
     entries = (starts + sizes).sub_(ends).index_select(0, owners)
     return owners, entries.add_(torch.arange(owners.shape[0], device=owners.device))
@@ -82,7 +84,7 @@ def _ranges(starts: Tensor, sizes: Tensor, ends: Tensor) -> tuple[Tensor, Tensor
 
 def ranges_in_chunks(
     starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"], limit: int
-) -> Iterator[tuple[Tensor, Tensor]]:
+) -> Iterator[tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"]]]:
     """`ranges`, in chunks of about `limit` entries. A list is never split."""
     ends = sizes.cumsum(0)
     total = int(ends[-1]) if ends.shape[0] else 0
@@ -111,14 +113,19 @@ class Groups(NamedTuple):
 
     @classmethod
     def by(cls, keys: Int64[Tensor, " positions"], count: int) -> "Groups":
+        """The positions of each key, in rising order."""
         return cls(offsets_of(keys, count), sort_keys(keys)[1])
 
-    def extents(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+    def extents(
+        self, keys: Int64[Tensor, " keys"]
+    ) -> tuple[Int64[Tensor, " keys"], Int64[Tensor, " keys"]]:
         """Where the members of each key start, and how many they are."""
         starts = self.offsets.index_select(0, keys)
         return starts, self.offsets[1:].index_select(0, keys) - starts
 
-    def expand(self, keys: Tensor) -> tuple[Tensor, Tensor]:
+    def expand(
+        self, keys: Int64[Tensor, " keys"]
+    ) -> tuple[Int64[Tensor, " found"], Int64[Tensor, " found"]]:
         """Every member of each key, after the position in `keys` that it belongs to."""
         owners, entries = ranges(*self.extents(keys))
         return owners, self.members.index_select(0, entries)
@@ -129,7 +136,9 @@ def offsets_of(keys: Int64[Tensor, " positions"], count: int) -> Int64[Tensor, "
     return prefix_sums(torch.bincount(keys, minlength=count))
 
 
-def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
+def number_rows(
+    *columns: Int64[Tensor, " rows"],
+) -> tuple[Int64[Tensor, " rows"], Int64[Tensor, " distinct"]]:
     """Number the distinct rows in sorted order: each row's number, and each number's first row.
 
     >>> number_rows(torch.tensor([7, 2, 7]), torch.tensor([1, 1, 1]))
@@ -138,10 +147,12 @@ def number_rows(*columns: Int64[Tensor, " rows"]) -> tuple[Tensor, Tensor]:
     keys = torch.zeros_like(columns[0])
     if len(keys) == 0:
         return keys, keys
+    # The columns become the digits of one key, which is below `capacity`.
     capacity = 1
     for column in columns:
         low, high = (int(bound) for bound in column.aminmax())
         if capacity * (high - low + 1) >= 2**63:
+            # Another digit would overflow, so both are first replaced by their ranks.
             keys, column = (part.unique(return_inverse=True)[1] for part in (keys, column))
             capacity, low, high = len(keys), 0, len(keys)
         keys = keys * (high - low + 1) + (column - low)

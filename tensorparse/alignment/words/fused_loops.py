@@ -113,7 +113,7 @@ def find_counts(
     slot_counts: ndarray,
     counts: ndarray,
 ) -> None:
-    """`LinkCounts.find`, in the rows that `fill_hash_rows` made."""
+    """`FormPairCounts.find`, in the rows that `fill_hash_rows` made."""
     batch, n, m = counts.shape
     b = claim(queue)
     while b < batch:

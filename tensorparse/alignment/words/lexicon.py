@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.alignment.words.bitext import Bitext, PairBatch, ParallelLine
-from tensorparse.alignment.words.link_counts import LinkCounts
+from tensorparse.alignment.words.form_pairs import FormPairCounts
 from tensorparse.alignment.words.vocabulary import LEVELS, StemmedVocabulary
 from tensorparse.errors import InputError
 from tensorparse.formats.text import normalize
@@ -136,21 +136,21 @@ class Lexicon:
         return LinkRatios(forward, backward)
 
     @cached_property
-    def _tables(self) -> list[LinkCounts]:
+    def _tables(self) -> list[FormPairCounts]:
         return [self._table(level) for level in range(LEVELS)]
 
-    def _table(self, level: int) -> LinkCounts:
+    def _table(self, level: int) -> FormPairCounts:
         rows, columns = self.source.size(level), self.target.size(level)
         keys = self.source.forms[level].index_select(0, self.word_pairs[:, 0]).mul_(columns)
         keys += self.target.forms[level].index_select(0, self.word_pairs[:, 1])
         if self.squares is None:
             keys, counts = sum_by_key(keys, self.counts)
-            return LinkCounts(keys, counts, rows, columns)
+            return FormPairCounts(keys, counts, rows, columns)
         keys, counts, squares = sum_by_key(keys, self.counts, self.squares)
         others = counts - squares / counts
         # A pair that occurs once is left with nothing, but for rounding.
         kept = where_true(others > 1e-6 * counts)
-        return LinkCounts(keys[kept], others[kept], rows, columns)
+        return FormPairCounts(keys[kept], others[kept], rows, columns)
 
 
 class TextLexicon:

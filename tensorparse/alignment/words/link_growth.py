@@ -1,4 +1,4 @@
-"""From posteriors to links."""
+"""From the posteriors of one-to-one links and of the two directions to the links of a pair."""
 
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -44,9 +44,7 @@ def add_doubtful_links(
     An unlinked word takes its likeliest partner, unless having none is far likelier, if that link
     touches another or the partner is unlinked too.
     """
-    forward, backward = (
-        (c.links == c.links.amax(1, keepdim=True)) & (c.links > _DOUBTFUL) for c in directions
-    )
+    forward, backward = (_likeliest_picks(choices.links) for choices in directions)
     for _ in range(_GROWTH):
         touching = max_pool2d(links.float(), 3, stride=1, padding=1) > 0
         lone_sources, lone_targets = ~links.any(2, keepdim=True), ~links.any(1, keepdim=True)
@@ -65,6 +63,11 @@ def at_least_one(
     return flat.scatter(1, likeliest, kept).view(links.shape)
 
 
-def _joiners(links: Bool[Tensor, "B N M"], picked: Bool[Tensor, "B N M"]) -> Tensor:
+def _likeliest_picks(posteriors: Float[Tensor, "B N M"]) -> Bool[Tensor, "B N M"]:
+    return (posteriors == posteriors.amax(1, keepdim=True)) & (posteriors > _DOUBTFUL)
+
+
+def _joiners(links: Bool[Tensor, "B N M"], picked: Bool[Tensor, "B N M"]) -> Bool[Tensor, "B N M"]:
+    """The picks of unlinked target words whose neighbour is linked to the same source word."""
     padded = pad(links, (1, 1))
     return picked & ~links.any(1, keepdim=True) & (padded[:, :, 2:] | padded[:, :, :-2])

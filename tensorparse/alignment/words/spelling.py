@@ -47,7 +47,7 @@ def common_letters(
     return _common_letters(source_letters, target_letters, *pairs.unbind(1))
 
 
-class Spellings(NamedTuple):
+class RomanizedWords(NamedTuple):
     """The romanized words of one side of a text."""
 
     letters: UInt8[Tensor, "words letters"]
@@ -71,12 +71,12 @@ class SpellingLikeness:
     ) -> None:
         identities: dict[str, int] = {}
 
-        def spellings(words: Sequence[str]) -> Spellings:
+        def spellings(words: Sequence[str]) -> RomanizedWords:
             sizes = [min(len(word), _LETTERS) for word in words]
             numbers = [identities.setdefault(word, len(identities)) for word in words]
             equal = [_EQUAL_AND_SHORT if len(w) <= 3 and w.isalpha() else _EQUAL for w in words]
             columns = torch.tensor([sizes, numbers, equal], dtype=torch.int32, device=device)
-            return Spellings(_letters(words, device), *columns)
+            return RomanizedWords(_letters(words, device), *columns)
 
         self.source, self.target = spellings(sources), spellings(targets)
 
@@ -84,8 +84,8 @@ class SpellingLikeness:
         self, sources: Int[Tensor, "B N"], targets: Int[Tensor, "B M"]
     ) -> Int[Tensor, "B N M"]:
         """A grade in `range(GRADES)` for each source word with each target word of its row."""
-        source = Spellings(*(column[sources] for column in self.source))
-        target = Spellings(*(column[targets] for column in self.target))
+        source = RomanizedWords(*(column[sources] for column in self.source))
+        target = RomanizedWords(*(column[targets] for column in self.target))
         (batch, n), m = sources.shape, targets.shape[1]
         if is_fused(sources.device, batch * n * m):
             from tensorparse.alignment.words.fused_loops import likeness_grades, run

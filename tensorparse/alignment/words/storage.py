@@ -29,6 +29,7 @@ class StoredAligners(NamedTuple):
 
 
 def write_models(path: FilePath, stored: StoredAligners) -> None:
+    """Each tensor is named for its model's number and its field, as in `0.counts`."""
     tensors: dict[str, Tensor] = {}
     for number, model in enumerate(stored.models):
         parts = {name: getattr(model.lexicon, name) for name in _OF_THE_LEXICON}
@@ -43,6 +44,7 @@ def write_models(path: FilePath, stored: StoredAligners) -> None:
 
 
 def read_models(path: FilePath, device: torch.device) -> StoredAligners:
+    """What `write_models` wrote."""
     header, tensors = FORMAT.read(path)
     count, pivot, max_length = json.loads(header["settings"])
     return StoredAligners(

@@ -107,7 +107,7 @@ def reestimate(
 ) -> AlignmentModel:
     """One step of EM. Each process counts over its share of the batches."""
     text = training_text.text
-    counts = _ExpectedCounts(training_text)
+    counts = _PassTotals(training_text)
     # This copy's tables for look-up are freed before the new counts are merged.
     lexicon = TextLexicon(replace(model.lexicon), text)
     for batch in training_text.own_batches(title):
@@ -136,7 +136,7 @@ def reestimate(
     )
 
 
-class _ExpectedCounts:
+class _PassTotals:
     """What a pass adds up. In float64, the number of processes hardly shows."""
 
     def __init__(self, training_text: TrainingText) -> None:

@@ -5,7 +5,7 @@ from functools import cache
 from itertools import product
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorparse.translation.extraction.fragments import Fragments
@@ -75,7 +75,7 @@ def features_of(
     columns = fragments.columns
     _, count = fragments.group(rows, [*inputs, *outputs])
     source = fragments.side(rows, inputs[0])
-    links = (source == FIRST_CHILD).any(1).long() + (source == SECOND_CHILD).any(1)
+    children = (source == FIRST_CHILD).any(1).long() + (source == SECOND_CHILD).any(1)
     features = probabilities(fragments, rows, inputs, outputs) | {
         "Rule": torch.ones_like(count),
         "Count": count.log(),
@@ -83,8 +83,8 @@ def features_of(
         "Doubleton": count == 2,
         "SingletonInput": fragments.group(rows, inputs)[1] == 1,
         "SingletonOutput": fragments.group(rows, outputs)[1] == 1,
-        "OneLink": links == 1,
-        "TwoLinks": links == 2,
+        "OneLink": children == 1,
+        "TwoLinks": children == 2,
         "Loose": columns["loose"][rows],
     }
     for role, components in ("Input", inputs), ("Output", outputs):
@@ -92,7 +92,7 @@ def features_of(
     for o in outputs:
         crossed = columns[f"inverted_{o}"][rows] ^ columns[f"inverted_{inputs[0]}"][rows]
         moved = (_open_ends(source) != _open_ends(fragments.side(rows, o))).all(1)
-        features[f"Reordered_{o}"] = torch.where(links == 2, crossed, moved)
+        features[f"Reordered_{o}"] = torch.where(children == 2, crossed, moved)
     if "used" in columns:
         features["Reestimated"] = (columns["used"][rows].float() * 10 + 0.1 / count).log()
     if "bracketed" in columns:
@@ -100,7 +100,7 @@ def features_of(
     return {name: values.float() for name, values in features.items()}
 
 
-def _open_ends(side: Int[Tensor, "n longest"]) -> Tensor:
+def _open_ends(side: Int[Tensor, "n longest"]) -> Bool[Tensor, "n 2"]:
     """Whether a side starts with a nonterminal, and whether it ends with one."""
     last = (side != PADDING).sum(1) - 1
     return side.gather(1, torch.stack([torch.zeros_like(last), last], dim=1)) < 0

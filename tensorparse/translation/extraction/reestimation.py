@@ -8,7 +8,7 @@ a small share that falls with the fragment's size.
 from itertools import pairwise
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -81,8 +81,12 @@ def _edge_uses(
 
 
 def _forest(
-    levels: Tensor, heads: Tensor, left: Tensor, right: Tensor, goals: Tensor
-) -> tuple[Forest, Tensor]:
+    levels: Int[Tensor, " node"],
+    heads: Int[Tensor, " edge"],
+    left: Int[Tensor, " edge"],
+    right: Int[Tensor, " edge"],
+    goals: Int[Tensor, " goal"],
+) -> tuple[Forest, Int[Tensor, " edge"]]:
     """A forest in which edge `e` has axiom `e` to itself, and the place of each edge in it.
 
     A node depends only on nodes of lower levels, and a tail of -1 is absent.

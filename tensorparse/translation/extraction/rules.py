@@ -27,6 +27,7 @@ MAX_SPAN = 20
 #: At most this many fragments with the same input side are used.
 PER_INPUT_SIDE = 20
 
+#: In the shape of a side, every word is this, and children and padding keep their numbers.
 _WORD = 0
 
 
@@ -43,21 +44,23 @@ def grammar_for(
     inputs, outputs = sorted(sources), [d for d in everything if d not in sources]
     matches = [fragments.matching(d, sources[d], MAX_SPAN, symbols) for d in inputs]
     matching_all = reduce(lambda rows, others: rows[torch.isin(rows, others)], matches)
+    # For each label: the inputs that its productions read, and the fragments that match them.
     kinds = [("X", inputs, matching_all)]
     if len(inputs) > 1:
         kinds.append(("Y", inputs[:1], matches[0]))
 
     links, tables, features = [], [], []
     for name, read, matching in kinds:
-        links.append(tuple(name if d in read or d in outputs else None for d in everything))
+        link = tuple(name if d in read or d in outputs else None for d in everything)
         rows = _best(fragments, matching, read, outputs)
         columns = features_of(fragments, rows, read, outputs)
-        tables.append(_table(fragments, rows, links[-1]))
+        links.append(link)
+        tables.append(_table(fragments, rows, link))
         features.append(Features.from_dense(list(columns), torch.stack([*columns.values()], 1)))
 
-    productions, named = zip(*_glue_and_pass_through(links, inputs), strict=True)
+    productions, their_features = zip(*_glue_and_pass_through(links, inputs), strict=True)
     tables.append(ProductionTable.from_productions(productions).to("cpu"))
-    features.append(Features.from_rows(named).to("cpu"))
+    features.append(Features.from_rows(their_features).to("cpu"))
     table, joined = _concatenate(tables), Features.concatenate(features)
     start = ("S",) * fragments.components
     glue = table.lhs == [label.link for label in table.labels].index(start)
@@ -65,18 +68,23 @@ def grammar_for(
 
 
 def _best(
-    fragments: Fragments, rows: Tensor, inputs: Sequence[int], outputs: Sequence[int]
+    fragments: Fragments, rows: Int[Tensor, " n"], inputs: Sequence[int], outputs: Sequence[int]
 ) -> Int[Tensor, " kept"]:
-    """The choice goes by the initial weights, so that tuning sees one grammar throughout."""
+    """The best fragments of each input side.
+
+    The choice goes by the initial weights, so that tuning sees one grammar throughout.
+    """
     if len(inputs) + len(outputs) < fragments.components:
+        # Fragments that differ only in a component that is not used are one production.
         alike, _ = fragments.group(rows, [*inputs, *outputs])
         rows = rows[ranks_within(alike, fragments.columns["count"][rows]) == 0]
     columns = probabilities(fragments, rows, inputs, outputs)
     scores = torch.stack([initial_weight(name) * x for name, x in columns.items()]).sum(0)
-    return rows[ranks_within(fragments.group(rows, inputs)[0], scores) < PER_INPUT_SIDE]
+    input_side, _ = fragments.group(rows, inputs)
+    return rows[ranks_within(input_side, scores) < PER_INPUT_SIDE]
 
 
-def _table(fragments: Fragments, rows: Tensor, link: Link) -> ProductionTable:
+def _table(fragments: Fragments, rows: Int[Tensor, " n"], link: Link) -> ProductionTable:
     """The productions `link -> ...` that the fragments are, in the link's active components."""
     sides = [fragments.side(rows, d) for d, name in enumerate(link) if name is not None]
     symbols = torch.cat(sides, dim=1)
@@ -93,11 +101,14 @@ def _table(fragments: Fragments, rows: Tensor, link: Link) -> ProductionTable:
     used, word = children.clamp(min=0).unique(return_inverse=True)
     words = [fragments.vocabulary[number] for number in used.tolist()]
     label = Label(link, tuple(int(name is not None) for name in link))
-    columns = torch.zeros_like(rows), pattern, prefix_sums(is_child.sum(1)), word * (children >= 0)
-    return ProductionTable([label], [*words], patterns, *columns)
+    # The one label has the number 0, as a parent and as a child.
+    parents, child_symbols = torch.zeros_like(rows), word.masked_fill(children < 0, 0)
+    offsets = prefix_sums(is_child.sum(1))
+    return ProductionTable([label], [*words], patterns, parents, pattern, offsets, child_symbols)
 
 
 def _pattern(shapes: Sequence[list[int]], link: Link) -> Pattern:
+    """The precedence arrays of sides of these shapes. Children are numbered as they first occur."""
     numbers, fresh = {}, count(1)
     arrays: list[tuple[tuple[int, ...], ...]] = []
     sides = iter(shapes)
@@ -118,6 +129,7 @@ def _pattern(shapes: Sequence[list[int]], link: Link) -> Pattern:
 def _glue_and_pass_through(
     links: Sequence[Link], inputs: Sequence[int]
 ) -> Iterator[tuple[Production, dict[str, float]]]:
+    """The productions that are no fragments, each with its features."""
     start = ("S",) * len(links[0])
     for link in links:
         sides = [[("S", 1)] if name is None else [("S", 1), (name, 2)] for name in link]
@@ -134,6 +146,8 @@ def _glue_and_pass_through(
 
 
 def _concatenate(tables: Sequence[ProductionTable]) -> ProductionTable:
+    """One table of all their productions, with labels, words and patterns numbered afresh."""
+
     def numbers(index: dict, entries: list) -> Tensor:
         return tables[0].lhs.new_tensor([index.setdefault(e, len(index)) for e in entries])
 

@@ -14,7 +14,7 @@ from tensorparse.tensors.ragged import offsets_of, prefix_sums, sum_by
 _SLOTS_PER_ENTRY = 3
 
 
-class LinkCounts:
+class FormPairCounts:
     """Counts by the key `source * columns + target`. Keys are sorted and distinct."""
 
     def __init__(
