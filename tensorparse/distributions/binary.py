@@ -1,63 +1,108 @@
-"""What the distributions over labelled binary trees of one component share."""
+"""Scoring given trees, for the distributions over labelled binary trees of one component."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
-from tensorparse.dense.cky.trees import BinaryTrees, Choose, Indexes, at_random, read_trees
-from tensorparse.dense.kernel import Scores
 from tensorparse.distributions.dense import DenseDerivations
 from tensorparse.structures.multitree import Multitree
 
-# How many options are weighed at once when trees are drawn.
-_OPTIONS_AT_ONCE = 2**22
+
+class BinaryTrees(NamedTuple):
+    """Nodes in preorder, a row for each tree. An unused place has an empty span and the label 0."""
+
+    sentences: Int64[Tensor, " trees"]
+    starts: Int64[Tensor, "trees 2N-1"]
+    ends: Int64[Tensor, "trees 2N-1"]
+    labels: Int64[Tensor, "trees 2N-1"]
+
+    @property
+    def widths(self) -> Int64[Tensor, "trees 2N-1"]:
+        return self.ends - self.starts
+
+    def child_labels(self) -> tuple[Int64[Tensor, "trees 2N-1"], Int64[Tensor, "trees 2N-1"]]:
+        """The labels of each node's left and right child; any label where it has none."""
+        places = self.labels.shape[1]
+        # A left child of w words takes 2w - 1 places.
+        rights = torch.arange(places, device=self.labels.device) + 2 * self.widths.roll(-1, 1)
+        return self.labels.roll(-1, 1), self.labels.gather(1, rights.clamp_max(places - 1))
+
+    def pick(self, scores: Float[Tensor, "#B ..."], *indexes: Tensor) -> Tensor:
+        """For each node, the entry of its sentence's scores, with indexes held within range."""
+        held = (x.clamp(0, size - 1) for x, size in zip(indexes, scores.shape[1:], strict=False))
+        return scores[(self.sentences[:, None] % len(scores), *held)]
+
+    def total(
+        self, scores: Float[Tensor, "trees 2N-1"], valid: Bool[Tensor, "trees 2N-1"]
+    ) -> Float[Tensor, " trees"]:
+        """The sum over the nodes; -inf with no gradient unless there are some, and all valid."""
+        used = self.widths > 0
+        totals = scores.where(used, 0).sum(1)
+        sound = used[:, 0] & (valid | ~used).all(1) & (totals > -math.inf)
+        return totals.where(sound, -math.inf)
 
 
 class BinaryDerivations(DenseDerivations):
-    """A subclass finds and scores trees as index tensors, and this makes multitrees of them."""
-
     @abstractmethod
-    def _score(self, scores: Scores, trees: BinaryTrees) -> Float[Tensor, " trees"]:
+    def _score(self, scores: Sequence[Tensor], trees: BinaryTrees) -> Float[Tensor, " trees"]:
         """The differentiable score of each tree; -inf if a label does not fit its node."""
 
-    @abstractmethod
-    def _best_trees(self, scores: Scores, lengths: Int[Tensor, " B"]) -> BinaryTrees:
-        """The best tree of each sentence; any tree where there is no parse."""
-
     def _score_trees(
-        self, scores: Scores, trees: Sequence[Multitree | None]
+        self, scores: list[Tensor], trees: Sequence[Multitree | None]
     ) -> Float[Tensor, " B"]:
-        if self._tuned is DenseDerivations:
-            return scores[0].new_full((len(self),), -torch.inf)
-        return self._score(scores, read_trees(trees, self.lengths, self._signature.sizes["N"]))
+        return self._score_each(scores, list(enumerate(trees)))
 
-    def _max(self, scores: Scores, lengths: Int[Tensor, " B"]) -> Float[Tensor, " B"]:
-        with torch.no_grad():
-            trees = self._best_trees(scores, lengths)
-        return self._score(scores, trees)
-
-    def _best(self, scores: Scores, lengths: Int[Tensor, " B"]) -> list[Multitree | None]:
-        return self._multitrees(scores, self._best_trees(scores, lengths))
-
-    def _multitrees(self, scores: Scores, trees: BinaryTrees) -> list[Multitree | None]:
-        return trees.multitrees(self._score(scores, trees))
-
-    def _draws(
-        self,
-        scores: Scores,
-        draw: Callable[[Indexes, Choose], BinaryTrees],
-        options: int,
-        n: int,
-        generator: torch.Generator | None,
-    ) -> list[list[Multitree]]:
-        """`n` trees a sentence from `draw`, which weighs about `options` options for each."""
-        sentences = torch.arange(len(self), device=self.lengths.device).repeat_interleave(n)
-        trees = [
-            tree
-            for some in sentences.split(max(1, _OPTIONS_AT_ONCE // options))
-            for tree in self._multitrees(scores, draw(some, at_random(generator)))
+    def _score_each(
+        self, scores: Sequence[Tensor], trees: list[tuple[int, Multitree | None]]
+    ) -> Float[Tensor, " trees"]:
+        """The scores of any number of trees, each after the number of its sentence."""
+        words, lengths = self._signature.sizes["N"], self.lengths.tolist()
+        if not words or not trees:
+            return scores[0].new_full((len(trees),), -math.inf)
+        rows = [(sentence, _nodes(tree, lengths[sentence])) for sentence, tree in trees]
+        padded = [
+            [(b, *node) for node in own + [(0, 0, 0)] * (2 * words - 1 - len(own))]
+            for b, own in rows
         ]
-        return [list(filter(None, trees[i : i + n])) for i in range(0, len(trees), n)]
+        sentences, *nodes = self.lengths.new_tensor(padded).unbind(2)
+        return self._score(scores, BinaryTrees(sentences[:, 0], *nodes))
+
+
+def _nodes(tree: Multitree | None, length: int) -> list[tuple[int, int, int]]:
+    """The start, end and label of each node; none unless it is a binary tree of this length."""
+    nodes = []
+    for node, spans in [] if tree is None else tree.spans():
+        if not isinstance(node, Multitree):
+            continue
+        match node.label, [span.boundaries for span in spans]:
+            case (int(label),), [(start, end)] if 0 <= label < 2**62 and start < end <= length:
+                nodes.append((start, end, label))
+            case _:
+                return []
+    # Only a full binary tree has so many different spans.
+    if not len(nodes) == len({node[:2] for node in nodes}) == 2 * length - 1:
+        return []
+    return sorted(nodes, key=lambda node: (node[0], -node[1]))
+
+
+def score_parses(
+    trees: BinaryTrees,
+    terms: Float[Tensor, "B N T"],
+    rules: Float[Tensor, "trees 2N-1"],
+    roots: Float[Tensor, "#B NT"],
+    spans: Tensor | None = None,
+) -> Float[Tensor, " trees"]:
+    """The scores of trees with preterminals and nonterminals, given that of each node's rule."""
+    labels, is_phrase = roots.shape[1], trees.widths > 1
+    if spans is not None:
+        labelled = spans if spans.dim() == 4 else spans[..., None]
+        rules = rules + trees.pick(labelled, trees.starts, trees.ends, trees.labels)
+    nodes = rules.where(is_phrase, trees.pick(terms, trees.starts, trees.labels - labels))
+    nodes = torch.cat([nodes[:, :1] + trees.pick(roots, trees.labels[:, :1]), nodes[:, 1:]], 1)
+    fits = (is_phrase == (trees.labels < labels)) & (trees.labels < labels + terms.shape[2])
+    return trees.total(nodes, fits & is_phrase[:, :1])

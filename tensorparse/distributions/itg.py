@@ -4,23 +4,17 @@ import math
 from collections.abc import Sequence
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.dense.grammar import DenseGrammar
-from tensorparse.dense.itg.best import best_alignments
-from tensorparse.dense.itg.factors import Factors
-from tensorparse.dense.itg.grammar import itg_grammar
-from tensorparse.dense.itg.kernel import ITGKernel
-from tensorparse.dense.itg.reference import log_partition
-from tensorparse.dense.itg.trees import Bracketing, alignment_tree, bracket
-from tensorparse.dense.kernel import Kernel, Scores, exact_log_partition
-from tensorparse.dense.trees import Constituent
+from tensorparse.dense.itg.trees import alignment_tree, bracket
+from tensorparse.dense.itg_readout import alignment_parts, alignments_of
+from tensorparse.dense.moments import moments
+from tensorparse.dense.readout import Selection
+from tensorparse.dense.request import Request
 from tensorparse.distributions.arguments import Argument, Lengths
-from tensorparse.distributions.dense import DenseDerivations
-from tensorparse.distributions.derivations import gradients
+from tensorparse.distributions.dense import DenseDerivations, sum_parts
 from tensorparse.structures.multitree import Multitree
-from tensorparse.tensors.uncompiled import eager
 
 
 class ITG(DenseDerivations):
@@ -40,7 +34,8 @@ class ITG(DenseDerivations):
     most words rightly linked or rightly left unlinked, in expectation.
     """
 
-    @eager
+    _structure = "itg"
+
     def __init__(
         self,
         links: Float[Tensor, "B N M"],
@@ -50,6 +45,7 @@ class ITG(DenseDerivations):
         *,
         straight: float | Float[Tensor, "*B"] = 0.0,
         inverted: float | Float[Tensor, "*B"] = 0.0,
+        checked: bool = True,
     ) -> None:
         arguments = [
             Argument("links", links, "B N M"),
@@ -58,83 +54,62 @@ class ITG(DenseDerivations):
             Argument("straight", straight, "(B)"),
             Argument("inverted", inverted, "(B)"),
         ]
-        super().__init__(arguments, lengths, words=("N", "M"))
+        super().__init__(arguments, lengths, ("N", "M"), checked)
 
-    @property
-    def _kernel(self) -> Kernel:
-        return ITGKernel()
+    def _select(self, request: Request, selection: Selection) -> list[list[Multitree]]:
+        return _alignment_trees(request, *alignments_of(request, selection))
 
-    def _grammar(self, scores: Scores) -> DenseGrammar:
-        return itg_grammar(scores)
-
-    def _reference(self, scores: Scores, lengths: Int[Tensor, "B 2"]) -> Float[Tensor, " B"]:
-        return log_partition(scores, lengths)
-
-    def _tree(self, constituents: list[Constituent], score: float) -> Multitree:
-        spans = [item.spans for item in constituents]
-        found = bracket((source[0], target[0]) for source, target in spans if source and target)
-        assert found is not None
-        n, m = (sum(1 for own in spans if own[component]) for component in (0, 1))
-        return alignment_tree(found, range(n), range(m), score)
+    def _least_risk(self, request: Request) -> list[list[Multitree]]:
+        links, *nulls = moments("itg", request._replace(wanted=(0, 1, 2))).counts
+        gains = 2 * links, *nulls, *map(torch.zeros_like, request.scores[3:])
+        allowed = tuple(
+            x.where(own > -math.inf, -math.inf)
+            for x, own in zip(gains, request.scores, strict=True)
+        )
+        return _alignment_trees(
+            request, *alignments_of(request._replace(scores=allowed), Selection(1))
+        )
 
     def _score_trees(
-        self, scores: Scores, trees: Sequence[Multitree | None]
+        self, scores: list[Tensor], trees: Sequence[Multitree | None]
     ) -> Float[Tensor, " B"]:
-        found = [
-            bracket(tree.links()) if tree is not None and _lengths_of(tree) == lengths else None
-            for tree, lengths in zip(trees, self.lengths.tolist(), strict=True)
-        ]
-        return _score(scores, self.lengths, found)
-
-    def _max(self, scores: Scores, lengths: Int[Tensor, "B 2"]) -> Float[Tensor, " B"]:
-        return _score(scores, lengths, _best(scores, lengths))
-
-    def _best(self, scores: Scores, lengths: Int[Tensor, "B 2"]) -> list[Multitree | None]:
-        return _trees(scores, lengths, _best(scores, lengths))
-
-    def _mbr(self, scores: Scores, lengths: Int[Tensor, "B 2"]) -> list[Multitree | None]:
-        links, source_nulls, target_nulls, *_ = gradients(
-            lambda *own: exact_log_partition(self._kernel, self._reference, own, lengths), scores
-        )
-        gains = 2 * links, source_nulls, target_nulls, *map(torch.zeros_like, scores[3:])
-        allowed = [g.where(s > -math.inf, -math.inf) for g, s in zip(gains, scores, strict=True)]
-        return _trees(scores, lengths, _best(tuple(allowed), lengths))
-
-
-def _best(scores: Scores, lengths: Int[Tensor, "B 2"]) -> list[Bracketing | None]:
-    with torch.no_grad():
-        found = best_alignments(Factors.of(scores, lengths), lengths, scores[0].dtype)
-    return [bracket((i, j) for i, j in enumerate(row) if j >= 0) for row in found.tolist()]
+        rows = []
+        for tree, lengths in zip(trees, self.lengths.tolist(), strict=True):
+            found = (
+                bracket(tree.links()) if tree is not None and _lengths_of(tree) == lengths else None
+            )
+            targets = dict(found.links if found else ())
+            rows.append(
+                [
+                    bool(found),
+                    *(found.orientations() if found else (0, 0)),
+                    *(targets.get(i, -1) for i in range(scores[0].shape[1])),
+                ]
+            )
+        table = self.lengths.new_tensor(rows).view(len(rows), 1, 3 + scores[0].shape[1])
+        found_trees = table[..., 0] > 0
+        parts = alignment_parts(found_trees, table[..., 3:], table[..., 1:3], self._request(scores))
+        totals = sum_parts(scores, parts)
+        return totals.where(found_trees & (totals > -math.inf), -math.inf)[:, 0]
 
 
-def _trees(
-    scores: Scores, lengths: Int[Tensor, "B 2"], alignments: list[Bracketing | None]
-) -> list[Multitree | None]:
-    totals = _score(scores, lengths, alignments).tolist()
-    return [
-        alignment_tree(found, range(n), range(m), total) if found and total > -math.inf else None
-        for found, (n, m), total in zip(alignments, lengths.tolist(), totals, strict=True)
-    ]
-
-
-def _score(
-    scores: Scores, lengths: Int[Tensor, "B 2"], alignments: list[Bracketing | None]
-) -> Float[Tensor, " B"]:
-    """The score of one alignment for each pair; -inf, with no gradient, for None."""
-    factors, device = Factors.of(scores, lengths), lengths.device
-    places = [(b, *link) for b, own in enumerate(alignments) if own for link in own.links]
-    linked = torch.zeros_like(factors.links, dtype=torch.bool)
-    linked[torch.tensor(places, dtype=torch.long, device=device).view(-1, 3).unbind(1)] = True
-    counts = [own.orientations() if own else (0, 0) for own in alignments]
-    nodes = torch.tensor(counts, dtype=torch.long, device=device).view(-1, 2)
-    total = (
-        factors.links.where(linked, 0).sum((1, 2))
-        + factors.source_nulls.masked_fill(linked.any(2), 0).sum(1)
-        + factors.target_nulls.masked_fill(linked.any(1), 0).sum(1)
-        + (factors.orientations.where(nodes > 0, 0) * nodes).sum(1)
+def _alignment_trees(
+    request: Request, found: Tensor, targets: Tensor, nodes: Tensor
+) -> list[list[Multitree]]:
+    totals = sum_parts(request.scores, alignment_parts(found, targets, nodes, request)).where(
+        found, -math.inf
     )
-    given = torch.tensor([own is not None for own in alignments], dtype=torch.bool, device=device)
-    return total.where(given & (total > -math.inf), -math.inf).to(scores[0].dtype)
+    trees: list[list[Multitree]] = []
+    for (n, m), rows, own_totals in zip(
+        request.lengths.tolist(), targets.tolist(), totals.tolist(), strict=True
+    ):
+        trees.append([])
+        for row, total in zip(rows, own_totals, strict=True):
+            if total > -math.inf and (
+                nested := bracket((i, j) for i, j in enumerate(row) if j >= 0)
+            ):
+                trees[-1].append(alignment_tree(nested, range(n), range(m), total))
+    return trees
 
 
 def _lengths_of(tree: Multitree) -> list[int]:

@@ -1,29 +1,32 @@
 """A context-free grammar whose table of rules is given by three factors, and is seldom listed."""
 
+from collections.abc import Callable, Sequence
+
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
-from tensorparse.dense.cky.log_low_rank import RankSampler, expanded_rules, log_charts, log_sum
-from tensorparse.dense.cky.low_rank import LowRankChart, expected_counts
-from tensorparse.dense.cky.steps import ScaledKernel
-from tensorparse.dense.cky.trees import BinaryTrees
-from tensorparse.dense.cky.viterbi import best_trees
-from tensorparse.dense.kernel import Kernel, Scores, select_sentences
+from tensorparse.dense.general.derivations import DenseWalks, multitrees, parts_of
+from tensorparse.dense.general.plan import plan_of
+from tensorparse.dense.grammars import grammar_of
+from tensorparse.dense.kernels import grammar_for
+from tensorparse.dense.low_rank import in_rank_space, listed_rules, naming_mbr, with_listed_rules
+from tensorparse.dense.readout import Selection, walks_of
+from tensorparse.dense.request import Request
 from tensorparse.distributions.arguments import Argument, Lengths
-from tensorparse.distributions.context_free import ContextFree, Spans, spans_argument
-from tensorparse.distributions.dense import DenseDerivations
-from tensorparse.distributions.derivations import Derivations
-from tensorparse.distributions.pcfg import PCFG
+from tensorparse.distributions.binary import BinaryDerivations, BinaryTrees, score_parses
+from tensorparse.distributions.dense import sum_parts
+from tensorparse.distributions.derivations import Derivations, gradients
+from tensorparse.distributions.pcfg import PCFG, SpanScores, spans_argument
 from tensorparse.errors import InputError
+from tensorparse.semirings import Log, Semiring
 from tensorparse.structures.multitree import Multitree
-from tensorparse.tensors.uncompiled import eager, query
+from tensorparse.tensors.autograd import may_read
+from tensorparse.tensors.precision import widest_float
+from tensorparse.tensors.uncompiled import eager
 
-# How many rules are listed at once for best trees, if each sentence has its own.
-_RULES_AT_ONCE = 2**25
 
-
-class LowRankPCFG(ContextFree):
+class LowRankPCFG(BinaryDerivations):
     """The `PCFG` with `rules[a, b, c] = logsumexp(heads[a] + lefts[b] + rights[c])`.
 
     >>> terms, heads, roots = torch.randn(2, 5, 4), torch.randn(3, 6), torch.randn(3)
@@ -34,11 +37,12 @@ class LowRankPCFG(ContextFree):
     True
 
     A derivation is a tree of labels, with the rank summed out. Sums, marginals, expectations,
-    samples, `mbr` and `log_prob` stay in rank space. Best trees, counts, entropies and `value` have
-    no such form: they list the rules, and cost what they would for that `PCFG`.
+    samples, `mbr` and `log_prob` stay in rank space. Best trees and scores, counts, entropies and
+    `value` have no such form: they list the rules, and cost what they would for that `PCFG`.
     """
 
-    @eager
+    _structure = "low_rank"
+
     def __init__(
         self,
         terms: Float[Tensor, "B N T"],
@@ -48,7 +52,8 @@ class LowRankPCFG(ContextFree):
         roots: Float[Tensor, "*B NT"],
         lengths: Lengths | None = None,
         *,
-        spans: Spans | None = None,
+        spans: SpanScores | None = None,
+        checked: bool = True,
     ) -> None:
         arguments = [
             Argument("terms", terms, "B N T"),
@@ -58,63 +63,134 @@ class LowRankPCFG(ContextFree):
             Argument("roots", roots, "(B) NT"),
             spans_argument(spans),
         ]
-        super().__init__(arguments, lengths, words=("N",))
+        super().__init__(arguments, lengths, ("N",), checked)
 
-    # The score of a tree is not linear in the factors, so these three need the rules' marginals.
+    # With many more labels than ranks, it pays to sum the labels out before parsing.
 
-    @query
+    def log_partition(self) -> Float[Tensor, " B"]:
+        return (
+            self._without_labels(self._prepared())
+            if self._sums_labels_out()
+            else super().log_partition()
+        )
+
+    def marginals(self) -> tuple[Tensor, ...]:
+        if not (self._sums_labels_out() and may_read()):
+            return super().marginals()
+        counts = gradients(lambda *own: self._without_labels(list(own)), self._prepared())
+        return self._signature.like_arguments(self._values, dict(enumerate(counts)))
+
+    def _sums_labels_out(self) -> bool:
+        sizes, (_, *factors, _, spans) = self._signature.sizes, self._values
+        if (spans is not None and spans.dim() == 4) or (self._checked and not may_read()):
+            return False
+        shared = all(factor.dim() == 2 for factor in factors)
+        if torch.compiler.is_compiling():  # A choice by the length would compile twice.
+            return shared and 2 * sizes["R"] < 3 * sizes["NT"]
+        phrases, grammars = (
+            len(self) * sizes["N"] * (sizes["N"] - 1) / 2,
+            1 if shared else len(self),
+        )
+        return 2 * sizes["R"] * (grammars * sizes["NT"] + phrases) < 3 * sizes["NT"] * phrases
+
+    def _without_labels(self, scores: list[Tensor]) -> Float[Tensor, " B"]:
+        own, inexact = in_rank_space(scores, self.lengths, checked=self._checked)
+        found = self._call(own)._replace(structure="rank_space").run()
+        if self._checked or found.log_partition.requires_grad:
+            self._inexact = found.inexact | inexact
+        return found.log_partition
+
+    # The score of a tree is not linear in the factors, so these need the rules.
+
     def entropy(self) -> Float[Tensor, " B"]:
-        return self._listed().entropy().to(self._signature.dtype)
+        return self._ask_listed(PCFG.entropy, self._signature.dtype)
 
-    @query
     def cross_entropy(self, q: Derivations) -> Float[Tensor, " B"]:
-        return self._listed().cross_entropy(_listed(q)).to(self._signature.dtype)
+        return self._compare_listed(PCFG.cross_entropy, q)
 
-    @query
     def kl(self, q: Derivations) -> Float[Tensor, " B"]:
-        return self._listed().kl(_listed(q)).to(self._signature.dtype)
+        return self._compare_listed(PCFG.kl, q)
 
-    def _listed(self) -> PCFG:
-        terms, *_, roots, spans = scores = self._wide()
-        rules, roots = (x[0] if len(x) == 1 else x for x in (self._rules(scores), roots))
-        return PCFG(terms, rules, roots, self.lengths, spans=spans)
+    @eager
+    def count(self) -> Float64[Tensor, " B"]:
+        return self._ask_listed(PCFG.count, self._signature.dtype)
 
-    @property
-    def _kernel(self) -> Kernel:
-        return ScaledKernel(LowRankChart, expected_counts)
+    @eager
+    def value(self, semiring: Semiring) -> Tensor:
+        if type(semiring) is Log:
+            return self.log_partition()
+        return self._ask_listed(lambda listed: listed.value(semiring), self._signature.dtype)
 
-    def _reference(self, scores: Scores, lengths: Int[Tensor, " B"]) -> Float[Tensor, " B"]:
-        return log_sum(log_charts(scores).goals(scores[4], lengths), 1).to(scores[0].dtype)
+    def _ask_listed(self, query: Callable[[PCFG], Tensor], dtype: torch.dtype) -> Tensor:
+        with naming_mbr():
+            listed, inexact = self._listed(dtype)
+            result = query(listed)
+        if not self._checked and listed._inexact is not None:
+            self._inexact = listed._inexact | inexact
+        return result
 
-    def _rules(self, scores: Scores) -> Float[Tensor, "#B NT S S"]:
-        if self._tuned is DenseDerivations:  # There is no word to apply a rule to.
-            heads, lefts, rights = (factor[..., 0] for factor in scores[1:4])
-            return heads[..., None, None] + lefts[:, None, :, None] + rights[:, None, None]
-        return expanded_rules(*scores[1:4])
+    def _compare_listed(self, query: Callable[[PCFG, PCFG], Tensor], q: Derivations) -> Tensor:
+        if not isinstance(q, LowRankPCFG):
+            raise InputError(f"q must be a LowRankPCFG too, not a {type(q).__name__}")
+        dtype = torch.promote_types(self._signature.dtype, q._signature.dtype)
+        wide = widest_float(self._signature.device) if self._checked else dtype
+        return self._ask_listed(lambda listed: query(listed, q._listed(wide)[0]), wide).to(dtype)
 
-    def _rule_scores(self, scores: Scores, trees: BinaryTrees) -> Float[Tensor, "trees nodes"]:
-        heads, lefts, rights = map(trees.pick, scores[1:4], (trees.labels, *trees.child_labels()))
-        return log_sum(heads + lefts + rights, 2)
+    def _listed(self, dtype: torch.dtype) -> tuple[PCFG, Bool[Tensor, " #B"]]:
+        terms, heads, lefts, rights, roots, *spans = self._prepared(dtype)
+        rules, inexact = listed_rules(heads, lefts, rights, checked=self._checked)
+        rules, roots = (own[0] if own.shape[0] == 1 else own for own in (rules, roots))
+        listed = PCFG(
+            terms,
+            rules,
+            roots,
+            self.lengths,
+            spans=spans[0] if spans else None,
+            checked=self._checked,
+        )
+        return listed, inexact
 
-    def _best_trees(self, scores: Scores, lengths: Int[Tensor, " B"]) -> BinaryTrees:
-        sentences, sizes = torch.arange(len(lengths), device=lengths.device), self._signature.sizes
-        shared = all(len(factor) == 1 for factor in scores[1:4])
-        at_once = max(1, _RULES_AT_ONCE // (sizes["NT"] * (sizes["NT"] + sizes["T"]) ** 2))
-        found = []
-        for some in sentences.split(len(lengths) if shared else at_once):
-            terms, *_, roots, spans = own = select_sentences(scores, some)
-            found.append(best_trees((terms, self._rules(own), roots, spans), lengths[some]))
-        return BinaryTrees(*map(torch.cat, zip(*found, strict=True)))._replace(sentences=sentences)
+    def _select(self, request: Request, selection: Selection) -> list[list[Multitree]]:
+        if selection.random:
+            return super()._select(request, selection)
+        terms, heads, lefts, _, *rest = (tuple(own.shape[1:]) for own in request.scores)
+        grammar = grammar_of("pcfg", (terms, (heads[0], lefts[0], lefts[0]), *rest))
+        walks = DenseWalks(
+            *with_listed_rules(lambda own: list(walks_of(grammar, own, selection)), request)
+        )
+        parts = parts_of(plan_of(grammar), walks, len(request.scores) - 2)
+        return multitrees(plan_of(grammar), walks, self._score_parts(request.scores, parts))
 
-    def _samples(
-        self, scores: Scores, lengths: Int[Tensor, " B"], n: int, generator: torch.Generator | None
-    ) -> list[list[Multitree]]:
-        sizes = self._signature.sizes
-        options = 2 * sizes["N"] * sizes["R"] + sizes["NT"] + sizes["T"]
-        return self._draws(scores, RankSampler(scores, lengths).draw, options, n, generator)
+    def _score_parts(
+        self, scores: Sequence[Tensor], parts: Sequence[Int64[Tensor, "B k parts"]]
+    ) -> Float[Tensor, "B k"]:
+        """The parts are those of the listed `PCFG`."""
+        (terms, heads, lefts, rights, *rest), symbols = scores, scores[2].shape[1]
+        rules = parts[1].topk(min(parts[1].shape[2], terms.shape[1])).values
+        held, rows = (
+            rules.clamp(min=0),
+            torch.arange(rules.shape[0], device=rules.device)[:, None, None],
+        )
+        labels = held // (symbols * symbols), held // symbols % symbols, held % symbols
+        factors = [
+            x[0][own] if x.shape[0] == 1 else x[rows, own]
+            for x, own in zip((heads, lefts, rights), labels, strict=True)
+        ]
+        of_rules = Log().sum(factors[0] + factors[1] + factors[2], 3).where(rules >= 0, 0).sum(2)
+        return of_rules + sum_parts([terms, *rest], [parts[0], *parts[2:]])
 
+    def _trees(self, request: Request, walks: DenseWalks) -> list[list[Multitree]]:
+        """A walk chooses a rank at each node, and a tree's score sums over them."""
+        plan = plan_of(grammar_for(self._structure, request.scores))
+        found = multitrees(plan, walks, torch.zeros_like(walks.roots))
+        numbered = [(sentence, tree) for sentence, trees in enumerate(found) for tree in trees]
+        totals = iter(self._score_each(request.scores, list(numbered)).tolist())
+        return [
+            [Multitree(x.label, x.arrays, x.children, next(totals)) for x in trees]
+            for trees in found
+        ]
 
-def _listed(q: Derivations) -> PCFG:
-    if not isinstance(q, LowRankPCFG):
-        raise InputError(f"q must be a LowRankPCFG too, not a {type(q).__name__}")
-    return q._listed()
+    def _score(self, scores: Sequence[Tensor], trees: BinaryTrees) -> Float[Tensor, " trees"]:
+        terms, *factors = scores[:4]
+        heads, lefts, rights = map(trees.pick, factors, (trees.labels, *trees.child_labels()))
+        return score_parses(trees, terms, Log().sum(heads + lefts + rights, 2), *scores[4:])

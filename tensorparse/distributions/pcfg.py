@@ -1,27 +1,24 @@
 """A context-free grammar in Chomsky normal form, with a score for every rule."""
 
-import torch
-from jaxtyping import Float, Int
+from collections.abc import Sequence
+
+from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.dense.chart import Chart
-from tensorparse.dense.cky.pcfg import PCFGChart, expected_counts
-from tensorparse.dense.cky.pcfg_samples import certified_sampler
-from tensorparse.dense.cky.steps import ScaledKernel
-from tensorparse.dense.cky.trees import BinaryTrees
-from tensorparse.dense.cky.viterbi import best_trees, viterbi_chart
-from tensorparse.dense.kernel import Kernel, Scores
-from tensorparse.dense.layout import Layout
 from tensorparse.distributions.arguments import Argument, Lengths
-from tensorparse.distributions.context_free import ContextFree, Spans, spans_argument
-from tensorparse.semirings import Semiring, Viterbi
-from tensorparse.structures.multitree import Multitree
-from tensorparse.tensors.uncompiled import eager
+from tensorparse.distributions.binary import BinaryDerivations, BinaryTrees, score_parses
+
+SpanScores = Float[Tensor, "B N+1 N+1"] | Float[Tensor, "B N+1 N+1 NT"]
 
 
-class PCFG(ContextFree):
+def spans_argument(spans: SpanScores | None) -> Argument:
+    return Argument("spans", spans, "B N+1 N+1", "B N+1 N+1 NT", optional=True)
+
+
+class PCFG(BinaryDerivations):
     """The parses of a batch of sentences under a grammar that need not be normalised.
 
+    >>> import torch
     >>> terms = torch.zeros(1, 4, 1)  # four words, one preterminal
     >>> rules = torch.full((1, 2, 2), -1.0)  # one nonterminal
     >>> rules[0, 1, 0] = 0.0  # a word and then a phrase
@@ -37,7 +34,8 @@ class PCFG(ContextFree):
     `spans[b, i, j]` or `spans[b, i, j, a]` is added for a nonterminal on words `i` to `j - 1`.
     """
 
-    @eager
+    _structure = "pcfg"
+
     def __init__(
         self,
         terms: Float[Tensor, "B N T"],
@@ -45,7 +43,8 @@ class PCFG(ContextFree):
         roots: Float[Tensor, "*B NT"],
         lengths: Lengths | None = None,
         *,
-        spans: Spans | None = None,
+        spans: SpanScores | None = None,
+        checked: bool = True,
     ) -> None:
         arguments = [
             Argument("terms", terms, "B N T"),
@@ -53,37 +52,10 @@ class PCFG(ContextFree):
             Argument("roots", roots, "(B) NT"),
             spans_argument(spans),
         ]
-        super().__init__(arguments, lengths, words=("N",))
+        super().__init__(arguments, lengths, ("N",), checked)
 
-    @property
-    def _kernel(self) -> Kernel:
-        return ScaledKernel(PCFGChart, expected_counts)
-
-    def _rules(self, scores: Scores) -> Float[Tensor, "#B NT S S"]:
-        return scores[1]
-
-    def _rule_scores(self, scores: Scores, trees: BinaryTrees) -> Float[Tensor, "trees nodes"]:
-        return trees.pick(scores[1], trees.labels, *trees.child_labels())
-
-    def _best_trees(self, scores: Scores, lengths: Int[Tensor, " B"]) -> BinaryTrees:
-        return best_trees(scores, lengths)
-
-    def _chart(self, scores: Scores, lengths: Int[Tensor, " B"], semiring: Semiring) -> Chart:
-        """The general chart, filled by the tuned recurrence where that serves, as for `topk`."""
-        if type(semiring) is not Viterbi or torch.is_grad_enabled() or scores[0].numel() == 0:
-            return super()._chart(scores, lengths, semiring)
-        layout = Layout(self._grammar(scores), lengths.device)
-        # The last row of each kind of item is for no span, and holds the semiring's zero.
-        words = torch.nn.functional.pad(
-            scores[0].transpose(0, 1), (0,) * 5 + (1,), value=-torch.inf
+    def _score(self, scores: Sequence[Tensor], trees: BinaryTrees) -> Float[Tensor, " trees"]:
+        terms, rules, *rest = scores
+        return score_parses(
+            trees, terms, trees.pick(rules, trees.labels, *trees.child_labels()), *rest
         )
-        phrases = layout.by_row("phrase", viterbi_chart(scores))
-        return Chart(layout, semiring, {"word": words, "phrase": phrases})
-
-    def _samples(
-        self, scores: Scores, lengths: Int[Tensor, " B"], n: int, generator: torch.Generator | None
-    ) -> list[list[Multitree]]:
-        sampler = certified_sampler(scores, lengths)
-        if sampler is None:
-            return super()._samples(scores, lengths, n, generator)
-        return self._draws(scores, sampler.draw, 2 * scores[1][0, 0].numel(), n, generator)

@@ -1,4 +1,4 @@
-"""Keeping a model's compiler and autocast out of the charts."""
+"""Keeping a model's compiler out of the charts."""
 
 import functools
 import sys
@@ -26,14 +26,3 @@ def eager(function: Function) -> Function:
         return _call_uncompiled(function, *args, **kwargs)
 
     return cast(Function, wrapper)
-
-
-def query(method: Function) -> Function:
-    """A public method of a dense distribution: it runs eagerly and with autocast off."""
-
-    @functools.wraps(method)
-    def wrapper(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        with torch.autocast(self.lengths.device.type, enabled=False):
-            return method(self, *args, **kwargs)
-
-    return eager(cast(Function, wrapper))

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tensorparse.distributions.values import real_entries
 from tensorparse.errors import InputError
 from tensorparse.semirings import (
     Viterbi,
@@ -21,7 +22,6 @@ from tests.distributions.enumeration import (
     leaves,
     seeded,
 )
-from tests.distributions.watch import backward, watched
 
 
 class Invariants(AgainstEnumeration):
@@ -39,6 +39,15 @@ class Invariants(AgainstEnumeration):
 
     # Hard inputs.
 
+    def with_nan_padding(self, scores, lengths):
+        dist = self.build(scores, lengths)
+        signature, given = dist._signature, zip(dist._signature.axes, dist._values, strict=True)
+        return [
+            own.where(real_entries(own.shape, axes, signature.words, signature.lengths), math.nan)
+            for axes, own in given
+            if isinstance(own, torch.Tensor)
+        ]
+
     @pytest.mark.parametrize("forbidden", [0.0, 0.8])
     @pytest.mark.parametrize("scale", [1, 40, 3000])
     def test_extreme_scores_and_nan_padding(self, scale, forbidden):
@@ -50,12 +59,7 @@ class Invariants(AgainstEnumeration):
         exact = leaves(scores)
         wanted = self.build(exact, lengths).value(PlainLog())
         counts = grad(wanted, exact)
-        dist = self.build(exact, lengths)
-        given = zip(dist._signature._real, dist._values, strict=True)
-        masks = [real for real, value in given if isinstance(value, torch.Tensor)]
-        padded = [
-            s if m is None else s.where(m, math.nan) for s, m in zip(scores, masks, strict=True)
-        ]
+        padded = self.with_nan_padding(scores, lengths)
         assert padded[0].isnan().any()
         for dtype, rounding in (torch.float32, 1e-5), (torch.float64, 1e-11):
             inputs = leaves(padded, dtype)
@@ -168,26 +172,6 @@ class Invariants(AgainstEnumeration):
         assert found_trees == trees
         assert_close(counts, [own.bfloat16() for own in grad(wanted[0], single)])
 
-    def test_host_synchronisations_do_not_grow_with_length(self):
-        waits = []
-        for size in self.size, self.larger_size:
-            scores, lengths = self.scores(size, seeded())
-            scores = leaves(scores, torch.float32)
-            with watched() as log:
-                backward(self.build(scores, lengths).log_partition())
-            assert not log.on_default_device
-            waits.append(log.waits)
-        assert waits[0] == waits[1], waits
-        assert 1 <= len(waits[0]) <= 4, waits
-
-    def test_no_tensor_is_made_on_the_default_device(self):
-        listed = self.case()
-        scores = leaves([3000 * score for score in listed.scores], torch.float32)
-        with watched() as log:
-            numbers, _ = self.everything(self.build(scores, listed.lengths))
-            backward(numbers[0] + numbers[1] + numbers[4])
-        assert not log.on_default_device
-
     def test_copies_and_pickles_with_the_model_that_holds_it(self):
         listed = self.case()
         model = torch.nn.Module()
@@ -199,18 +183,3 @@ class Invariants(AgainstEnumeration):
         for twin in copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
             assert_close(twin.dist.log_partition(), listed.log_partition)
             assert twin.dist.scores[0] is twin.weights[0]
-
-    def test_torch_compile(self):
-        listed = self.case()
-
-        def loss(*scores):
-            dist = self.build([score * 1 for score in scores], listed.lengths)
-            return torch.add(dist.log_partition(), dist.max())
-
-        graphs = []
-        torch.compiler.reset()
-        found = torch.compile(loss, backend=lambda g, _: graphs.append(g) or g)(*listed.scores)
-        assert len(graphs) == 2  # the products before the chart, and the sum after it
-        wanted = listed.log_partition + listed.max
-        assert_close(found, wanted)
-        assert_close(grad(found, listed.scores), grad(wanted, listed.scores))

@@ -231,5 +231,5 @@ def test_a_faulty_key_is_named(keys, cause):
 def test_a_chart_that_cannot_fit_is_refused_with_its_size():
     dist = unweighted(["1/2", "1,2/1;2", "1;2/1;2", "1,2,1/1,2,1"], 200, 200)
     for query in dist.log_partition, dist.count, dist.argmax, dist.mbr:
-        with pytest.raises(ChartTooLarge, match=r"200 × 200 words, 1 at once, needs [\d.e+]+ PB"):
+        with pytest.raises(ChartTooLarge, match=r"200 × 200 words needs [\d.e+]+ PB"):
             query()

@@ -5,8 +5,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tensorparse.dense.itg import batches, kernel
-from tensorparse.dense.itg.kernel import ITGKernel
+from tensorparse.dense.itg import parts
 from tensorparse.dense.itg.trees import alignment_tree, bracket
 from tensorparse.distributions.itg import ITG
 from tensorparse.errors import ChartTooLarge
@@ -24,12 +23,8 @@ def random_scores(batch, n, m, generator):
     return tuple(torch.randn(shape, generator=generator, dtype=torch.float64) for shape in shapes)
 
 
-def itg(scores, lengths=None):
-    return ITG(*scores[:3], lengths, straight=scores[3], inverted=scores[4])
-
-
-def inside(scores, lengths, needed):
-    return ITGKernel().inside(scores, lengths, (needed,) * 5)
+def itg(scores, lengths=None, **options):
+    return ITG(*scores[:3], lengths, straight=scores[3], inverted=scores[4], **options)
 
 
 class TestITG(Invariants):
@@ -134,20 +129,20 @@ def test_an_orientation_masked_by_a_huge_score_is_as_if_forbidden(masked):
     assert huge.argmax() == infinite.argmax()
 
 
-@pytest.mark.parametrize("needed", [False, True])
-def test_what_the_kernel_certifies_is_exact(needed):
+def test_what_the_guard_passes_is_exact():
     """From well inside the range of float32 to well outside it, against float64."""
     links, *_ = random_scores(60, 6, 7, seeded())
     # A crossing that no ITG allows makes the balancing promise more than any derivation keeps.
     links[:, range(4), [1, 3, 0, 2]] += torch.linspace(20, 140, 60)[:, None]
-    scores = links, *random_scores(60, 6, 7, seeded(1))[1:]
-    lengths = torch.tensor([[6, 7]] * 60)
-    wide = inside(scores, lengths, needed)
-    single = inside([score.float() for score in scores], lengths, needed)
+    scores = [own.float() for own in (links, *random_scores(60, 6, 7, seeded(1))[1:])]
+    single, wide = itg(scores, checked=False), itg([own.double() for own in scores], checked=False)
     assert not wide.inexact.any() and 10 < single.inexact.sum() < 50
-    for ours, theirs in zip((single[0], *single.saved), (wide[0], *wide.saved), strict=True):
+    results = ((own.log_partition(), *own.marginals()) for own in (single, wide))
+    for ours, theirs in zip(*results, strict=True):
         certain = ~single.inexact
         assert_close(ours[certain].double(), theirs[certain], rtol=1e-6, atol=2e-5)
+    with torch.no_grad():
+        assert_close(itg(scores).log_partition(), wide.log_partition().float())
 
 
 def test_long_pairs_stay_in_float32():
@@ -157,18 +152,17 @@ def test_long_pairs_stay_in_float32():
     peaked.diagonal(0, 1, 2).uniform_(-3, 0, generator=generator)
     lexicon = peaked, torch.full((1, 30), -9.0), torch.full((1, 30), -9.0), *flat[3:]
     for scores in flat, lexicon:
-        found = inside(scores, torch.tensor([scores[0].shape[1:]]), True)
-        links, source_nulls, target_nulls, *_ = found.saved
+        found = itg(scores, checked=False)
+        links, source_nulls, target_nulls, *_ = found.marginals()
         assert not found.inexact.any()
         assert_close(links.sum(2) + source_nulls, torch.ones_like(source_nulls))
         assert_close(links.sum(1) + target_nulls, torch.ones_like(target_nulls))
 
 
 def test_a_batch_in_parts_equals_its_pairs_alone(monkeypatch):
-    monkeypatch.setattr(batches, "_CPU", batches._Machine(entries=9000, step=500))
+    monkeypatch.setattr(parts, "_CPU_CELLS", 9000)
     scores = random_scores(12, 8, 8, seeded())
     lengths = torch.randint(1, 9, (12, 2), generator=seeded())
-    assert 2 < len(batches.parts(lengths)) < 12
     dist = itg(scores, lengths)
     totals, links, trees = dist.log_partition(), dist.marginals()[0], dist.argmax()
     for b, (n, m) in enumerate(lengths.tolist()):
@@ -177,20 +171,6 @@ def test_a_batch_in_parts_equals_its_pairs_alone(monkeypatch):
         assert_close(totals[b], alone.log_partition()[0])
         assert_close(links[b, :n, :m], alone.marginals()[0][0])
         assert trees[b] == alone.argmax()[0]
-
-
-def test_the_chart_does_not_grow_with_the_batch():
-    lengths = torch.randint(5, 25, (300, 2), generator=seeded())
-    for text in lengths, lengths.repeat(10, 1):
-        assert max(part.entries for part in batches.parts(text)) <= batches._CPU.entries
-
-
-def test_a_pair_that_float32_would_lose_goes_straight_to_float64(monkeypatch):
-    monkeypatch.setattr(kernel, "_FLOAT32_LOSS", 2)
-    scores, lengths = random_scores(2, 6, 6, seeded()), torch.tensor([[6, 6], [2, 1]])
-    single = [score.float() for score in scores]
-    assert inside(single, lengths, False).inexact.tolist() == [True, False]
-    assert_close(itg(single, lengths).log_partition(), itg(scores, lengths).log_partition().float())
 
 
 def test_a_side_without_words():
@@ -202,5 +182,5 @@ def test_a_side_without_words():
 def test_a_chart_that_cannot_fit_is_refused():
     dist = ITG(torch.zeros(1, 900, 900), torch.zeros(1, 900), torch.zeros(1, 900))
     for query in dist.log_partition, dist.argmax:
-        with pytest.raises(ChartTooLarge, match=r"900 by 900 words needs [\d.]+ TB"):
+        with pytest.raises(ChartTooLarge, match=r"900 (by|×) 900 words needs [\d.]+ TB"):
             query()

@@ -11,11 +11,13 @@ from typing import Literal
 import torch
 
 from tensorparse.errors import InputError, TensorParseWarning
+from tensorparse.tensors.memory import require_memory
 
 Kernels = Literal["auto", "tensors", "fused"]
 
 _CHOICES = ("auto", "tensors", "fused")
 _VARIABLE = "TENSORPARSE_KERNELS"
+_BYTES_TO_IMPORT = 2**29
 _chosen: list[str] = []
 
 
@@ -56,8 +58,9 @@ def _checked(choice: str, name: str) -> str:
 @functools.cache
 def _numba_works() -> bool:
     try:
+        require_memory(_BYTES_TO_IMPORT, torch.device("cpu"), "it")
         numba = importlib.import_module("numba")
-    except (ImportError, OSError) as error:
+    except (ImportError, OSError, MemoryError) as error:
         cause = f"Numba cannot be imported ({error})"
     else:
         if not numba.config.DISABLE_JIT:

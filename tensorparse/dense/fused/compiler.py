@@ -23,16 +23,21 @@ from typing import Any, cast
 
 import numba
 import numpy as np
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
+from tensorparse.tensors.memory import require_memory
+
 _compile: Any = functools.partial(
     cast(Any, numba.njit), error_model="numpy", _nrt=False, no_cfunc_wrapper=True
 )
+_intrinsic: Any = intrinsic  # Its callers leave the first argument out, which mypy cannot know.
 _ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _DENORMALS_ARE_ZERO = 0x8040
+_BYTES_TO_COMPILE = 2**28
 _WORD = ir.IntType(64)
 
 #: Compiles a function that only other compiled functions call.
@@ -50,6 +55,8 @@ class entry:
     def __call__(self, *arguments: Any) -> Any:
         variant = _variant(arguments)
         if variant not in self._variants:
+            # LLVM ends the process if it runs out of memory.
+            require_memory(_BYTES_TO_COMPILE, torch.device("cpu"), "compiling a fused loop")
             self._variants.setdefault(variant, self._cached(variant))
         compiled = self._variants[variant]
         try:
@@ -84,7 +91,7 @@ def _variant(argument: Any) -> str:
 
 @functools.cache
 def _source_digest(folder: Path) -> str:
-    files = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    files = sorted({*folder.glob("*.py"), Path(__file__)})
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -136,7 +143,17 @@ def read_attribute(context: Any, value: Any, name: str, kind: Any) -> Any:
     return native
 
 
-@intrinsic
+@_intrinsic
+def pointer_like(_: Any, pointer: Any, address: Any) -> Any:
+    """An address as a pointer to the same type of number as another."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[1], arguments[0].type)
+
+    return pointer(pointer, types.int64), emit
+
+
+@_intrinsic
 def claim(_: Any, queue: Any) -> Any:
     """A task number that no other thread gets, or a huge one if the queue has stopped."""
 
@@ -148,7 +165,7 @@ def claim(_: Any, queue: Any) -> Any:
     return types.int64(queue), emit
 
 
-@intrinsic
+@_intrinsic
 def stopped(_: Any, queue: Any) -> Any:
     """Whether the caller has given up, as on Ctrl-C."""
 
@@ -163,7 +180,7 @@ def _stop_flag(builder: Any, counter: Any) -> Any:
     return builder.icmp_signed("!=", flag, _WORD(0))
 
 
-@intrinsic
+@_intrinsic
 def flush_denormals(_: Any) -> Any:
     """Make this thread take denormal numbers for zero. Only x86 is slowed by them."""
 
@@ -179,7 +196,7 @@ def flush_denormals(_: Any) -> Any:
     return types.int32(), emit
 
 
-@intrinsic
+@_intrinsic
 def restore_denormals(_: Any, state: Any) -> Any:
     """Undo `flush_denormals`, given what it returned."""
 

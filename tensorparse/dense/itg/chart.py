@@ -1,149 +1,174 @@
-"""The inside and outside passes of an ITG on real numbers, with a bound on their error.
+"""The ITG's inside and outside passes in tensors: two matrix products for each source width.
 
-Balanced weights need no scale per cell, but they can still fall out of the range of their type.
-So every leaf, and the root as seen from every item, is lifted by a tiny floor, which also keeps
-denormal numbers out of the products. All results are then upper bounds, and the floor's share in
-them is at most the floor times the sum of all inside and outside values.
+The source split joins the inner dimension of the products. For that, left children lie by their
+start with widths rising, and right children by their end with widths falling, so that the children
+of all spans of one width are a plain block of each table.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from einops import rearrange
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorparse.dense.itg.factors import Factors, null_counts, null_runs
-from tensorparse.dense.itg.ring import Ring
+from tensorparse.dense.duals import Dual, Factors, linear, raise_to, value_of
+from tensorparse.dense.itg.balancing import LeafScores
+from tensorparse.dense.request import Request, ScaledSums
+from tensorparse.tensors.memory import require_memory
 
-# What stands for a weight of 1 in a product, and the least weight.
-_ONE_AND_FLOOR = {torch.float32: (2.0**112, 2.0**-114), torch.float64: (2.0**960, 2.0**-980)}
-
-
-class Counts(NamedTuple):
-    """Expected counts. `error` bounds what the floor adds to the probability of any event."""
-
-    links: Float[Tensor, "B N M"]
-    source_nulls: Float[Tensor, "B N"]
-    target_nulls: Float[Tensor, "B M"]
-    error: Float[Tensor, " B"]
+#: From a request whose scores are `LeafScores`, the sums over the alignments that have a link. It
+#: is also given, for each pair, the most that the range guard can add to an item, and a bound on
+#: the sum of all items' outside values.
+LinkedKernel = Callable[[Request, Float[Tensor, " B"], Float[Tensor, " B"]], ScaledSums]
 
 
-class Chart:
-    """The inside values of a batch of balanced factors. The other methods go on from there."""
+def linked_sums(request: Request, excess: Tensor, outside: Tensor) -> ScaledSums:
+    chart = _MatrixChart(request)
+    total = chart.inside()
+    parsed = value_of(total) > 0
+    error = (excess * outside / value_of(total)).where(parsed, 0)
+    counts: list[Factors] = []
+    tolerance = request.arithmetic.range.tolerance
+    if request.wanted or (request.checked and not bool((error <= tolerance).all())):
+        divisor = total + request.arithmetic.constant((~parsed).to(value_of(total)))
+        adjoints, counts = chart.outside(divisor.reciprocal() * parsed)
+        error = excess * value_of(adjoints)
+        if isinstance(adjoints, Dual):
+            error += 0 * adjoints.tangent  # NaN after an overflow
+    return ScaledSums(total, torch.zeros_like(error), error, counts)
 
-    def __init__(self, factors: Factors, space: list[Tensor]) -> None:
-        dtype = space[0].dtype
-        self.factors, self.dtype, self.wide = factors, dtype, factors.links.dtype
-        self.one, self.floor = _ONE_AND_FLOOR[dtype]
-        self.n, self.m = n, m = factors.links.shape[1:]
-        spans = factors.links.new_ones(m + 1, m + 1, dtype=dtype).triu(1)
 
-        # A leaf is the nulls of its source words but the last, times its `leaf_ends`.
-        source_runs = null_runs(factors.source_nulls)
-        self.source_runs = self._floored(source_runs).to(dtype)
-        links = (self._floored(pad(factors.links, (1, 0))) * self.one).to(dtype).transpose(0, 1)
-        target_runs = self._floored(pad(null_runs(factors.target_nulls), (1, 0, 0, 1))).to(dtype)
-        self.leaf_ends = links.contiguous()[:, :, None, :] * target_runs
-        self.leaf_ends.clamp_(min=self.floor * self.one).mul_(spans)
-        # What its own floor and those of its factors can add to a leaf.
-        link, run = factors.links.amax((1, 2)).exp(), source_runs.amax((1, 2)).exp()
-        self.leaf_error = (1 + link + run * (2 + link)) * self.floor
+class _Tables(NamedTuple):
+    """Each is `[source boundary, B, width, M+1, M+1]`. Those named `_t` hold transposed cells."""
 
-        self.orientations = factors.orientations.exp().to(dtype).T[:, :, None, None] * spans
-        self.lift = spans * (self.floor * self.one)
-        self.ring = Ring(len(factors.links), n, m, self.one, space)
-        self._inside()
-        # The log weights of the derivations by their last linked words, and of all of them.
-        self.tails = factors.tails()
-        tops = self.ring.any[0, :, :, 0, 1:].to(self.wide)
-        self.roots = tops.log() + self.tails + factors.root[:, None, None]
-        self.total = torch.logaddexp(self.roots.logsumexp((1, 2)), factors.empty())
-        # From a product of an inside and an outside value to a probability.
-        self.share = (factors.root - self.total).exp()
+    any_t: Factors
+    not_straight: Factors
+    not_inverted_t: Factors
+    any: Factors
 
-    def log_partition(self) -> Float[Tensor, " B"]:
-        return self.total + self.factors.offset
 
-    def prior_error(self) -> Float[Tensor, " B"]:
-        """The floor's share of the total if no outside value is above 1, as after balancing."""
-        return math.comb(self.n + 1, 2) * math.comb(self.m + 1, 2) * self.leaf_error * self.share
-
-    def counts(self) -> Counts:
-        """Run the outside pass."""
-        self._outside()
-        n, batch = self.n, len(self.total)
-        # The outside cells of the spans that end at one word lie side by side, narrowest last.
-        cells = self.ring.any_t.flatten(3).flatten(0, 1)
-        leaf_ends = pad(self.leaf_ends.flatten(2), (0, 0, 0, 0, 1, 0)).flatten(0, 1)
-        by_slot = self._by_slot(self.source_runs)
-        ends_outside = torch.bmm((by_slot * self.one).view(-1, 1, n), cells)
-        probes = torch.stack([leaf_ends, torch.ones_like(leaf_ends)], 1)
-        runs_outside, sums = torch.bmm(probes, cells.mT).view(n + 1, batch, 2, n).unbind(2)
-
-        share = self.share[:, None, None]
-        leaves = ends_outside[batch:].view_as(self.leaf_ends).to(self.wide) / self.one
-        leaves.mul_(self.leaf_ends).mul_(share / self.one)
-        source_leaves = self._by_span(runs_outside).to(self.wide) / self.one * self.source_runs
-        roots = (self.roots - self.total[:, None, None]).exp()
-        empty = (self.factors.empty() - self.total).exp()[:, None]
-        return Counts(
-            leaves.sum(2)[:, :, 1:].transpose(0, 1),
-            null_counts(source_leaves * share) + _before(roots.sum(2)) + empty,
-            null_counts(leaves.sum(0)[:, :-1, 1:]) + _before(roots.sum(1)) + empty,
-            sums.sum((0, 2), dtype=self.wide) * self.leaf_error * self.share,
+class _MatrixChart:
+    def __init__(self, request: Request) -> None:
+        self.request, self.arithmetic = request, request.arithmetic
+        self.range = self.arithmetic.range
+        self.batch, self.n, self.m = request.scores[0].shape
+        numbers = self.batch * self.n * (8 * self.n + 24) * (self.m + 1) ** 2
+        size = numbers * request.scores[0].element_size() * (1 + self.arithmetic.dual)
+        require_memory(
+            size, request.lengths.device, f"the ITG chart for {self.n} by {self.m} words"
         )
 
-    def node_counts(self) -> Float[Tensor, "B 2"]:
-        """The expected numbers of straight and of inverted nodes, after `counts`. Uses up the ring.
+        scores = enumerate(request.scores)
+        self.factors = LeafScores(
+            *(self.arithmetic.exp(x, request.directions.get(i)) for i, x in scores)
+        )
+        # A leaf is its source run times its `leaf_ends[last source word, B, target start, end]`.
+        runs = linear(pad, self.factors.target_runs, (1, 0, 0, 1)) * self.range.large
+        links = linear(pad, self.factors.links, (1, 0)).transpose(0, 1)
+        self.leaf_ends = raise_to(links[:, :, None] * runs, self.range.large_floor)
+        self.straight, self.inverted = (self.factors.orientations[:, i, None, None] for i in (0, 1))
+        self.tables = self._new_tables(torch.empty)
 
-        Each node has one right child, which is not of the node's orientation. Seen from the ring,
-        those are the items of that kind on the inside of a span, less those on its outside.
-        """
-        ring = self.ring
-        products = ring.not_straight.mul_(ring.any_t), ring.not_inverted_t.mul_(ring.any)
-        sums = torch.stack([product.flatten(3).sum(3) for product in products], 3).to(self.wide)
-        signs = 2 * self._by_slot(torch.ones_like(self.source_runs)) - 1
-        counts = (sums * signs[..., None]).sum((0, 2)) / self.one * self.share[:, None]
-        # The difference leaves a residue, which a score such as -1e30 would blow up in an entropy.
-        return counts.where(self.orientations[:, :, 0, 1].T > 0, 0)
-
-    def _inside(self) -> None:
-        straight, inverted = self.orientations
+    def inside(self) -> Factors:
+        """Right children and products are `large` until the end, and `any` is not."""
+        tables, floor = self.tables, self.range.large_floor
         for width in range(1, self.n + 1):
-            runs = self.source_runs.diagonal(width - 1, 1, 2).T[:, :, None, None]
-            leaves = torch.addcmul(self.lift, runs, self.leaf_ends[width - 1 :])
-            self.ring.compose(width, 0, width, leaves.contiguous(), straight, inverted)
+            leaves = self._source_runs(width) * self.leaf_ends[width - 1 :]
+            not_straight = not_inverted = any_ = leaves
+            if width > 1:
+                any_t, rights, rights_t, lefts = self._children(tables, width)
+                in_order = raise_to((any_t.transpose(1, 2) @ rights).view(leaves.shape), floor)
+                swapped = raise_to((rights_t.transpose(1, 2) @ lefts).view(leaves.shape), floor)
+                in_order, swapped = in_order * self.straight, swapped * self.inverted
+                not_straight, not_inverted = leaves + swapped, leaves + in_order
+                any_ = not_straight + in_order
+            starts, ends = self._cells(width)
+            any_ = self._small(any_)
+            tables.any[starts], tables.any_t[starts] = any_, any_.transpose(2, 3)
+            tables.not_straight[ends] = raise_to(not_straight, floor)
+            tables.not_inverted_t[ends] = raise_to(not_inverted, floor).transpose(2, 3)
+        return self._small((self._tops(tables) * self.range.large * self.factors.tails).sum((1, 2)))
 
-    def _outside(self) -> None:
-        straight, inverted = self.orientations.mT.contiguous()
-        lift = self.lift.T.contiguous().expand_as(self.leaf_ends)
-        tails = (self.tails.exp() * self.one).to(self.dtype)
-        for width in range(1, self.n + 1):
-            start = self.n + 1 - width
-            roots = lift[:width].clone(memory_format=torch.contiguous_format)
-            roots[0, :, 1:, 0].add_(tails[:, start - 1])
-            self.ring.compose(width, start, 0, roots, straight, inverted)
+    def outside(self, seed: Factors) -> tuple[Factors, list[Factors]]:
+        """Reverse Compose. Returns the sum of all adjoints, and the counts of `LeafScores`."""
+        tables, adjoints, small = self.tables, self._new_tables(torch.zeros), 1 / self.range.large
+        self._tops(adjoints).copy_(self.factors.tails * seed[:, None, None])
+        tails = self._tops(tables) * seed[:, None, None]
+        spans = torch.ones_like(value_of(self.leaf_ends)[0, 0]).triu_(1)
+        leaf_ends, of_leaf_ends = (
+            self.leaf_ends * small,
+            self.arithmetic.zeros(*self.leaf_ends.shape),
+        )
+        source_runs = self.arithmetic.zeros(self.batch, self.n, self.n)
+        nodes, total = self.arithmetic.zeros(self.batch, 2), tails.sum((1, 2)) + seed
+        for table in tables.not_straight, tables.not_inverted_t:
+            table.mul_(small)
+        for width in range(self.n, 0, -1):
+            starts, ends = self._cells(width)
+            any_ = (adjoints.any[starts] + adjoints.any_t[starts].transpose(2, 3)) * spans
+            not_straight = adjoints.not_straight[ends] * spans
+            not_inverted = adjoints.not_inverted_t[ends].transpose(2, 3) * spans
+            in_order, swapped = any_ + not_inverted, any_ + not_straight
+            leaves = in_order + not_straight
+            total = total + leaves.sum((0, 2, 3))
+            of_leaf_ends[width - 1 :].add_(leaves * self._source_runs(width))
+            runs = (leaves * leaf_ends[width - 1 :]).sum((2, 3))
+            source_runs.diagonal(width - 1, 1, 2).copy_(runs.transpose(0, 1))
+            if len(self.request.wanted) == len(LeafScores._fields):
+                # Each node has one right child, which is not of the node's orientation.
+                nodes[:, 0].add_((not_straight * tables.not_straight[ends]).sum((0, 2, 3)))
+                values = tables.not_inverted_t[ends].transpose(2, 3)
+                nodes[:, 1].add_((not_inverted * values).sum((0, 2, 3)))
+            if width > 1:
+                in_order = (in_order * self.straight).flatten(0, 1)
+                swapped = (swapped * self.inverted).flatten(0, 1)
+                values, sums = self._children(tables, width), self._children(adjoints, width)
+                sums.any_t.add_(values.not_straight @ in_order.transpose(1, 2))
+                sums.not_straight.add_(values.any_t @ in_order)
+                sums.not_inverted_t.add_(values.any @ swapped.transpose(1, 2))
+                sums.any.add_(values.not_inverted_t @ swapped)
 
-    def _by_slot(self, spans: Float[Tensor, "B first last"]) -> Float[Tensor, "N+1 B N"]:
-        """Values of source spans, each where `ring.any` has its outside cell; 0 elsewhere."""
-        ends = torch.arange(self.n + 1, device=spans.device)[:, None]
-        firsts = ends + ends[:-1].T - self.n
-        values = spans[:, firsts.clamp(min=0), (ends - 1).clamp(min=0)].where(firsts >= 0, 0)
-        return values.transpose(0, 1).contiguous()
+        of_leaves = (of_leaf_ends * leaf_ends)[:, :, :-1, 1:]
+        links, target_runs = of_leaves.sum(2).transpose(0, 1), of_leaves.sum(0)
+        source_runs, tails = source_runs * self.factors.source_runs, tails * self.factors.tails
+        return total, [links, source_runs, target_runs, tails, nodes][: len(self.request.wanted)]
 
-    def _by_span(self, slots: Float[Tensor, "N+1 B N"]) -> Float[Tensor, "B first last"]:
-        """The reverse of `_by_slot`."""
-        n = self.n
-        words = torch.arange(n, device=slots.device)
-        places = (n - 1 - words + words[:, None]).clamp(max=n - 1)
-        return slots[words + 1, :, places].permute(2, 0, 1).triu()
+    def _new_tables(self, make: Callable[..., Tensor]) -> _Tables:
+        shape = self.n, self.batch, self.n, self.m + 1, self.m + 1
+        like = {"dtype": self.arithmetic.dtype, "device": self.arithmetic.device}
+        parts = [[make(shape, **like) for _ in range(1 + self.arithmetic.dual)] for _ in range(4)]
+        return _Tables(*(Dual(*own) if self.arithmetic.dual else own[0] for own in parts))
 
-    def _floored(self, log_weights: Tensor) -> Tensor:
-        return log_weights.clamp(min=math.log(self.floor)).exp()
+    def _cells(self, width: int) -> tuple[tuple, tuple]:
+        """Where the spans of one width lie in the tables by start, and in those by end."""
+        starts = slice(self.n - width + 1), slice(None), width - 1
+        return starts, (slice(width - 1, None), slice(None), self.n - width)
 
+    def _children(self, tables: _Tables, width: int) -> _Tables:
+        """For each span of one width and each pair, its children's cells one above another."""
+        lefts = slice(self.n - width + 1), slice(None), slice(width - 1)
+        rights = slice(width - 1, None), slice(None), slice(1 - width, None)
+        blocks = zip(tables, (lefts, rights, rights, lefts), strict=True)
+        return _Tables(
+            *(
+                table[block].view(-1, (width - 1) * (self.m + 1), self.m + 1)
+                for table, block in blocks
+            )
+        )
 
-def _before(last_linked: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
-    """The probability that the last linked word comes before each word."""
-    return pad(last_linked[:, :-1], (1, 0)).cumsum(1)
+    def _tops(self, tables: _Tables) -> Factors:
+        """The items that start at the first word of both sides, by their last words."""
+        return tables.any[0, :, :, 0, 1:]
+
+    def _source_runs(self, width: int) -> Factors:
+        return linear(
+            rearrange, self.factors.source_runs.diagonal(width - 1, 1, 2), "b start -> start b 1 1"
+        )
+
+    def _small(self, large: Factors) -> Factors:
+        small = large * (1 / self.range.large)
+        value_of(small).add_(value_of(large).sign(), alpha=self.range.floor)
+        return small

@@ -15,14 +15,13 @@ import torch
 from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
+from tensorparse.dense.general.splits import Extent, dspan_rows, split_table
 from tensorparse.dense.rule_lists.host_lists import distinct_rows
 from tensorparse.dense.rule_lists.rules import BinaryTables, LabelTables, RuleTables
 from tensorparse.dense.rule_lists.unary import UnaryTables
-from tensorparse.dense.splits import Extent, dspans, splits
 
 #: The goal of an input that can have no derivation.
 NO_GOAL = -1
-_HOST = torch.device("cpu")
 
 
 class SeededInputs(NamedTuple):
@@ -182,7 +181,7 @@ def cell_tables(tables: RuleTables, sizes: Sequence[int]) -> CellTables:
     fan_outs = labels.kind_fan_outs.tolist()
     rows, ends, levels, strides = [], [], [], []
     for own in fan_outs:
-        spans = [dspans(Extent(*pair)).boundaries for pair in zip(sizes, own, strict=True)]
+        spans = [dspan_rows(Extent(*pair)).boundaries for pair in zip(sizes, own, strict=True)]
         counts = [len(boundaries) for boundaries in spans]
         digits = np.indices(counts).reshape(len(sizes), -1)
         chosen = [boundaries[digit] for boundaries, digit in zip(spans, digits, strict=True)]
@@ -204,11 +203,11 @@ def cell_tables(tables: RuleTables, sizes: Sequence[int]) -> CellTables:
             extents = [Extent(sizes[d], fan_outs[kinds[c]][d], narrow[c]) for c in (0, 1)]
             parent = Extent(sizes[d], fan_outs[parent_kinds[group]][d])
             # A narrow child's rows need no translation: one-word spans come first among all spans.
-            table = splits(array, parent, tuple(extents), _HOST)
-            entries = table.children.numpy() * kind_strides[kinds, d, None]
+            table = split_table(array, parent, tuple(extents))
+            entries = table.children * kind_strides[kinds, d, None]
             children.append(entries + kind_cells[kinds, None] if d == 0 else entries)
-            firsts.append(table.first.numpy() + listed)
-            counts_of_rows.append(table.count.numpy())
+            firsts.append(table.first[:-1] + listed)
+            counts_of_rows.append(np.diff(table.first))
             listed += entries.shape[1]
     return CellTables(
         sizes=np.array(sizes),
@@ -253,7 +252,7 @@ def kind_boundaries(tables: ChartTables, kind: int) -> list[Int64[np.ndarray, "c
     cells = tables.cells
     rows = cells.rows[cells.kind_cells[kind] : cells.kind_cells[kind + 1]]
     extents = zip(cells.sizes.tolist(), tables.labels.kind_fan_outs[kind].tolist(), strict=True)
-    return [dspans(Extent(*extent)).boundaries[rows[:, d]] for d, extent in enumerate(extents)]
+    return [dspan_rows(Extent(*extent)).boundaries[rows[:, d]] for d, extent in enumerate(extents)]
 
 
 def cell_spans(

@@ -328,7 +328,7 @@ def inside(
 ) -> None:
     """Fill the cells that lie within the input, and leave the others void."""
     cells = tables.cells
-    state: int = flush_denormals()  # type: ignore[call-arg]
+    state: int = flush_denormals()
     if not best:
         _measure_gains(tables, loops, given, work)
     fill(work.state, VOID)

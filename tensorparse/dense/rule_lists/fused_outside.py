@@ -165,7 +165,7 @@ def outside(
     score, of each item that is in some derivation.
     """
     cells, unary = tables.cells, tables.unary
-    state: int = flush_denormals()  # type: ignore[call-arg]
+    state: int = flush_denormals()
     for cell in range(len(cells.kind)):
         if work.state[cell] == FILLED:
             fill(part(work.outside, cells.address, cell), zero(best))

@@ -1,0 +1,146 @@
+"""Factors as tensors, alone or as dual numbers.
+
+A dual number is a value with a tangent, which is how fast the value changes as the scores move in
+one direction. This is the expectation semiring. Run on duals, the inside pass gives the mean of the
+direction over the derivations, and the outside pass its covariance with every part, which is the
+Hessian of the log partition times the direction.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tensorparse.dense.guard import LARGEST_EXPONENT, RANGES, Range
+
+#: A tensor of factors, or a `Dual`. Kernels are written once, for both.
+Factors = Any
+
+_LOG_2 = math.log(2)
+# The first part has so few bits that its product with a whole number is exact.
+_LOG_2_PARTS = 355 / 512, _LOG_2 - 355 / 512
+
+
+class Dual:
+    """Two tensors that act as one. Any tensor method that is linear is applied to both.
+
+    >>> x = Dual(torch.tensor([3.0]), torch.tensor([1.0]))
+    >>> (x * x).sum().tangent
+    tensor(6.)
+    """
+
+    def __init__(self, value: Tensor, tangent: Tensor) -> None:
+        self.value, self.tangent = value, tangent
+        self.shape = value.shape
+
+    def __mul__(self, other: Factors) -> "Dual":
+        if not isinstance(other, Dual):
+            return Dual(self.value * other, self.tangent * other)
+        tangent = (self.tangent * other.value).addcmul_(self.value, other.tangent)
+        return Dual(self.value * other.value, tangent)
+
+    def __matmul__(self, other: "Dual") -> "Dual":
+        tangent = (self.tangent @ other.value).add_(self.value @ other.tangent)
+        return Dual(self.value @ other.value, tangent)
+
+    def __add__(self, other: "Dual") -> "Dual":
+        return self.add(other)
+
+    def __getitem__(self, index: Any) -> "Dual":
+        return Dual(self.value[index], self.tangent[index])
+
+    def __setitem__(self, index: Any, other: "Dual") -> None:
+        self.value[index], self.tangent[index] = other.value, other.tangent
+
+    def __getattr__(self, method: str) -> Callable[..., "Dual"]:
+        if method.startswith("_"):
+            raise AttributeError(method)
+        return lambda *arguments: linear(getattr(Tensor, method), self, *arguments)
+
+    def reciprocal(self) -> "Dual":
+        inverse = self.value.reciprocal()
+        return Dual(inverse, -self.tangent * inverse * inverse)
+
+
+def linear(function: Callable[..., Tensor], *arguments: Any) -> Factors:
+    """A function that is linear in the factors among its arguments, applied to their parts."""
+    if not any(isinstance(argument, Dual) for argument in arguments):
+        return function(*arguments)
+    tangents = [x.tangent if isinstance(x, Dual) else x for x in arguments]
+    return Dual(function(*map(value_of, arguments)), function(*tangents))
+
+
+def value_of(factors: Factors) -> Tensor:
+    return factors.value if isinstance(factors, Dual) else factors
+
+
+def concatenate(factors: list[Factors]) -> Factors:
+    return factors[0] if len(factors) == 1 else linear(lambda *own: torch.cat(own), *factors)
+
+
+def raise_to(factors: Factors, floor: float) -> Factors:
+    """Add the floor to each factor that is not zero, in place."""
+    values = value_of(factors)
+    values.add_(values.sign(), alpha=floor)
+    return factors
+
+
+@dataclass(frozen=True)
+class FactorArithmetic:
+    """Makes factors of one type and on one device, with tangents or without.
+
+    If they are `tempered`, the direction includes the scores themselves. Each scale then has a
+    tangent too, its own logarithm, so that an entropy is not a small difference of large sums.
+    """
+
+    dtype: torch.dtype
+    device: torch.device
+    dual: bool
+    tempered: bool
+
+    @property
+    def range(self) -> Range:
+        return RANGES[self.dtype]
+
+    def zeros(self, *shape: int) -> Factors:
+        return self.constant(torch.zeros(shape, dtype=self.dtype, device=self.device))
+
+    def constant(self, values: Tensor) -> Factors:
+        return Dual(values, torch.zeros_like(values)) if self.dual else values
+
+    def power(self, exponents: Tensor) -> Factors:
+        """2 to these exponents, as the ratio of two scales."""
+        values = exponents.exp2()
+        if self.tempered:
+            return Dual(values, (values * exponents).mul_(_LOG_2))
+        return self.constant(values)
+
+    def exp(self, logs: Tensor, direction: Tensor | None, allowed: Tensor | None = None) -> Factors:
+        """The factors with these logarithms. One that is raised to the floor has no tangent."""
+        allowed = logs > -math.inf if allowed is None else allowed
+        values = logs.clamp(min=self.range.log_floor).exp_().mul_(allowed).to(self.dtype)
+        if self.tempered:
+            direction = logs if direction is None else direction + logs
+        if direction is None:
+            return self.constant(values)
+        tangents = (values * direction.to(self.dtype)).where(self.above_floor(values), 0)
+        return Dual(values.expand_as(tangents), tangents)
+
+    def scaled(
+        self, scores: Tensor, direction: Tensor | None, axes: tuple[int, ...]
+    ) -> tuple[Factors, Tensor]:
+        """Factors under one scale along `axes`, and its exponent; -inf if all are zero."""
+        best = scores.amax(axes, keepdim=True)
+        finite = best.nan_to_num(neginf=0.0)
+        exponents = (finite / _LOG_2).ceil_().clamp_(-LARGEST_EXPONENT, LARGEST_EXPONENT)
+        rest = finite.sub(exponents, alpha=_LOG_2_PARTS[0]).sub_(exponents, alpha=_LOG_2_PARTS[1])
+        logs = (scores - finite).add_(rest.clamp_(-1, 0))
+        factors = self.exp(logs, direction, allowed=scores > -math.inf)
+        return factors, exponents.masked_fill_(best.isneginf(), -math.inf)
+
+    def above_floor(self, factors: Factors) -> Tensor:
+        """Which factors stand for their own score. The others get no count."""
+        return value_of(factors) > 1.001 * self.range.floor

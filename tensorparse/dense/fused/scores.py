@@ -1,0 +1,133 @@
+"""Between the caller's tensors and the arena: scores become factors, and adjoints become counts."""
+
+import math
+from typing import Any
+
+from tensorparse.dense.fused import vectors as v
+from tensorparse.dense.fused.compiler import inner
+from tensorparse.dense.fused.products import transpose
+
+_LOG_2 = math.log(2)
+
+
+@inner
+def scale_of(arena: Any, room: Any, peak: float) -> Any:
+    """The exponent of a scale just above the score `peak`, and that score's log under it."""
+    if peak == -math.inf:
+        return -math.inf, 0.0
+    if not v.is_scaled(arena):
+        return 0.0, 0.0
+    limit = room.largest_exponent
+    exponent = -((-min(max(peak / _LOG_2, -limit), limit)) // 1)
+    return exponent, min(max(peak - exponent * _LOG_2, -1.0), 0.0)
+
+
+@inner
+def lift_table(arena: Any, room: Any, table: Any, argument: Any, sentence: int) -> float:
+    """Pack a table's factors both ways round, and return the exponent of their scale."""
+    lanes, matrix, inner_size = v.lanes(arena), table.lifted, table.inner
+    scores, first = argument.scores, table.offset + sentence * argument.score_step
+    best = v.no_values(arena)
+    for outer in range(table.outer):
+        for middle in range(table.middle):
+            at = first + outer * table.outer_step + middle * table.middle_step
+            for i in range(0, inner_size, lanes):
+                best = v.larger_values(
+                    arena, best, v.read_scores(arena, scores, at + i, inner_size - i)
+                )
+    peak = v.largest_lane(arena, best)
+    exponent, rest = scale_of(arena, room, peak)
+
+    directions, apart = (
+        argument.directions,
+        sentence * (argument.direction_step - argument.score_step),
+    )
+    panel = lanes * matrix.rows
+    for outer in range(table.outer):
+        for middle in range(table.middle):
+            at = first + outer * table.outer_step + middle * table.middle_step
+            to = matrix.at + _packed_place(arena, table, outer, middle)
+            for i in range(0, inner_size, lanes):
+                own = v.read_scores(arena, scores, at + i, inner_size - i)
+                factors = v.factors_of(
+                    arena, own, peak, rest, directions, at + apart + i, inner_size - i
+                )
+                v.store(arena, to, factors)
+                to += panel
+    for column in range(0, matrix.columns, lanes):
+        for row in range(0, matrix.rows, lanes):
+            square = matrix.at + column * matrix.rows + row * lanes
+            transpose(
+                arena,
+                square,
+                lanes,
+                table.flipped.at + row * matrix.columns + column * lanes,
+                lanes,
+            )
+    return exponent
+
+
+@inner
+def write_table_counts(arena: Any, table: Any, argument: Any, sentence: int) -> None:
+    lanes, inner_size = v.lanes(arena), table.inner
+    counts, tangents, panel = argument.counts, argument.tangents, lanes * table.lifted.rows
+    lifted, adjoints = table.lifted.at, table.counts.at
+    for outer in range(table.outer):
+        for middle in range(table.middle):
+            at = table.offset + sentence * argument.size
+            at += outer * table.outer_step + middle * table.middle_step
+            place = _packed_place(arena, table, outer, middle)
+            for i in range(0, inner_size, lanes):
+                factors = v.load(arena, lifted + place)
+                own = v.times(arena, v.load(arena, adjoints + place), factors)
+                own = v.where_counted(arena, own, factors)
+                v.write_counts(arena, counts, tangents, at + i, inner_size - i, own)
+                place += panel
+
+
+@inner
+def _packed_place(arena: Any, table: Any, outer: int, middle: int) -> int:
+    row = outer * table.outer_rows + middle * table.middle_rows
+    column = outer * table.outer_columns + middle * table.middle_columns
+    return column * table.lifted.rows + row * v.lanes(arena)
+
+
+@inner
+def lift_item_scores(
+    arena: Any, room: Any, kind: Any, argument: Any, sentence: int, place: int, to: int
+) -> float:
+    """Write the factors of one cell's own scores, and return the exponent of their scale."""
+    lanes, count = v.lanes(arena), kind.scored_labels
+    at = sentence * argument.score_step + place * count
+    direction = sentence * argument.direction_step + place * count
+    best = v.no_values(arena)
+    for i in range(0, count, lanes):
+        best = v.larger_values(
+            arena, best, v.read_scores(arena, argument.scores, at + i, count - i)
+        )
+    peak = v.largest_lane(arena, best)
+    exponent, rest = scale_of(arena, room, peak)
+    for label in range(0, kind.width, lanes):
+        i = label if count == kind.labels else 0
+        own = v.read_scores(arena, argument.scores, at + i, count - i)
+        factors = v.factors_of(
+            arena, own, peak, rest, argument.directions, direction + i, count - i
+        )
+        v.store(
+            arena, to + label, factors if count == kind.labels else v.first_in_all(arena, factors)
+        )
+    return exponent
+
+
+@inner
+def clear_counts(arena: Any, argument: Any, sentence: int) -> None:
+    counts, tangents, size, lanes = (
+        argument.counts,
+        argument.tangents,
+        argument.size,
+        v.lanes(arena),
+    )
+    for i in range(0, size, lanes):
+        v.write_counts(
+            arena, counts, tangents, sentence * size + i, min(size - i, lanes), v.zero(arena)
+        )

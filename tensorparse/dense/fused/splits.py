@@ -1,0 +1,58 @@
+"""Listing the splits of one parent: the product of a table for each component."""
+
+from typing import Any
+
+from tensorparse.dense.fused.compiler import inner
+
+
+@inner
+def has_splits(lists: Any, rule: Any, slot: int) -> bool:
+    integers = lists.integers
+    for d in range(rule.components):
+        first = (
+            integers[rule.splits + 3 * d] + integers[rule.parent_rows + slot * rule.components + d]
+        )
+        if integers[first] == integers[first + 1]:
+            return False
+    return True
+
+
+@inner
+def list_splits(lists: Any, rule: Any, slot: int) -> int:
+    """Put the slots of the children in `lists.lefts` and `lists.rights`, and say how many.
+
+    The tables hold each child's rows times their stride, so a cell's number is a sum of those.
+    """
+    integers, components = lists.integers, rule.components
+    lefts, rights, old_lefts, old_rights = (
+        lists.lefts,
+        lists.rights,
+        lists.spare_lefts,
+        lists.spare_rights,
+    )
+    if components == 0:
+        lefts[0] = rights[0] = lists.root_slots[rule.number]
+        return 1
+    if components % 2:  # Each component swaps the lists, and the last must write the proper ones.
+        lefts, rights, old_lefts, old_rights = old_lefts, old_rights, lefts, rights
+    lefts[0], rights[0], count = rule.left.slot_of, rule.right.slot_of, 1
+    for d in range(components):
+        lefts, rights, old_lefts, old_rights = old_lefts, old_rights, lefts, rights
+        tables = rule.splits + 3 * d
+        first = integers[tables] + integers[rule.parent_rows + slot * components + d]
+        old_count, count = count, 0
+        for split in range(integers[first], integers[first + 1]):
+            left, right = (
+                integers[integers[tables + 1] + split],
+                integers[integers[tables + 2] + split],
+            )
+            if d < components - 1:
+                for old in range(old_count):
+                    lefts[count + old] = old_lefts[old] + left
+                    rights[count + old] = old_rights[old] + right
+            else:
+                for old in range(old_count):
+                    lefts[count + old] = integers[old_lefts[old] + left]
+                    rights[count + old] = integers[old_rights[old] + right]
+            count += old_count
+    return count

@@ -1,0 +1,85 @@
+"""Handing a request's tensors to a loop, and taking its results back."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tensorparse.dense.duals import Dual, Factors
+from tensorparse.dense.fused import records
+from tensorparse.dense.fused.arena import NUMPY_TYPES, NumberFormat
+from tensorparse.dense.request import Request, ScaledSums
+
+# On any CPU, this many multiply-adds take less than about half a second.
+BRIEF_WORK = 3e8
+
+_CACHE_LINE = 64
+
+
+def sum_product(request: Request) -> str:
+    """The name of the arithmetic that a request for sums needs."""
+    return "Tangents" if request.arithmetic.dual else "SumProduct"
+
+
+def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An empty tensor that is quick to touch for the first time.
+
+    Page faults on fresh memory cost as much as a pass of a loop. NumPy asks the system for huge
+    pages, and torch does not.
+    """
+    block = np.empty(math.prod(shape) + _CACHE_LINE, NUMPY_TYPES[dtype])
+    skipped = -block.ctypes.data % _CACHE_LINE // dtype.itemsize
+    return torch.from_numpy(block[skipped : skipped + math.prod(shape)].reshape(shape))
+
+
+class LoopArguments:
+    """The records of a request's tensors, which this keeps alive, and room for the results.
+
+    `extra` tensors are shared by the batch, and get the last records. The counts are `zeroed` for
+    a loop that does not write them all.
+    """
+
+    def __init__(
+        self, request: Request, numbers: NumberFormat, *extra: Tensor, zeroed: bool = False
+    ) -> None:
+        batch = len(request.lengths)
+        self._numbers = numbers
+        self._scores = [score.contiguous() for score in (*request.scores, *extra)]
+        self._directions = {i: own.contiguous() for i, own in request.directions.items()}
+        self._counts = [
+            [
+                allocate((batch, *request.scores[i].shape[1:]), numbers.dtype)
+                for _ in range(numbers.parts)
+            ]
+            for i in request.wanted
+        ]
+        for parts in self._counts if zeroed else ():
+            for part in parts:
+                part.zero_()
+        self.lengths = np.ascontiguousarray(request.lengths.numpy())
+        self.results = np.zeros(batch, records.RESULT)
+        self.records = np.zeros(len(self._scores), records.ARGUMENT)
+        for record, score in zip(self.records, self._scores, strict=True):
+            record["scores"], record["size"] = score.data_ptr(), math.prod(score.shape[1:])
+            record["score_step"] = record["size"] * (len(score) > 1)
+        for i, direction in self._directions.items():
+            record = self.records[i]
+            record["directions"] = direction.data_ptr()
+            record["direction_step"] = record["size"] * (len(direction) > 1)
+        for i, parts in zip(request.wanted, self._counts, strict=True):
+            self.records[i]["counts"] = parts[0].data_ptr()
+            self.records[i]["tangents"] = parts[-1].data_ptr()
+
+    def sums(self) -> ScaledSums:
+        """The results, once the loop has run. What is not a count is in float64."""
+        total, tangent, exponent, error = (
+            torch.from_numpy(self.results[name].copy())
+            for name in ("total", "tangent", "exponent", "error")
+        )
+        counts = [self._factors(parts) for parts in self._counts]
+        return ScaledSums(self._factors([total, tangent]), exponent, error, counts)
+
+    def _factors(self, parts: list[Tensor]) -> Factors:
+        return Dual(*parts) if self._numbers.parts == 2 else parts[0]

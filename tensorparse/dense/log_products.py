@@ -1,0 +1,103 @@
+"""Matrix products in log space, for any range of scores and any order of derivative."""
+
+import math
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from tensorparse.dense.guard import RANGES
+from tensorparse.dense.registration import register
+from tensorparse.semirings import Log
+from tensorparse.tensors.autograd import may_read
+from tensorparse.tensors.precision import full_precision, widest_float
+
+# How many terms are summed at once in log space.
+_TERMS_AT_ONCE = 2**24
+
+
+def log_product(
+    a: Float[Tensor, "#B m k"], b: Float[Tensor, "#B k n"], *, checked: bool
+) -> tuple[Float[Tensor, "B m n"], Bool[Tensor, "B m"]]:
+    """log(exp(a) @ exp(b)), and the rows where the range of the type was not enough.
+
+    If it is `checked`, those products are redone. Where no value can be read, as under a compiler,
+    that means doing them all in log space.
+    """
+    if checked and not may_read():
+        product = Log().sum(a[..., None] + b[:, None], 2)
+        return product, torch.zeros_like(product[..., 0], dtype=torch.bool)
+    product, inexact = _in_real_numbers(a, b)
+    if not checked or not bool(inexact.any()):
+        return product, inexact
+    if a.dtype != widest_float(a.device):
+        return log_product(a.double(), b.double(), checked=True)[0].to(a.dtype), inexact
+    rows = max(1, _TERMS_AT_ONCE // (b[0].numel() * len(product)))
+    return torch.cat(
+        [Log().sum(own[..., None] + b[:, None], 2) for own in a.split(rows, 1)], 1
+    ), inexact
+
+
+def _in_real_numbers(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A sum is trusted if it is above the root of the floor: nothing that matters has underflowed
+    then, and the powers of its inverse that second derivatives hold are in range."""
+    bounds = RANGES[a.dtype]
+    peaks = [
+        own.detach().amax(axis, keepdim=True).nan_to_num(neginf=0.0)
+        for own, axis in ((a, 2), (b, 1))
+    ]
+    logs = [own - peak for own, peak in zip((a, b), peaks, strict=True)]
+    sums = matrix_product(
+        *(own.masked_fill(own < bounds.log_floor, -math.inf).exp() for own in logs)
+    )
+    possible = matrix_product(*((own > -math.inf).to(a.dtype) for own in (a, b))) > 0
+    least = math.sqrt(bounds.floor)
+    product = (sums.clamp(min=least).log() + peaks[0] + peaks[1]).where(possible, -math.inf)
+    return product, (possible & (sums < least)).any(2)
+
+
+def matrix_product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` in full precision, in both passes."""
+    if torch.compiler.is_compiling():
+        return torch.ops.tensorparse.matrix_product(a, b)
+    return _MatrixProduct.apply(a, b)
+
+
+class _MatrixProduct(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        return torch.ops.tensorparse.matrix_product(a, b)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        a, b = ctx.saved_tensors
+        to_a = matrix_product(seed, b.mT).sum_to_size(a.shape) if ctx.needs_input_grad[0] else None
+        to_b = matrix_product(a.mT, seed).sum_to_size(b.shape) if ctx.needs_input_grad[1] else None
+        return to_a, to_b
+
+    @staticmethod
+    def jvp(ctx: Any, along_a: Tensor, along_b: Tensor) -> Tensor:
+        a, b = ctx.saved_tensors
+        return matrix_product(along_a, b) + matrix_product(a, along_b)
+
+
+def _multiply(a: Tensor, b: Tensor) -> Tensor:
+    with full_precision(a.device):
+        return (a @ b).contiguous()
+
+
+register(
+    "matrix_product(Tensor a, Tensor b) -> Tensor",
+    _multiply,
+    lambda a, b: a.new_empty(torch.sym_max(a.shape[0], b.shape[0]), a.shape[1], b.shape[2]),
+    backward=_MatrixProduct.backward,
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
+)
