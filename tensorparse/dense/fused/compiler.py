@@ -27,12 +27,14 @@ import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
 from tensorparse.tensors.memory import require_memory
 
 _compile: Any = functools.partial(
-    cast(Any, numba.njit), error_model="numpy", _nrt=False, no_cfunc_wrapper=True
+    cast(Any, numba.njit), error_model="numpy", no_rewrites=True, _nrt=False, no_cfunc_wrapper=True
 )
 _intrinsic: Any = intrinsic  # Its callers leave the first argument out, which mypy cannot know.
 _ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -40,8 +42,36 @@ _DENORMALS_ARE_ZERO = 0x8040
 _BYTES_TO_COMPILE = 2**28
 _WORD = ir.IntType(64)
 
+
+class _UnoptimizedLibrary(JITCodeLibrary):
+    """Code that is only linked into its callers.
+
+    Numba would optimize a function and make its machine code once for itself, and once more for
+    each function above it. Leaving all that to the entry halves the wait for the compiler.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # This keeps a copy for the callers.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # LLVM emits no code for these.
+        super()._finalize_final_module()  # type: ignore[misc]
+
+
+class _InnerCompiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _UnoptimizedLibrary(self.state.targetctx.codegen(), "inner")
+
+
 #: Compiles a function that only other compiled functions call.
-inner: Callable[[Callable[..., Any]], Any] = _compile(no_cpython_wrapper=True)
+inner: Callable[[Callable[..., Any]], Any] = _compile(
+    no_cpython_wrapper=True, pipeline_class=_InnerCompiler
+)
 
 
 class entry:
