@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from tensorparse import __version__
-from tensorparse.cli.messages import note
+from tensorparse.cli.messages import NamedOutput, note
 from tensorparse.errors import TensorParseError, TensorParseWarning
 
 COMMANDS = (
@@ -37,11 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.redirect_stdout(NamedOutput(sys.stdout)):
             warnings.simplefilter("default", TensorParseWarning)
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
             status = _run(sys.argv[1:] if arguments is None else list(arguments))
-        sys.stdout.flush()
+            sys.stdout.flush()
         return status
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -111,7 +111,9 @@ def _tensorparse(
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or "out of memory"
+    if isinstance(error, MemoryError) and not isinstance(error, TensorParseError):
+        return f"out of memory: {error}" if str(error) else "out of memory"
+    return str(error)
 
 
 def _discard_output() -> None:

@@ -100,9 +100,6 @@ MaxSpan = Annotated[
 PassThrough = Annotated[
     bool, typer.Option("--pass-through", help="Let any input word be copied to the output as an X.")
 ]
-Inputs = InputFiles
-Weights = WeightsFile
-Columns = ColumnList
 
 
 def chosen_columns(text: str | None) -> list[int | str] | None:

@@ -1,3 +1,4 @@
+import errno
 import os
 import signal
 import subprocess
@@ -73,3 +74,19 @@ def test_a_live_pipe_is_answered_in_utf8_and_closing_it_ends_quietly(tmp_path):
         process.stdout.close()
         process.stdin.write("語\n".encode())
         assert (process.wait(), process.stderr.read()) == (141, b"")
+
+
+def test_a_full_disk_and_a_lack_of_memory_are_named(cli, tmp_path, monkeypatch):
+    def fail(error):
+        def failing(*_):
+            raise error
+
+        return failing
+
+    (tmp_path / "g").write_text("S -> 'a'")
+    with monkeypatch.context() as patch:
+        patch.setattr(sys.stdout, "write", fail(OSError(errno.ENOSPC, "No space left")))
+        result = cli("parse", tmp_path / "g", "-", stdin="a")
+    assert result == (1, "", "error: standard output: No space left\n")
+    monkeypatch.setattr(options, "require_readable", fail(MemoryError("Unable to allocate 1 GiB")))
+    assert cli("parse", "g", "-").stderr == "error: out of memory: Unable to allocate 1 GiB\n"

@@ -10,8 +10,10 @@ import pytest
 from tensorparse.cli import translate_results
 from tensorparse.cli.main import main
 from tensorparse.formats.kbest import parse_entry
+from tensorparse.formats.multitrees import read_multitrees
 from tests.formats.test_joshua import JOSHUA_GLUE
 from tests.formats.test_tmx import memory, unit
+from tests.formats.test_treebank import row
 
 HOUSE = "[X] ||| ein ||| a ||| 1\n[X] ||| haus ||| house ||| 1\n"
 PAIR = 'S / S -> "the" "house" / "das" "Haus"'
@@ -196,3 +198,15 @@ def test_a_new_model_splits_scripts_without_spaces(cli, file, tmp_path):
     text = file("text", "红书\tred book\n红车\tred car\n新书\tnew book\n")
     assert cli("train", text, "--tokenize", "--output", tmp_path / "model").status == 0
     assert cli("translate", tmp_path / "model", stdin="新车").lines == ["new car"]
+
+
+def test_given_trees_may_have_a_form_with_a_space_and_a_faulty_sentence(cli, file):
+    text = file("text", "10 000 books ||| 10 000 Bücher\nbooks ||| Bücher\n")
+    rows = [row(1, 2).replace("w1", "10 000"), row(2, 0).replace("w2", "books"), "", row(1, 5)]
+    run = "align", text, "--given-trees", file("bank", "\n".join(rows)), "--trees", file("out", "")
+    assert "--skip-faulty-trees" in cli(*run).stderr
+    result = cli(*run, "--skip-faulty-trees")
+    assert (result.status, len(result.lines)) == (0, 2), result.stderr
+    assert "1 faulty tree of 2" in result.stderr
+    first, second = read_multitrees(text.with_name("out"))
+    assert first.words() == ["10", "000", "books"] and second is None
