@@ -7,9 +7,10 @@ from pathlib import Path
 from measure import arguments
 
 FOLDER = Path(__file__).parent
+SHARED = {"all", "measure", "dense_workloads"}  # modules that measure nothing themselves
 
 if __name__ == "__main__":
-    names = sorted({path.stem for path in FOLDER.glob("*.py")} - {"all", "measure"})
+    names = sorted({path.stem for path in FOLDER.glob("*.py")} - SHARED)
     parser = arguments(__doc__)
     parser.add_argument("--skip", action="append", default=[], choices=names)
     options = parser.parse_args()
