@@ -59,7 +59,7 @@ class _UnoptimizedLibrary(JITCodeLibrary):
         for function in self._final_module.functions:
             if not function.is_declaration:
                 function.linkage = "available_externally"  # LLVM emits no code for these.
-        super()._finalize_final_module()  # type: ignore[misc]
+        super()._finalize_final_module()
 
 
 class _InnerCompiler(Compiler):
