@@ -67,7 +67,7 @@ def test_a_named_encoding_is_strict(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (gzip.compress(b"some words\n" * 99)[:-12], "gzip data is damaged"),
+        (gzip.compress(b"some words\n" * 99, mtime=0)[:-12], "gzip data is damaged"),
         ("some words".encode("utf-16-le"), "NUL bytes"),
         ("some words".encode("utf-16")[:-1], "cannot be decoded"),
         (b"PK\x03\x04 and so on", "zip file"),
