@@ -13,7 +13,7 @@ from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import InferenceTest, SideCondition
 from tensorparse.deduction.termination import Goal
 from tensorparse.dense.rule_lists.cells import NO_GOAL
-from tensorparse.dense.rule_lists.chart import ChartPart, ChartValues, RuleListChart
+from tensorparse.dense.rule_lists.chart import ChartPart, FillValues, RuleListChart
 from tensorparse.dense.rule_lists.gap_free import without_gaps
 from tensorparse.dense.rule_lists.host_lists import upload
 from tensorparse.dense.rule_lists.rules import RuleTables
@@ -122,8 +122,8 @@ def slots_of_labels(
 
 
 def _in_pieces(
-    problem: DenseProblem, values: ChartValues, pieces: int
-) -> tuple[RuleListChart, ChartValues, Int64[np.ndarray, "pieces labels"]]:
+    problem: DenseProblem, values: FillValues, pieces: int
+) -> tuple[RuleListChart, FillValues, Int64[np.ndarray, "pieces labels"]]:
     """The chart without gaps, its values, and its label for each piece of a label, or -1."""
     rules, source, first_piece = without_gaps(problem.layout.rules)
     inputs = problem.layout.inputs
@@ -134,4 +134,4 @@ def _in_pieces(
     weights = torch.nn.functional.pad(values.rules, (0, 1))
     weights = weights[:, upload([source], weights.device)[0]]
     labels = first_piece[:-1] + np.arange(pieces)[:, None]
-    return chart, ChartValues(weights, values.seeds), np.where(labels < first_piece[1:], labels, -1)
+    return chart, FillValues(weights, values.seeds), np.where(labels < first_piece[1:], labels, -1)

@@ -14,7 +14,7 @@ from tensorparse.deduction.algorithm import deduce
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import Predicate
-from tensorparse.dense.rule_lists.chart import ChartValues, RuleListChart
+from tensorparse.dense.rule_lists.chart import FillValues, RuleListChart
 from tensorparse.dense.rule_lists.host_lists import upload
 from tensorparse.dense.rule_lists.rules import NO_CHILD
 from tensorparse.grammar.normal_form import NO_TERM
@@ -34,7 +34,7 @@ AxiomValues = Callable[[Tensor, Tensor], Tensor]
 class ProblemValues(NamedTuple):
     """What a fill starts from, and the values of the inputs that have no words, if any can."""
 
-    chart: ChartValues
+    chart: FillValues
     wordless: Float[Tensor, " batch"] | None
 
 
@@ -111,7 +111,7 @@ class DenseProblem:
         for products in of_rules, of_seeds:
             while len(products) > 1:
                 products.append(semiring.times(products.pop(), products.pop()))
-        return ProblemValues(ChartValues(of_rules[0], of_seeds[0]), wordless)
+        return ProblemValues(FillValues(of_rules[0], of_seeds[0]), wordless)
 
     def with_wordless(self, totals: Tensor, wordless: Tensor | None) -> Tensor:
         """The chart's totals, completed by those of the inputs without words."""
@@ -131,7 +131,7 @@ class DenseProblem:
 
         of_terms = self._term_values(semiring, lift, scores[0].dim() == features[0].dim() == 1)
         (rules, seeds), wordless = self._values(semiring, lift, of_terms)
-        totals, counts = self.chart.counts(ChartValues(rules[..., 0], seeds[..., 0]))
+        totals, counts = self.chart.counts(FillValues(rules[..., 0], seeds[..., 0]))
         means = (counts.rules * rules[..., 1]).sum(1)
         means = means.index_add(0, self._indexes.seed_input, counts.seeds * seeds[:, 1])
         if wordless is None:
@@ -139,7 +139,7 @@ class DenseProblem:
         return self.with_wordless(totals, wordless[:, 0]), self.with_wordless(means, wordless[:, 1])
 
     def derivation_scores(
-        self, values: ChartValues, derivations: list[list[int]]
+        self, values: FillValues, derivations: list[list[int]]
     ) -> Float[Tensor, " batch"]:
         """The differentiable sum of each derivation's log weights."""
         owners = [number for number, derivation in enumerate(derivations) for _ in derivation]

@@ -30,7 +30,7 @@ from tensorparse.runtime.batching import batches_by_length, in_halves
 from tensorparse.semirings import Viterbi
 from tensorparse.tensors.memory import require_memory
 
-Result = TypeVar("Result")
+R = TypeVar("R")
 
 # A part's charts have about this many addresses in all, unless it is one input.
 _PART_ON_CPU, _PART = 2**23, 2**25
@@ -38,14 +38,14 @@ _PART_ON_CPU, _PART = 2**23, 2**25
 _ADDRESS_BYTES, _CELL_BYTES, _SPLIT_BYTES = 32, 100, 64
 
 
-class ChartValues(NamedTuple):
+class FillValues(NamedTuple):
     """The values of the rules, for all inputs or for each, and those of the seeds."""
 
     rules: Float[Tensor, "#batch rules"]
     seeds: Float[Tensor, " seeds"]
 
-    def detach(self) -> "ChartValues":
-        return ChartValues(self.rules.detach(), self.seeds.detach())
+    def detach(self) -> "FillValues":
+        return FillValues(self.rules.detach(), self.seeds.detach())
 
 
 class ChartPart(NamedTuple):
@@ -54,7 +54,7 @@ class ChartPart(NamedTuple):
     inputs: Int64[np.ndarray, " batch"]
     seeds: Int64[np.ndarray, " seeds"]
     tables: ChartTables
-    values: ChartValues
+    values: FillValues
     allowed: Bool[Tensor, "batch cells"] | None
 
     @property
@@ -81,7 +81,7 @@ class RuleListChart:
     def cost(self) -> ChartCost:
         return chart_cost(self.tables, self.inputs.lengths)
 
-    def totals(self, semiring: str, values: ChartValues) -> Float[Tensor, " batch"]:
+    def totals(self, semiring: str, values: FillValues) -> Float[Tensor, " batch"]:
         """The value of each input's goal. Differentiable at any order."""
         recording = torch.is_grad_enabled() and any(part.requires_grad for part in values)
         if recording and semiring == "log" and values.rules.device.type != "cpu":
@@ -92,15 +92,15 @@ class RuleListChart:
         )
         return _in_order(totals, [part.inputs for part in parts])
 
-    def counts(self, values: ChartValues) -> tuple[Float[Tensor, " batch"], ChartValues]:
+    def counts(self, values: FillValues) -> tuple[Float[Tensor, " batch"], FillValues]:
         """The log totals, and each input's expected counts. Differentiable at any order."""
         parts, found = self._map(values, lambda part: operators.rule_list_counts(*part.arguments))
         totals, rules, seeds = map(list, zip(*found, strict=True))
         inputs = [part.inputs for part in parts]
         of_seeds = _in_order(seeds, [part.seeds for part in parts])
-        return _in_order(totals, inputs), ChartValues(_in_order(rules, inputs), of_seeds)
+        return _in_order(totals, inputs), FillValues(_in_order(rules, inputs), of_seeds)
 
-    def best(self, values: ChartValues) -> tuple[Float[Tensor, " batch"], list[list[int]]]:
+    def best(self, values: FillValues) -> tuple[Float[Tensor, " batch"], list[list[int]]]:
         """The best scores, and each input's inferences as `BestDerivations` describes them."""
         parts, found = self._map(
             values.detach(), lambda part: operators.rule_list_best(*part.arguments)
@@ -118,15 +118,15 @@ class RuleListChart:
     def items(
         self,
         semiring: str,
-        values: ChartValues,
-        read: Callable[[ChartPart, Float[Tensor, "batch addresses"]], Result],
-    ) -> tuple[Float[Tensor, " batch"], list[Result]]:
+        values: FillValues,
+        read: Callable[[ChartPart, Float[Tensor, "batch addresses"]], R],
+    ) -> tuple[Float[Tensor, " batch"], list[R]]:
         """The totals, and what `read` makes of each part's items while they are in memory.
 
         Those are expected counts under "log", and best outside scores under "max".
         """
 
-        def work(part: ChartPart) -> tuple[Tensor, Result]:
+        def work(part: ChartPart) -> tuple[Tensor, R]:
             addresses = part.tables.cells.addresses
             totals, items = operators.rule_list_items(*part.arguments, semiring, addresses)
             return totals, read(part, items)
@@ -143,11 +143,11 @@ class RuleListChart:
 
         rules = len(self.tables.binary.rule_number) + len(self.tables.unary.rule_number)
         seeds = torch.where(counted, 0.0, -math.inf)
-        parts, found = self._map(ChartValues(seeds.new_zeros(1, rules), seeds), work)
+        parts, found = self._map(FillValues(seeds.new_zeros(1, rules), seeds), work)
         inputs = [part.inputs for part in parts]
         return InferenceCensus(*(_in_order(list(c), inputs) for c in zip(*found, strict=True)))
 
-    def cycle_weights(self, semiring: str, values: ChartValues) -> Float[Tensor, "rows cycles"]:
+    def cycle_weights(self, semiring: str, values: FillValues) -> Float[Tensor, "rows cycles"]:
         """On the host, the values that closing the unary cycles takes the star of."""
         if not self.tables.unary.cyclic:
             return torch.zeros(1, 0, device="cpu")
@@ -155,9 +155,9 @@ class RuleListChart:
         return close_core(self.tables.unary, operators.SEMIRINGS[semiring], rules).cycles
 
     def _map(
-        self, values: ChartValues, work: Callable[[ChartPart], Result]
-    ) -> tuple[list[ChartPart], list[Result]]:
-        def one_part(chosen: list[int]) -> Iterator[tuple[ChartPart, Result]]:
+        self, values: FillValues, work: Callable[[ChartPart], R]
+    ) -> tuple[list[ChartPart], list[R]]:
+        def one_part(chosen: list[int]) -> Iterator[tuple[ChartPart, R]]:
             part = self._part(np.sort(chosen), values)
             yield part, work(part)
 
@@ -169,7 +169,7 @@ class RuleListChart:
         found = [pair for batch in batches for pair in in_halves(one_part, batch)]
         return [part for part, _ in found], [result for _, result in found]
 
-    def _part(self, chosen: Int64[np.ndarray, " batch"], values: ChartValues) -> ChartPart:
+    def _part(self, chosen: Int64[np.ndarray, " batch"], values: FillValues) -> ChartPart:
         inputs, seeds = select_inputs(self.inputs, chosen)
         device, sizes = values.rules.device, inputs.lengths.max(0).clip(min=1)
         what = f"the dense chart for {' and '.join(map(str, sizes))} words"
@@ -180,7 +180,7 @@ class RuleListChart:
         if len(chosen) < len(self.inputs.lengths):
             rows, own_seeds = upload([chosen, seeds], device)
             rules = values.rules if len(values.rules) == 1 else values.rules[rows]
-            values = ChartValues(rules, values.seeds[own_seeds])
+            values = FillValues(rules, values.seeds[own_seeds])
             spans = None if spans is None else spans[rows]
         allowed = None if spans is None else allowed_cells(tables, spans)
         return ChartPart(chosen, seeds, tables, values, allowed)

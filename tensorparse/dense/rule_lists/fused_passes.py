@@ -23,7 +23,7 @@ from tensorparse.dense.rule_lists.tensor_best import BestDerivations, WalkTables
 from tensorparse.dense.rule_lists.unary import with_chains
 from tensorparse.semirings import Log, Real, Semiring, Viterbi
 
-Result = TypeVar("Result")
+R = TypeVar("R")
 
 # A sum is trusted if its error bound is at most this share of it, which is under its rounding.
 _NEGLIGIBLE = 2.0**-60
@@ -117,10 +117,10 @@ class FusedChart:
         parts = np.array(scores), np.concatenate(derivations), sizes
         return BestDerivations(*map(torch.from_numpy, parts))
 
-    def _each_input(self, run: Callable[[int, _Thread], Result], outside: bool) -> list[Result]:
+    def _each_input(self, run: Callable[[int, _Thread], R], outside: bool) -> list[R]:
         """The longest inputs go first, so that the threads finish together."""
         waiting = iter(np.argsort(-self.tables.inputs.lengths.sum(1)).tolist())
-        results: dict[int, Result] = {}
+        results: dict[int, R] = {}
 
         def take_inputs(queue: TaskQueue) -> None:
             thread = _Thread(queue, Workspace.of(self.tables, self.loops, outside))

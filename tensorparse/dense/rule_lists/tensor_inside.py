@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tensorparse.dense.rule_lists.cells import NO_GOAL, ChartTables
 from tensorparse.dense.rule_lists.host_lists import upload
-from tensorparse.dense.rule_lists.tensor_steps import LevelStep, level_steps
+from tensorparse.dense.rule_lists.tensor_steps import CellStep, level_steps
 from tensorparse.dense.rule_lists.unary import with_chains
 from tensorparse.semirings import Semiring
 
@@ -67,7 +67,7 @@ class TensorChart:
         """The value of each input's goal."""
         return self.values.view(-1).index_select(0, self.goal_entries)
 
-    def slot_addresses(self, step: LevelStep[Tensor]) -> Int64[Tensor, "slots cells"]:
+    def slot_addresses(self, step: CellStep[Tensor]) -> Int64[Tensor, "slots cells"]:
         return self.slots[: self.tables.labels.kind_slots[step.kind], None] + step.addresses
 
     def read(self, chart: Tensor, addresses: Int64[Tensor, " *shape"]) -> Tensor:
@@ -93,7 +93,7 @@ class TensorChart:
         rules = self.groups[group]
         return self.semiring.times(pairs.index_select(0, rules.rule_pair), rules.weights)
 
-    def forbidden(self, step: LevelStep[Tensor]) -> Bool[Tensor, "slots cells batch"]:
+    def forbidden(self, step: CellStep[Tensor]) -> Bool[Tensor, "slots cells batch"]:
         """The constituents that the mask rules out."""
         assert self.allowed is not None
         labels = self.tables.labels
@@ -101,7 +101,7 @@ class TensorChart:
         constituents = slots < int(labels.kind_constituents[step.kind])
         return constituents & ~self.allowed.T.index_select(0, step.cells)
 
-    def _fill(self, step: LevelStep[Tensor]) -> None:
+    def _fill(self, step: CellStep[Tensor]) -> None:
         semiring, addresses = self.semiring, self.slot_addresses(step)
         offers = []
         for group, children in zip(step.groups, step.children, strict=True):

@@ -23,7 +23,7 @@ _STEP_ENTRIES_ON_CPU, _STEP_ENTRIES = 2**20, 2**25
 _UPLOAD_ENTRIES = 2**20
 
 
-class LevelStep(NamedTuple, Generic[Indexes]):
+class CellStep(NamedTuple, Generic[Indexes]):
     """Cells that are filled together, and the groups of rules that can split them."""
 
     number: int  # that of its first cell
@@ -38,13 +38,13 @@ class LevelStep(NamedTuple, Generic[Indexes]):
 
 def level_steps(
     tables: ChartTables, device: torch.device, downward: bool = False
-) -> Iterator[LevelStep[Tensor]]:
+) -> Iterator[CellStep[Tensor]]:
     """The steps from the words up, or from the goals down.
 
     Cells have unequal numbers of splits. The padding points past the chart's last cell, where a
     tensor chart keeps a cell of zeros.
     """
-    held: list[LevelStep[np.ndarray]] = []
+    held: list[CellStep[np.ndarray]] = []
     entries = 0
     for step in _host_steps(tables, device, downward):
         held.append(step)
@@ -57,21 +57,21 @@ def level_steps(
 
 
 def _uploaded(
-    steps: list[LevelStep[np.ndarray]], device: torch.device
-) -> Iterable[LevelStep[Tensor]]:
+    steps: list[CellStep[np.ndarray]], device: torch.device
+) -> Iterable[CellStep[Tensor]]:
     arrays = [a for s in steps for a in (s.cells, s.addresses, s.parents, *s.children)]
     tensors = iter(upload(arrays, device))
     for step in steps:
         cells, addresses, parents = next(tensors), next(tensors), next(tensors)
         children = [next(tensors) for _ in step.groups]
-        yield LevelStep(
+        yield CellStep(
             step.number, step.kind, step.seeded, step.groups, cells, addresses, parents, children
         )
 
 
 def _host_steps(
     tables: ChartTables, device: torch.device, downward: bool
-) -> Iterator[LevelStep[np.ndarray]]:
+) -> Iterator[CellStep[np.ndarray]]:
     labels, binary, _, cells, inputs = tables
     budget = (_STEP_ENTRIES_ON_CPU if device.type == "cpu" else _STEP_ENTRIES) // len(
         inputs.lengths
@@ -99,7 +99,7 @@ def _host_steps(
                 children = [_children(tables, group, own) for group in groups]
                 joined = np.concatenate([own[:0], *parents])
                 addresses = cells.address[own]
-                yield LevelStep(
+                yield CellStep(
                     int(own[0]), kind, has_seeds, groups, own, addresses, joined, children
                 )
 
