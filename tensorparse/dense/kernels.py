@@ -1,7 +1,9 @@
 """Choosing the implementation of each fill, and redoing what its range guard calls inexact."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 import torch
@@ -25,6 +27,7 @@ _TINY_LEVELS, _TINY_NUMBERS = 16, 2**15
 Attempt = Callable[[Request], list[Tensor]]
 
 _has_warned = False
+_is_silent = ContextVar("is_silent", default=False)
 
 
 def grammar_for(structure: str, scores: Sequence[Tensor]) -> DenseGrammar:
@@ -100,9 +103,19 @@ def exactly(attempts: Sequence[Attempt], request: Request) -> list[Tensor]:
     return [inexact, *results]
 
 
+@contextmanager
+def redoing_silently() -> Iterator[None]:
+    """Redo inexact inputs with no warning: for scores that the user neither made nor can change."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
 def _warn_once() -> None:
     global _has_warned
-    if not _has_warned:
+    if not _has_warned and not _is_silent.get():
         _has_warned = True
         message = (
             "some scores lie too far apart for float32, so those inputs are parsed again in "

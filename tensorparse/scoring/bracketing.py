@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorparse.alignment.words.bitext import cell_mask
 from tensorparse.alignment.words.pieces import Pieces
 from tensorparse.dense.itg.trees import alignment_tree, bracket
+from tensorparse.dense.kernels import redoing_silently
 from tensorparse.distributions.itg import ITG
 from tensorparse.formats.links import WordLink
 from tensorparse.runtime.batching import map_in_batches
@@ -86,6 +87,7 @@ class BracketingGrammar(ABC):
         nulls = torch.zeros_like(gains[:, :, 0]), torch.zeros_like(gains[:, 0])
         return ITG(gains, *nulls, lengths, straight=self.straight, inverted=self.inverted)
 
+    @redoing_silently()
     def _in_batches(
         self,
         work: Callable[[list[ScoredPair]], list[R]],

@@ -14,6 +14,7 @@ from torch.nn.functional import softplus
 
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.pivot import PivotAligner
+from tensorparse.dense.kernels import redoing_silently
 from tensorparse.errors import FormatError, InputError, TensorParseWarning
 from tensorparse.formats.text import FilePath, write_directory_atomically
 from tensorparse.runtime.batching import chunks
@@ -130,6 +131,7 @@ class ParaphraseGrammar(BracketingGrammar):
         return link_gains(spelled.maximum(MOST_LIKENESS * told), information)
 
     @torch.no_grad()
+    @redoing_silently()
     def likelihood(self, translations: Iterable[Sequence[str]]) -> HeldOutLikelihood:
         """How well the grammar predicts held-out translations from one another.
 

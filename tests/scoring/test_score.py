@@ -1,10 +1,13 @@
 import math
 import random
+import warnings
 
 import pytest
 import sacrebleu
 import torch
 
+from tensorparse.dense import kernels
+from tensorparse.dense.fused import choice
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.scoring import long_pairs, rule_list
@@ -194,3 +197,16 @@ def test_cuts_follow_the_match_where_tokens_repeat(letters, middle):
     right, wrong = score([swapped, half_wrong], [reference] * 2).lines
     assert right > 0.95 and right > wrong
     assert score([swapped], [reference], measure="edit-distance").lines == [-1]
+
+
+def test_only_a_users_own_scores_are_said_to_need_float64(monkeypatch):
+    monkeypatch.setattr(kernels, "_has_warned", False)
+    words = tuple(letter * 12 for letter in "abcdefghijklmnop")
+    shuffled = words[1::2] + words[::2]
+    grammar = LikenessGrammar()
+    itg = grammar.itg(grammar.gains([(words, shuffled)]), torch.tensor([[16, 16]]))
+    with choice.kernels("tensors"):
+        with warnings.catch_warnings(action="error"):
+            score([" ".join(shuffled)], [" ".join(words)])
+        with pytest.warns(TensorParseWarning, match="float64"):
+            itg.log_partition()

@@ -20,7 +20,7 @@ from tensorparse.dense.request import Request
 from tensorparse.semirings import Viterbi
 
 
-class _MaxPlus(Viterbi):
+class _MaxPlusPass(Viterbi):
     """No dense score is +inf, so a sum needs no care for zero times infinity."""
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
@@ -28,13 +28,13 @@ class _MaxPlus(Viterbi):
 
 
 def best_chart(plan: ChartPlan, request: Request) -> Float[Tensor, "B items"]:
-    chart = SemiringChart(plan, _MaxPlus(), request.lengths, request.scores[0])
+    chart = SemiringChart(plan, _MaxPlusPass(), request.lengths, request.scores[0])
     inside = chart.inside(log_weights(chart.device_plan, request.scores, request.lengths))
     return by_item(inside[: plan.vector_kinds])
 
 
 def max_marginals(plan: ChartPlan, request: Request) -> list[Tensor]:
-    chart = SemiringChart(plan, _MaxPlus(), request.lengths, request.scores[0])
+    chart = SemiringChart(plan, _MaxPlusPass(), request.lengths, request.scores[0])
     weights = log_weights(chart.device_plan, request.scores, request.lengths)
     best = _best_through_parts(chart, weights, chart.inside(weights))
     results = []
