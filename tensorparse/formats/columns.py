@@ -19,6 +19,7 @@ SAMPLE_LINES = 100
 _FEWEST_LINES_JUDGED = 3
 _TAB_BETWEEN_WORDS = re.compile(r"[^ \t|] *\t[ \t]*[^ \t|]")
 _ID = re.compile(r"(?=[^0-9]*+[0-9])[!-~]+|https?://\S+")
+_LICENCE = re.compile(r"CC[- ]?BY\b|CC0\b")
 _QUOTED_CELL = re.compile(r'"(?:[^"]|"")*+"')
 
 
@@ -88,6 +89,8 @@ class ColumnFile:
             return self._chosen([int(column) for column in self.columns])
         if expected > 1:
             self._warn_of_odd_columns()
+        else:
+            self._warn_of_joined_columns()
         numbered = enumerate(self._lines, start=1)
         return (LineCells(number, self._cells(line, expected)) for number, line in numbered)
 
@@ -142,11 +145,20 @@ class ColumnFile:
                 self.name,
             )
 
+    def _warn_of_joined_columns(self) -> None:
+        """One tab may be a stray one, but the same number in most lines makes a table."""
+        rows = [self._cells(line.strip(" \t"), None) for line in self._sample]
+        alike = [row for row in rows if len(row) == self._file_width]
+        if self._file_width > 1 and len(alike) >= _FEWEST_LINES_JUDGED:
+            warn(
+                f"its lines have {self._file_width} columns, but each is read whole as one "
+                "sentence; --columns N picks one column",
+                self.name,
+            )
+
     def _warn_of_odd_columns(self) -> None:
         rows = [self._cells(line, None) for line in self._sample]
         rows = [row for row in rows if len(row) >= self._file_width and any(row)]
-        if len(rows) < _FEWEST_LINES_JUDGED:
-            return
         columns = [[row[place] for row in rows] for place in range(self._file_width)]
         variety = max(len(set(column)) for column in columns)
         oddities = [_oddity(column, variety) for column in columns]
@@ -182,6 +194,8 @@ def _sampled(lines: Iterator[str], has_more: Callable[[], bool]) -> tuple[list[s
 def _oddity(cells: list[str], variety: int) -> str | None:
     """Why a column seems to hold no sentences, where the most varied one has `variety` values."""
     filled = [cell for cell in cells if cell and not cell.startswith("(((")]  # but for lattices
+    if filled and all(map(_LICENCE.match, filled)):
+        return "looks like a licence"
     if len(filled) < _FEWEST_LINES_JUDGED:
         return None
     if sum(bool(_ID.fullmatch(cell)) for cell in filled) >= 0.9 * len(filled):

@@ -17,6 +17,7 @@ from tensorparse.structures.multitree import Multitree
 _PARSERS = dict.fromkeys(DEFAULT_FIELDS, list.__getitem__) | {
     name: DEFAULT_FIELD_PARSERS[name] for name in ("id", "head")
 }
+_HEAD = DEFAULT_FIELDS.index("head")
 _COLUMNS_NEEDED = DEFAULT_FIELDS.index("deprel") + 1
 
 
@@ -79,8 +80,11 @@ def _read_word(line: str, number: int, expected: int) -> _WordLine | None:
         raise InputError(f"expected 10 columns separated by tabs, found {len(columns)}")
     try:
         token = parse_line("\t".join(columns), DEFAULT_FIELDS, dict(_PARSERS))
-    except (ParseException, ValueError) as error:
-        raise InputError(str(error)) from None
+    except (ParseException, ValueError):
+        raise InputError(
+            "the columns ID and HEAD must hold word numbers, "
+            f"but hold {columns[0]!r} and {columns[_HEAD]!r}"
+        ) from None
     if isinstance(token["id"], tuple):
         return None
     if token["id"] != expected:

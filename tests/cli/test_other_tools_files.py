@@ -189,7 +189,7 @@ def test_align_reads_the_same_pairs_from_any_layout(cli, file):
     tmx = file("tmx", memory(*(unit(en=en, de=de) for en, de in PAIRS)))
     assert cli("align", table, "--columns", "1,2") == cli("align", tmx) == plain
     assert len(plain.lines) == 3 and all(plain.lines)
-    assert "column 3 hardly varies" in cli("align", table).stderr
+    assert "column 3 looks like a licence" in cli("align", table).stderr
     naacl, pharaoh = file("naacl", "0001 1 1 S\n0001 2 2 P\n"), file("pharaoh", "0-0 1?1\n")
     assert cli("align", tmx, "--gold", naacl) == cli("align", tmx, "--gold", pharaoh)
 

@@ -60,9 +60,10 @@ SENTENCES = [("the house", "das Haus"), ("the book", "das Buch"), ("the car", "d
 @pytest.mark.parametrize(
     ("extra", "oddity"),
     [
-        ("CC-BY 2.0", "hardly varies"),
+        ("CC-BY 2.0", "looks like a licence"),
+        ("Public domain", "hardly varies"),
         (
-            "CC-BY 2.0 (France) Attribution: tatoeba.org #{0}1 (A{0}) & #{0}7 (B{0})",
+            "(France) Attribution: tatoeba.org #{0}1 (A{0}) & #{0}7 (B{0})",
             "hardly varies",
         ),
         ("{0}", "looks like ids"),
@@ -120,3 +121,20 @@ def test_cells_that_a_spreadsheet_quoted_get_a_warning(tmp_path, text):
 def test_lattices_do_not_look_like_ids(tmp_path):
     text = "".join(f"((('{word}',0,1),),) ||| {word}\n" for word in "abc")
     assert len(list(read_parallel(files(tmp_path, text)))) == 3
+
+
+def test_a_licence_shows_in_a_single_line(tmp_path):
+    with pytest.warns(TensorParseWarning, match="column 3 looks like a licence"):
+        list(read_parallel(files(tmp_path, "the house\tdas Haus\tCC-BY 2.0 (France)\n")))
+
+
+@pytest.mark.parametrize("separator", ["\t", " ||| "])
+def test_a_table_that_is_read_as_one_language_gets_a_warning(tmp_path, separator):
+    table = "".join(f"{en}{separator}{de}\n" for en, de in SENTENCES)
+    strays = f"a\t\n\tb\nc{separator}d\ne\nf\n"
+    paths = files(tmp_path, table, strays)
+    with pytest.warns(TensorParseWarning, match="have 2 columns.*--columns N"):
+        assert len(list(read_parallel(paths[0], components=1))) == 3
+    with warnings.catch_warnings(action="error"):
+        assert next(read_parallel(paths[0], components=1, columns=[1])) == (["das", "Haus"],)
+        assert len(list(read_parallel(paths[1], components=1))) == 5

@@ -124,7 +124,7 @@ def test_depth_has_no_limit():
         (f"{row(1, 0)}\n{row(2, 3)}\n{row(3, 2)}", "line 2: .* cycle"),
         (f"{row(1, 0)}\n{row(1, 0)}", "line 2: .* blank line"),
         (row(1, "_"), "line 1: .* no head"),
-        (row(1, "x"), "line 1: .*'head'"),
+        (row(1, "x"), "line 1: .* HEAD must hold word numbers, but hold '1' and 'x'"),
         ("1\tword\tword", "line 1: expected 10 columns"),
         ("Just text.\n", "no trees"),
     ],
