@@ -12,3 +12,13 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public data is absent; set TENSORPARSE_DATA to its folder")
     return folder
+
+
+@pytest.fixture
+def no_compiler(monkeypatch):
+    """Fail the test if this process asks for Numba. Another process says that it cannot have it."""
+    monkeypatch.delenv("TENSORPARSE_KERNELS", raising=False)
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.setattr(
+        "tensorparse.dense.fused.choice._numba_works", lambda: pytest.fail("it waits for Numba")
+    )

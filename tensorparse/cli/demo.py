@@ -8,6 +8,8 @@ from tensorparse.cli import options
 from tensorparse.cli.messages import note
 
 if TYPE_CHECKING:
+    import torch
+
     from tensorparse.translation.translator import Translator
 
 _TRAINING, _DEV, _UNSEEN, _SHOWN = 600, 20, 30, 3
@@ -15,11 +17,18 @@ _TRAINING, _DEV, _UNSEEN, _SHOWN = 600, 20, 30, 3
 
 def command(device: options.Device = "cpu", seed: options.Seed = 0) -> None:
     """Train on a built-in synthetic corpus in three languages, and translate unseen sentences."""
+    from tensorparse.dense.fused.choice import kernels
+
+    # The whole run takes less time than compiling the fused loops would.
+    with kernels("tensors"):
+        _train_and_show(options.resolve_device(device), seed)
+
+
+def _train_and_show(device: "torch.device", seed: int) -> None:
     from tensorparse.translation.synthetic import synthetic_corpus
     from tensorparse.translation.translator import Translator
     from tensorparse.views import pretty
 
-    place = options.resolve_device(device)
     corpus = synthetic_corpus(_TRAINING + _DEV + _UNSEEN, seed)
     training, dev, unseen = corpus[:_TRAINING], corpus[_TRAINING:-_UNSEEN], corpus[-_UNSEEN:]
     example = next((row for row in unseen if "never" in row[0].split()), unseen[0])
@@ -29,7 +38,7 @@ def command(device: options.Device = "cpu", seed: options.Seed = 0) -> None:
         "discontinuous constructions (ne ... jamais, ruft ... an).",
         flush=True,
     )
-    translator = Translator.train(training, dev, passes=1, device=place, report=note)
+    translator = Translator.train(training, dev, passes=1, device=device, report=note)
 
     print("\nLinks in a line that training did not see")
     _show_links(translator, example)

@@ -185,7 +185,7 @@ def test_what_a_killed_run_left_is_cleared_and_damage_is_named(cli, synthetic, t
     assert cli(*train).status == 0 and not stale.exists()
 
 
-def test_the_demo_learns_its_corpus(cli):
+def test_the_demo_learns_its_corpus(cli, no_compiler):
     result = cli("demo")
     assert result.status == 0 and "synthetic" in result.stdout and "X/X/X" in result.stdout
     counts = re.findall(r"(\d+) of (\d+) unseen lines exactly right", result.stdout)
