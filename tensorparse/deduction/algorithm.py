@@ -52,6 +52,14 @@ class Outcome(NamedTuple):
     #: Whether the search stopped at the best derivations, before its side conditions had seen all.
     may_prune_more: bool
 
+    def forest_of_all_items(self, logic: Logic) -> Forest:
+        """`forest`; or if a limit ended the parse, a forest of all that had been inferred."""
+        if self.chart is None:
+            return self.forest
+        with torch.inference_mode(False):
+            everything = self.chart.all_items().ids
+            return pack_forest(self.chart, everything[:0], everything, logic.alternatives)
+
 
 @dataclass(frozen=True)
 class _Settings:

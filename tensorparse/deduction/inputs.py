@@ -96,6 +96,26 @@ class Inputs:
         given = torch.cat([score.to(weights) for score in of_lattices])
         return weights.index_add(0, self.path_owner, given[self.path_arc])
 
+    def like_scores(self, features: Sequence[Tensor | None]) -> list[Tensor]:
+        """A user's features as a tensor for each of `scores`, of its type and on its device."""
+        scores = self.scores
+        if not 1 <= len(features) <= len(scores):
+            raise InputError(f"expectation takes a tensor for each of the {len(scores)} scores")
+        given = [torch.zeros_like(score) for score in scores]
+        for number, (feature, score) in enumerate(zip(features, scores, strict=False)):
+            if feature is None:
+                continue
+            shapes = [score.shape]
+            if number == 0:  # the productions' features may be shared, or each input's own
+                shapes += [score.shape[-1:], torch.Size([len(self), score.shape[-1]])]
+            if not isinstance(feature, Tensor) or feature.shape not in shapes:
+                found = list(feature.shape) if isinstance(feature, Tensor) else f"{feature!r:.60}"
+                raise InputError(
+                    f"features[{number}] must have shape {list(score.shape)}, not {found}"
+                )
+            given[number] = feature.to(score)
+        return given
+
     def has_same_arcs(self, other: "Inputs") -> bool:
         """Whether both have the same words between the same nodes, whatever their weights."""
         columns = "sentence", "place", "start", "end", "lengths", "bypass_sentence", "bypassed"
