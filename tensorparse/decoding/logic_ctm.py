@@ -14,16 +14,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.cube_search import DEFAULT_BEAM, checked_limit, cube_search, leaf_weights
 from tensorparse.decoding.hypotheses import build_production
+from tensorparse.decoding.outside import best_outside
 from tensorparse.decoding.replay import Replay
 from tensorparse.decoding.survivors import NO_ITEM
 from tensorparse.decoding.weighted_models import weigh_models
 from tensorparse.deduction.inputs import Inputs
-from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.logics.base import Estimate, Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.logics.spans.multitrees import Constituent
 from tensorparse.errors import InputError
@@ -154,6 +155,10 @@ class LogicCTM(Logic):
         keys, competing = self.translator.cells(self._cell_items[self._found.cells[items.number]])
         return keys, competing & (items.number < self._found.first_goal)
 
+    def outside_estimate(self) -> Estimate:
+        """The exact outside score among the survivors of the search, models included."""
+        return lambda items: self._outside[items.number]
+
     def log_weights(self, sentences: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
         if self._replay is None:
             return self.translator.log_weights(sentences, axioms, scores)  # there are none
@@ -219,6 +224,12 @@ class LogicCTM(Logic):
         """The search's result, where there must be one since there are items."""
         assert self._replay is not None
         return self._replay
+
+    @cached_property
+    def _outside(self) -> Float64[Tensor, " items"]:
+        edges, items = self._found.edges, self._items
+        weights = self.best_weights(Inferences(items[edges.head], terms=edges.term))
+        return best_outside(edges, weights, items.is_goal == 1, items.sentence, self.checkpoint)
 
     @cached_property
     def _listed_uses(self) -> Any:
