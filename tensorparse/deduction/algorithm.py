@@ -18,7 +18,8 @@ from torch import Tensor
 
 from tensorparse.deduction.agenda import Agenda
 from tensorparse.deduction.bands import Bands
-from tensorparse.deduction.filters import Filters, check_inferences
+from tensorparse.deduction.checks import check_arc_weights, check_inferences
+from tensorparse.deduction.filters import Filters
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.pruning import SideCondition
 from tensorparse.deduction.search import CKY, Search
@@ -76,6 +77,13 @@ class _ConditionMet(Exception):
     """Leaves the main loop, and whatever the logic is computing."""
 
 
+class _StepsBack(Exception):
+    """The logic has inferred an item of a size that is past, as Earley's prediction does.
+
+    A score may then improve after it was used, so no inference can be dropped as beaten.
+    """
+
+
 def deduce(
     logic: Logic,
     semiring: Semiring = Log(),  # noqa: B008 (all three are immutable)
@@ -88,7 +96,10 @@ def deduce(
     if logic.needs_cky_order and not isinstance(search, CKY):
         raise InputError(f"{type(logic).__name__} needs CKY order: {logic.needs_cky_order}")
     best_suffices = semiring.best_suffices and not logic.has_reverse_items
-    return _deduce(logic, _Settings(best_suffices, search, termination, pruning, pruning), started)
+    settings = _Settings(best_suffices, search, termination, pruning, pruning)
+    with suppress(_StepsBack):
+        return _deduce(logic, settings, started)
+    return _deduce(logic, replace(settings, best_suffices=False), started)
 
 
 def _deduce(logic: Logic, settings: _Settings, started: float | None = None) -> Outcome:
@@ -114,8 +125,6 @@ class _Deduction:
         self.logic, self.settings, self.started = logic, settings, started
         self.checkpoint = self._check_limits if outer is None else outer._check_limits
         self.filters, self.agenda = Filters(logic), Agenda()
-        if logic.first_pass is None:
-            self.filters.add_inference_tests(settings.on_inferences)
         self.chart = SparseChart(logic.layout, len(logic.inputs), logic.inputs.device)
         self.bands: Bands | None = None
         self.first_pass: _Deduction | None = None
@@ -145,6 +154,10 @@ class _Deduction:
 
     def _prepare(self) -> None:
         logic, settings = self.logic, self.settings
+        if logic.first_pass is None:
+            self.filters.add_inference_tests(settings.on_inferences)
+        if logic.layout is not self.chart.layout:  # a test has added a column
+            self.chart = SparseChart(logic.layout, len(logic.inputs), logic.inputs.device)
         if logic.first_pass is None or logic.rescores:
             self.filters.add_item_tests(settings.on_items)
         if priority := settings.search.priority(logic):
@@ -181,20 +194,22 @@ class _Deduction:
             self._record(size)
             if new := self._take_ready(size):
                 agenda.in_hand.append(new)
-                self._fire(self.logic.unary(new, self.chart))
+                self._fire(self.logic.unary(new, self.chart), size)
             elif agenda.in_hand:
                 if survivors := self.filters.items(size, Items.cat(agenda.in_hand), self.chart):
-                    self._fire(self.logic.compose(survivors, self.chart))
+                    self._fire(self.logic.compose(survivors, self.chart), size)
                 agenda.in_hand = []
             else:
                 return
 
-    def _fire(self, batches: Iterable[Inferences]) -> None:
-        """Put the inferences that pass the side conditions on the agenda."""
+    def _fire(self, batches: Iterable[Inferences], size: int = 0) -> None:
+        """Put on the agenda what items of one size gave, if it passes the side conditions."""
         held: list[Inferences] = []
         for batch in batches:
             if self.logic.layout.checked:
                 check_inferences(self.logic, batch, self.chart)
+                if self.chart.best_only and bool((batch.consequents.size < size).any()):
+                    raise _StepsBack
             if batch:
                 held.append(batch)
             if sum(map(len, held)) >= CHUNK // 4:
@@ -226,10 +241,12 @@ class _Deduction:
     def _take_ready(self, size: int) -> Items | None:
         if size not in self.agenda.waiting:
             return None
-        items = Items.cat(self.agenda.waiting.pop(size))
         if self.bands is None:
-            return items
+            return Items.cat(self.agenda.waiting.pop(size))
+        # They stay on the agenda meanwhile, since a limit may interrupt an estimate.
+        items = Items.cat(self.agenda.waiting[size])
         ready = self.bands.ready(items)
+        del self.agenda.waiting[size]
         if later := items[~ready]:
             self.agenda.waiting[size].append(later)
         return items[ready]
@@ -315,6 +332,7 @@ class _Deduction:
             parse_again=None,
             may_prune_more=stopped and not was_cut and bool(settings.on_inferences),
         )
+        check_arc_weights(logic, outcome.forest)
         if not chart.best_only:
             return outcome
         # CKY is the fastest way to everything, unless the order decides what is found.

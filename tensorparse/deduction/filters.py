@@ -1,4 +1,4 @@
-"""What stands between a logic's rules and the chart: checks of its work, and side conditions."""
+"""What stands between a logic's rules and the chart: the side conditions."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.pruning import InferenceTest, ItemTest, SideCondition
 from tensorparse.errors import InputError
 from tensorparse.sparse.chart import SparseChart
-from tensorparse.sparse.items import UNIT, Inferences, Items
+from tensorparse.sparse.items import Inferences, Items
 
 
 class Filters:
@@ -74,34 +74,6 @@ class Filters:
         if lost := items[~(passed | self.pruned[items.sentence])]:
             usable = self.logic.may_be_used(lost)
             self.pruned[lost.sentence if usable is None else lost.sentence[usable]] = True
-
-
-def check_inferences(logic: Logic, batch: Any, chart: SparseChart) -> None:
-    """Refuse inferences that the chart would get wrong in silence."""
-    name = type(logic).__name__
-    if not isinstance(batch, Inferences):
-        raise InputError(f"the rules of {name} must yield Inferences, not {batch!r:.60}")
-    consequents = batch.consequents
-    for column in batch.left, batch.right, batch.terms:
-        if column.dtype != torch.int64 or column.shape != (len(consequents),):
-            raise InputError(
-                f"{name} gave {len(consequents)} consequents with antecedents or terms of "
-                f"{column.dtype} {list(column.shape)}; they must be int64, one for each"
-            )
-    if bool((consequents.sentence >= len(logic.inputs)).any()):
-        raise InputError(f"{name} gave an item whose sentence is none of the batch's")
-    for ids in batch.left, batch.right:
-        if bool(((ids < 0) | (ids >= len(chart))).any()):
-            raise InputError(f"{name} gave an antecedent that is no id of an item in the chart")
-        antecedents, inferred = chart[ids[ids != UNIT]], consequents[ids != UNIT]
-        if bool((shrinking := inferred.size < antecedents.size).any()):
-            raise InputError(
-                f"{name} inferred an item of size {int(inferred.size[shrinking][0])} from one of "
-                f"size {int(antecedents.size[shrinking][0])}; no consequent may be smaller than "
-                "its antecedents"
-            )
-        if not inferred.sentence.equal(antecedents.sentence):
-            raise InputError(f"{name} inferred an item from one of another sentence")
 
 
 def _checked_mask(mask: Any, count: int, device: torch.device) -> Bool[Tensor, " count"]:

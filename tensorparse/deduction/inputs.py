@@ -16,6 +16,7 @@ from tensorparse.errors import InputError
 from tensorparse.formats.sentences import tokens_of
 from tensorparse.formats.text import normalize
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.structures.lattice import Lattice
 from tensorparse.tensors.devices import require_float64
 
@@ -80,6 +81,16 @@ class Inputs:
     def arcs_and_bypasses(self) -> int:
         """How many there are together. The bypasses are numbered after the arcs."""
         return len(self.words) + len(self.bypass_sentence)
+
+    @property
+    def arc_terms(self) -> Int64[Tensor, " arcs"]:
+        """The term that weighs each arc, as `Logic.log_weights` numbers them by default.
+
+        They follow the productions. A word of a string has no weight, and so no term.
+        """
+        weighed = self.path_owner[self.path_owner < len(self.words)]
+        terms = torch.full_like(self.sentence, NO_TERM)
+        return terms.index_put_((weighed,), weighed + len(self.grammar))
 
     def reweighted(self, log_weights: Tensor) -> Self:
         """The same text under other log weights of the productions."""

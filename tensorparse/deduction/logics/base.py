@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tensorparse.deduction.inputs import Inputs
 from tensorparse.errors import InputError
+from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
@@ -35,8 +36,8 @@ class Logic(ABC):
     antecedents. The rules see each item once, in batches of one size, and must yield each
     inference once. What they need to remember goes into `chart.join(...)`.
 
-    By default a term is the index of a production. The remaining methods serve particular
-    queries, and a logic that lacks one refuses just those.
+    By default a term is the index of a production, or one of `inputs.arc_terms`. The remaining
+    methods serve particular queries, and a logic that lacks one refuses just those.
     """
 
     #: The columns of an item.
@@ -109,10 +110,15 @@ class Logic(ABC):
         scores: Sequence[Tensor],
     ) -> Float[Tensor, " axioms"]:
         """The log weights of axioms, as a differentiable function of `inputs.scores`."""
-        productions = scores[0]
-        if bool(((axioms < 0) | (axioms >= productions.shape[-1])).any()):
-            self._lacks("log_weights", "every term must be the index of a production")
-        return productions[axioms] if productions.dim() == 1 else productions[sentences, axioms]
+        given, count = scores[0], scores[0].shape[-1]
+        arcs = self.inputs.arc_weights(scores) if self.inputs.lattices else given.new_zeros(0)
+        if bool(((axioms < 0) | (axioms >= count + len(arcs))).any()):
+            self._lacks("log_weights", "every term must be a production or one of inputs.arc_terms")
+        if isinstance(self.grammar, BilexicalGrammar):
+            self._lacks("log_weights", "it would ignore the scorer of a bilexical grammar")
+        productions, of_arcs = axioms.clamp(max=count - 1), where_true(axioms >= count)
+        weights = given[productions] if given.dim() == 1 else given[sentences, productions]
+        return weights.index_put((of_arcs,), arcs[axioms[of_arcs] - count])
 
     def unweighted(self, axioms: Int64[Tensor, " axioms"]) -> Bool[Tensor, " axioms"] | None:
         """Which axioms have no weight of their own, such as the words of a string, if any do."""
@@ -141,7 +147,10 @@ class Logic(ABC):
         self._lacks("outside_estimate", "A* needs to be given an estimate")
 
     def cells(self, items: Items) -> tuple[Keys, Bool[Tensor, " items"]]:
-        """Keys that are equal for items that compete under a beam, and which items compete."""
+        """Keys that are equal for items that compete under a beam, and which items compete.
+
+        By default, all the items of one size in one sentence do.
+        """
         return items.only("sentence", "size"), torch.ones_like(items.size, dtype=torch.bool)
 
     def may_be_used(self, items: Items) -> Bool[Tensor, " items"] | None:
@@ -171,7 +180,10 @@ class Logic(ABC):
     def build(
         self, item: Item, axiom: int | None, left: tuple[Any, ...], right: tuple[Any, ...]
     ) -> tuple[Any, ...]:
-        """The subtrees that an inference makes, given its antecedents'. A goal's is `(tree,)`."""
+        """What an inference makes of `item`: any tuple, and `(tree,)` for a goal.
+
+        `axiom` is its term, or None. `left` and `right` are what its antecedents made, or `()`.
+        """
         self._lacks("build", "it gives no multitrees")
 
     def add_tree(self, sentence: int, tree: Multitree, patterns: DerivationPatterns) -> int | None:
