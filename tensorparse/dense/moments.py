@@ -23,10 +23,10 @@ from tensorparse.tensors.autograd import partial_gradients
 
 
 class Moments(NamedTuple):
-    inexact: Bool[Tensor, " B"]
     log_partition: Float[Tensor, " B"]
     mean: Float[Tensor, " B"]
     """The expected sum of the directions, less the entropy if the request is tempered."""
+    inexact: Bool[Tensor, " B"]
     counts: list[Tensor]
     """For each score that was wanted, and each input, the gradient of the log partition."""
     covariances: list[Tensor]
@@ -47,7 +47,7 @@ def moments_of(grammar: DenseGrammar, request: Request, *first: kernels.Attempt)
     ]
     inexact, log_partition, mean, *rest = kernels.exactly(attempts, request)
     wanted = len(request.wanted)
-    return Moments(inexact, log_partition, mean, rest[:wanted], rest[wanted:])
+    return Moments(log_partition, mean, inexact, rest[:wanted], rest[wanted:])
 
 
 def semiring_value(grammar: DenseGrammar, semiring: Semiring, request: Request) -> Tensor:

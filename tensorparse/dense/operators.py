@@ -83,9 +83,9 @@ def moments_shapes(
     counts = _for_each_input([scores[i] for i in wanted], batch)
     covariances = _for_each_input(counts, batch) if tempered or directed else []
     return (
+        like.new_empty(batch),
+        like.new_empty(batch),
         like.new_empty(batch, dtype=torch.bool),
-        like.new_empty(batch),
-        like.new_empty(batch),
         counts,
         covariances,
     )

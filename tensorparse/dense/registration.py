@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tensorparse.tensors.uncompiled import eager
+
 _library = torch.library.Library("tensorparse", "FRAGMENT")
 
 
@@ -18,20 +20,23 @@ def register(
     implementation: Callable[..., Any],
     shapes: Callable[..., Any],
     *,
+    batched: bool = True,
     backward: Callable[..., Any] | None = None,
     setup_context: Callable[..., Any] | None = None,
 ) -> None:
     """Define `torch.ops.tensorparse.NAME` for every device.
 
-    Each tensor that goes in has a leading axis of B, or of 1 if the batch shares it, and each that
-    comes out has one of B. `shapes` makes empty results like the real ones.
+    `shapes` makes empty results like the real ones. `vmap` takes an operator that is `batched`:
+    each tensor that goes in has a leading axis of B, or of 1 if the batch shares it, and each that
+    comes out has one of B.
     """
     name = schema.partition("(")[0]
     _library.define(schema, tags=torch.Tag.pt2_compliant_tag)
-    _library.impl(name, implementation, "CompositeExplicitAutograd")
+    _library.impl(name, eager(implementation), "CompositeExplicitAutograd")
     full_name = f"tensorparse::{name}"
     torch.library.register_fake(full_name, shapes, lib=_library)
-    torch.library.register_vmap(full_name, functools.partial(_mapped, name), lib=_library)
+    if batched:
+        torch.library.register_vmap(full_name, functools.partial(_mapped, name), lib=_library)
     if backward is not None:
         torch.library.register_autograd(
             full_name, backward, setup_context=setup_context, lib=_library

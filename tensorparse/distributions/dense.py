@@ -13,7 +13,8 @@ import torch
 from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
-from tensorparse.dense.derivatives import MomentsCall
+from tensorparse.dense.derivatives.call import MomentsCall
+from tensorparse.dense.derivatives.recording import record
 from tensorparse.dense.general.derivations import DenseWalks, multitrees, parts_of
 from tensorparse.dense.general.plan import plan_of
 from tensorparse.dense.kernels import grammar_for
@@ -243,7 +244,7 @@ class DenseDerivations(Derivations):
         if may_read() and lengths.is_inference():  # which a backward pass could not keep
             lengths = lengths.clone()
         return MomentsCall(
-            self._structure, scores, lengths, directions or {}, tempered, self._checked
+            self._structure, scores, lengths, directions or {}, tempered, self._checked, record
         )
 
     def _sums(

@@ -18,6 +18,12 @@ def require_float64(device: torch.device | str | None, what: str) -> torch.devic
     return device
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether launches are being recorded as a graph, so that no result is there yet."""
+    asks = getattr(getattr(torch, device.type, None), "is_current_stream_capturing", None)
+    return asks is not None and bool(asks())
+
+
 def _accepts_float64(device: torch.device) -> bool:
     try:
         torch.empty(1, dtype=torch.float64, device=device)

@@ -7,16 +7,21 @@ import psutil
 import torch
 
 from tensorparse.errors import ChartTooLarge
+from tensorparse.tensors.devices import is_capturing
 
 # Asking the system takes longer than filling a chart of this size.
 _ALWAYS_FITS = 16 * 2**20
 
+_last_available: dict[torch.device, float] = {}
+
 
 def available_memory(device: torch.device) -> float:
     """Bytes that can still be allocated on `device`, under `ulimit -v` and a container's limit."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+    if hasattr(getattr(torch, device.type, None), "mem_get_info"):
+        # A capture may not ask the driver, and should be planned as its warm-up was.
+        if not is_capturing(device):
+            _last_available[device] = _left_on_accelerator(device)
+        return _last_available.get(device, float("inf"))
     if device.type == "meta":
         return float("inf")
     return min(psutil.virtual_memory().available, _address_space_left(), _container_left())
@@ -49,6 +54,16 @@ def format_bytes(size: float) -> str:
             return f"{size:.1f} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
+
+
+def _left_on_accelerator(device: torch.device) -> float:
+    """What is free or in PyTorch's cache, within the share that the process is allowed."""
+    module = getattr(torch, device.type)
+    free, total = module.mem_get_info(device)
+    reachable = free + module.memory_reserved(device)
+    if hasattr(module, "get_per_process_memory_fraction"):
+        reachable = min(reachable, total * module.get_per_process_memory_fraction(device))
+    return reachable - module.memory_allocated(device)
 
 
 def _address_space_left() -> float:

@@ -57,3 +57,14 @@ STRUCTURES = {
         components=2,
     ),
 }
+
+
+def loss_of(distribution):
+    """One number for each input, from every query that a training step may hold."""
+    squares = sum([(own * own).sum() for own in distribution.marginals()])
+    values = distribution.log_partition() + distribution.max() + distribution.entropy()
+    return values + squares + distribution.inexact
+
+
+def gradients(values, scores):
+    return list(torch.autograd.grad(values.sum(), scores, materialize_grads=True))

@@ -27,7 +27,7 @@ def install() -> torch.device:
     kernels = torch.library.Library("aten", "IMPL")
     for operation in _operations_with_a_cpu_kernel():
         if operation.is_view or name_of(operation) in ("set", "is_set_to"):
-            kernels.impl(operation, functools.partial(operation.redispatch, ON_CPU), "PrivateUse1")
+            kernels.impl(operation, functools.partial(_view, operation), "PrivateUse1")
         else:
             kernels.impl(operation, functools.partial(_run, operation), "PrivateUse1")
     kernels.impl("copy_", _copy, "PrivateUse1")
@@ -79,6 +79,7 @@ class Graph:
                 old.copy_(new)
 
 
+@torch._disable_dynamo
 def _run(operation, *arguments, **options):
     name = name_of(operation)
     rules.check(operation, arguments, options)
@@ -119,6 +120,11 @@ def _run(operation, *arguments, **options):
     return to_device(results)
 
 
+@torch._disable_dynamo
+def _view(operation, *arguments, **options):
+    return operation.redispatch(ON_CPU, *arguments, **options)
+
+
 def _with_numbers_as_tensors(operation, arguments: list) -> list:
     """The dispatcher unwraps the number in `x ** 2`, and few operations take it back as it is."""
     if name_of(operation) in ("add", "sub", "mul", "div"):
@@ -136,6 +142,7 @@ def _tensor_places(operation) -> list[int]:
     return [i for i, own in arguments if str(own.type) == "Tensor" and not own.kwarg_only]
 
 
+@torch._disable_dynamo
 def _copy(target: Tensor, source: Tensor | float, non_blocking: bool = False) -> Tensor:
     if not isinstance(source, Tensor):
         return target.fill_(source)
