@@ -15,8 +15,9 @@ from tensorparse.alignment.words.pieces import Pieces, cut_into_pieces
 EXACT_LENGTH = 40
 #: A piece with one word on a side cannot be cut. It keeps this many words of the other side.
 _LONGEST_PIECE = 200
-#: A link is supported by up to so many links before it on its diagonal, and as many after it.
-_LONGEST_RUN = 64
+#: A link is supported by the cells of its diagonal, each by this factor less than the one before.
+#: Without that, a long match would also support the chance matches that lie beyond its ends.
+_FADING, _FARTHEST_SUPPORT = 0.9, 64
 #: A pair is cut in a second way if that would move more than this share of its likely links.
 _MOVED_SHARE = 0.25
 
@@ -50,12 +51,12 @@ def cuttings(
         return pieces
 
     long = pairs[is_long]
-    by_neighbours = _likely_links(log_odds[long], lengths[long], longest_run=1)
+    by_neighbours = _links_by_neighbours(log_odds[long], lengths[long])
     pieces = cut(by_neighbours, long)
     yield pairs, replace(pieces, boxes=torch.cat([whole, pieces.boxes]))
 
     over_chance = _over_chance(log_odds[long], lengths[long])
-    by_runs = _likely_links(over_chance, lengths[long], _LONGEST_RUN)
+    by_runs = _links_by_runs(over_chance, lengths[long])
     matches = by_runs * (over_chance > 0)
     moved = reduce((matches - by_neighbours).clamp(min=0), "pair n m -> pair", "sum")
     differs = moved > _MOVED_SHARE * reduce(matches, "pair n m -> pair", "sum")
@@ -83,40 +84,58 @@ def _shorten_thin_pieces(boxes: Int[Tensor, "pieces 5"], log_odds: Float[Tensor,
         ends[piece] = ends[piece].minimum(best + _LONGEST_PIECE // 2)
 
 
-def _likely_links(
-    log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"], longest_run: int
+def _links_by_neighbours(
+    log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
 ) -> Float[Tensor, "B N M"]:
-    """Rough posteriors. A link gains by the run that it is in, and by lying near the diagonal."""
-    before = _best_run_before(log_odds, longest_run)
-    after = _best_run_before(log_odds.flip(1, 2), longest_run).flip(1, 2)
-    _, n, m = log_odds.shape
-    heights, widths = rearrange(lengths, "pair side -> side pair 1 1")
-    rows = torch.arange(n, device=lengths.device)[:, None] / heights
-    columns = torch.arange(m, device=lengths.device) / widths
-    words_off_diagonal = (rows - columns).abs() * heights.minimum(widths)
-    scores = log_odds + (before + after) / 2 - 2 * words_off_diagonal.log1p()
-    # Each word picks among its links and no link, whose score is 0, and both words must agree.
+    """Rough posteriors. A link gains by a likely one on either side, and by keeping its place."""
+    likely = log_odds.clamp(min=0)
+    before, after = _shifted(likely, 1), _shifted(likely, -1)
+    return _posteriors(log_odds + (before + after) / 2 - 2 * _log_distances(log_odds, lengths))
+
+
+def _links_by_runs(
+    log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
+) -> Float[Tensor, "B N M"]:
+    """Rough posteriors. A link gains by the match that it is in, and less by keeping its place."""
+    cells = log_odds.nan_to_num(neginf=0)
+    before, after = _fading_sums(cells, 1), _fading_sums(cells, -1)
+    return _posteriors(log_odds + before + after - _log_distances(log_odds, lengths))
+
+
+def _posteriors(scores: Float[Tensor, "B N M"]) -> Float[Tensor, "B N M"]:
+    """Each word picks among its links and no link, whose score is 0, and both words must agree."""
     by_rows = pad(scores, (0, 1)).softmax(2)[:, :, :-1]
     by_columns = pad(scores, (0, 0, 0, 1)).softmax(1)[:, :-1]
     return by_rows * by_columns
 
 
-def _best_run_before(log_odds: Float[Tensor, "B N M"], longest: int) -> Float[Tensor, "B N M"]:
-    """The best sum over a run of cells that leads diagonally up to each cell; the empty run has 0.
+def _log_distances(
+    cells: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
+) -> Float[Tensor, "B N M"]:
+    """The log of 1 plus the number of words by which each cell lies off its pair's diagonal."""
+    _, n, m = cells.shape
+    heights, widths = rearrange(lengths, "pair side -> side pair 1 1")
+    rows = torch.arange(n, device=lengths.device)[:, None] / heights
+    columns = torch.arange(m, device=lengths.device) / widths
+    return ((rows - columns).abs() * heights.minimum(widths)).log1p()
 
-    >>> _best_run_before(torch.diag(torch.tensor([-1.0, 3, 3, -2, 3]))[None], 4)[0].diagonal()
-    tensor([0., 0., 3., 6., 4.])
+
+def _fading_sums(cells: Float[Tensor, "B N M"], direction: int) -> Float[Tensor, "B N M"]:
+    """Σ _FADING^k × the cell k steps before each on its diagonal, or with `direction` -1 after it.
+
+    >>> _fading_sums(torch.diag(torch.tensor([10.0, 0, 1, 0]))[None], 1)[0].diagonal()
+    tensor([0.0000, 9.0000, 8.1000, 8.1900])
     """
+    steps, sums = 1, _FADING * _shifted(cells, direction)
+    while steps < _FARTHEST_SUPPORT:
+        sums = sums + _FADING**steps * _shifted(sums, direction * steps)
+        steps *= 2
+    return sums
 
-    def shifted(cells: Float[Tensor, "B N M"], steps: int) -> Float[Tensor, "B N M"]:
-        _, n, m = cells.shape
-        return pad(cells, (steps, 0, steps, 0), value=-torch.inf)[:, :n, :m]
 
-    # `total` sums the `length` cells before each cell, and `best` is the best run among them.
-    length, total = 1, shifted(log_odds, 1)
-    best = total.clamp(min=0)
-    while length < min(longest, *log_odds.shape[1:]):
-        best = best.maximum(total + shifted(best, length))
-        total = total + shifted(total, length)
-        length *= 2
-    return best
+def _shifted(cells: Float[Tensor, "B N M"], steps: int) -> Float[Tensor, "B N M"]:
+    """The cells moved down their diagonals, or up if `steps` is negative, with 0 moving in."""
+    _, n, m = cells.shape
+    if steps < 0:
+        return pad(cells, (0, -steps, 0, -steps))[:, -n:, -m:]
+    return pad(cells, (steps, 0, steps, 0))[:, :n, :m]

@@ -199,6 +199,16 @@ def test_cuts_follow_the_match_where_tokens_repeat(letters, middle):
     assert score([swapped], [reference], measure="edit-distance").lines == [-1]
 
 
+@pytest.mark.parametrize("order", [(2, 1, 0), (3, 2, 1, 0), (3, 1, 2, 0)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_block_that_stays_does_not_hide_the_moves_of_the_others(order, seed):
+    draws, alphabet = random.Random(seed), [chr(ord("ぁ") + n) for n in range(60)]
+    tokens = draws.choices(alphabet, [1 / rank for rank in range(2, 62)], k=96)
+    size = len(tokens) // len(order)
+    moved = "".join("".join(tokens[block * size : (block + 1) * size]) for block in order)
+    assert score([moved], ["".join(tokens)]).lines[0] > 0.95
+
+
 def test_only_a_users_own_scores_are_said_to_need_float64(monkeypatch):
     monkeypatch.setattr(kernels, "_has_warned", False)
     words = tuple(letter * 12 for letter in "abcdefghijklmnop")
