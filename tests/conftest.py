@@ -22,3 +22,13 @@ def no_compiler(monkeypatch):
     monkeypatch.setattr(
         "tensorparse.dense.fused.choice._numba_works", lambda: pytest.fail("it waits for Numba")
     )
+
+
+@pytest.fixture
+def threads():
+    """Sets PyTorch's number of threads until the test ends."""
+    import torch
+
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

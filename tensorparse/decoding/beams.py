@@ -16,9 +16,9 @@ from tensorparse.tensors.ragged import ranges, starts_of, starts_run, sum_by, wh
 UNLIMITED = 2**50
 _CANDIDATE_BYTES = 300
 # Many different candidates are worth more than many variants of a few.
-_STEEPNESS = 3
+STEEPNESS = 3
 # An odd constant, which mixes columns into one digest.
-_MIX = 0x2545F4914F6CDD1D
+MIX = 0x2545F4914F6CDD1D
 
 
 def rank(
@@ -48,7 +48,7 @@ def recombine(
     """
     digests = cells
     for column in states.T:
-        digests = digests * _MIX + column
+        digests = digests * MIX + column
     order = digests.argsort(stable=True)
     starts_class = starts_run(*take((cells, *states.T), order))
     is_first = torch.empty_like(starts_class).scatter_(0, order, starts_class)
@@ -100,7 +100,7 @@ class Beams:
 
         The tries lie under a hyperbola: the r-th best of a cell gets 1 / r as many as the best.
         """
-        depths = self.quotas.index_select(0, kept.cells) / ((kept.ranks + 1) * _STEEPNESS)
+        depths = self.quotas.index_select(0, kept.cells).double() / ((kept.ranks + 1) * STEEPNESS)
         tried = torch.minimum(sizes, depths.ceil_().long())
         self.overflowed |= sum_by(kept.cells, sizes - tried, len(self.quotas)) > 0
         total = int(tried.sum())

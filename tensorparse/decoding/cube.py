@@ -9,13 +9,14 @@ scores their new seams before the next axis is opened.
 import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.beams import UNLIMITED, Beams, recombine
+from tensorparse.decoding.candidates import CubeCandidates, Recombined, ScoredOutput
 from tensorparse.decoding.cells import NO_CELL, CellGraph, CellStage
 from tensorparse.decoding.output_sides import OutputSides, OutputSteps
 from tensorparse.decoding.rules import RankedRules
@@ -34,26 +35,10 @@ _LEAST_SHARE = 0.02
 _FEW_EDGES = 8
 # However many cells an input has, the work stays in proportion to its length.
 _SHARES_PER_WORD = 8
-
-
-class CubeCandidates(NamedTuple):
-    """Ways to derive items. The score counts each child in full, and the seams joined so far."""
-
-    edge: Int64[Tensor, " candidates"]
-    rule: Int64[Tensor, " candidates"]
-    score: Float64[Tensor, " candidates"]
-    children: Int64[Tensor, "candidates places+1"]  # items; the last is always NO_ITEM
-    states: Int64[Tensor, "candidates pieces"]  # of the output's pieces, model after model
-
-
-class _ScoredOutput(NamedTuple):
-    """One output component with its model."""
-
-    model: WeightedModel
-    side: OutputSides
-    columns: slice  # of the states
-    #: The edges that must put `<s>` before their output, since it can stand nowhere else.
-    begins: Bool[Tensor, " edges"]
+# About how many joins a search makes for each place in a cell's quota.
+_JOINS_PER_PLACE = 4
+# The fused loop sets room aside for every cell's quota, so it leaves wider beams to the tensors.
+_WIDEST_FUSED = 2**13
 
 
 class Cube:
@@ -85,7 +70,7 @@ class Cube:
 
         bounds = list(accumulate((side.openings.shape[1] for side in rules.sides), initial=0))
         self.outputs = [
-            _ScoredOutput(model, side, slice(low, high), self._edges_that_begin(side))
+            ScoredOutput(model, side, slice(low, high), self._edges_that_begin(side))
             for model, side, low, high in zip(models, rules.sides, bounds, bounds[1:], strict=False)
         ]
         no_pieces = rules.axioms.new_zeros(len(rules.axioms), 0)
@@ -102,6 +87,14 @@ class Cube:
         none = cells.nodes[:0]
         no_children = none.view(0, cells.children.shape[1] + 1)
         self.found = [CubeInferences(none, none, none, self.scores[:0], no_children)]
+
+        self.fused: Any = None
+        if beam is not None and beam <= _WIDEST_FUSED and bounds == [0, 1]:
+            joins = _JOINS_PER_PLACE * int(self.quotas.sum())
+            if models[0].model.boundary_words.takes_fused(joins):
+                from tensorparse.decoding.fused_cube import FusedCube
+
+                self.fused = FusedCube(cells, rules, self.weights, self.outputs[0], self.best_only)
 
     def run(self, checkpoint: Callable[[], None]) -> None:
         """Fill the cells."""
@@ -166,6 +159,21 @@ class Cube:
         self, stage: CellStage, beams: Beams, only: Bool[Tensor, " stage_cells"] | None = None
     ) -> None:
         """One round: give the cells of a stage, or `only` some of them, new items."""
+        if self.fused is not None:
+            items = self.first, self.best, self.remaining, self.scores, self.states[:, 0]
+            cells, candidates, winners, classes = self.fused.open(stage, beams, only, items)
+        else:
+            cells, candidates, winners, classes = self._open(stage, beams, only)
+        edge, rule, score, children, states = candidates
+        self.found.append(CubeInferences(classes + self.count, edge, rule, score, children))
+        if len(winners) < len(cells):
+            cells, states, score = take((cells, states, score), winners)
+        self._store(stage, cells, states, score, only)
+
+    def _open(
+        self, stage: CellStage, beams: Beams, only: Bool[Tensor, " stage_cells"] | None
+    ) -> Recombined:
+        """Open the cubes of all the cells, one axis after another."""
         cells, rules = self.cells, self.rules
         scores = self.weights[stage.edges].clone()
         for children in cells.children[stage.edges].T:
@@ -193,12 +201,12 @@ class Cube:
             self._begin(candidates, output)
             for steps in output.side.steps:
                 candidates = self._append(candidates, output, steps, stage, beams)
-        self._recombine(candidates, stage, beams, only)
+        return self._recombine(candidates, stage, beams)
 
     def _cells_in_stage(self, edges: Tensor, stage: CellStage) -> Int64[Tensor, " edges"]:
         return self.cells.heads.index_select(0, edges).sub_(stage.cells.start)
 
-    def _begin(self, candidates: CubeCandidates, output: _ScoredOutput) -> None:
+    def _begin(self, candidates: CubeCandidates, output: ScoredOutput) -> None:
         if len(rows := where_true(output.begins.index_select(0, candidates.edge))):
             pieces = candidates.states[:, output.columns.start]
             pieces[rows], gains = output.model.model.boundary_words.begin(pieces[rows])
@@ -207,7 +215,7 @@ class Cube:
     def _append(
         self,
         candidates: CubeCandidates,
-        output: _ScoredOutput,
+        output: ScoredOutput,
         steps: Int64[Tensor, "rules fields"],
         stage: CellStage,
         beams: Beams,
@@ -235,19 +243,13 @@ class Cube:
         scores = scores + changes + output.model.weight * (child_gains + phrase_gains)
         return CubeCandidates(edges, rules, scores, children, states)
 
-    def _recombine(
-        self, candidates: CubeCandidates, stage: CellStage, beams: Beams, only: Tensor | None
-    ) -> None:
-        """Make one item of the candidates that have the same cell and states."""
+    def _recombine(self, candidates: CubeCandidates, stage: CellStage, beams: Beams) -> Recombined:
         order, cells, _ = beams.best(self._cells_in_stage(candidates.edge, stage), candidates.score)
-        states = candidates.states.index_select(0, order)
-        winners, classes = recombine(cells, states)
-        heads, rows = take((classes, order), winners) if self.best_only else (classes, order)
-        columns = candidates.edge, candidates.rule, candidates.score, candidates.children
-        self.found.append(CubeInferences(heads + self.count, *take(columns, rows)))
-        scores = candidates.score.index_select(0, order.index_select(0, winners))
-        cells, states = take((cells, states), winners)
-        self._store(stage, cells, states, scores, only)
+        winners, classes = recombine(cells, candidates.states.index_select(0, order))
+        if self.best_only:
+            order, cells, classes = take((order, cells, classes), winners)
+            winners = classes
+        return Recombined(cells, CubeCandidates(*take(candidates, order)), winners, classes)
 
     def _store(
         self, stage: CellStage, cells: Tensor, states: Tensor, scores: Tensor, only: Tensor | None

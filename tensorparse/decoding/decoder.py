@@ -123,6 +123,7 @@ class Decoder:
                 budget=_BATCH_WORDS,
                 too_large=_no_translation,
                 advance=bar.update,
+                side_by_side=log_weights.device,
             )
         in_order = iter(translations)
         return [_whole(list(islice(in_order, len(own)))) for own in parts]

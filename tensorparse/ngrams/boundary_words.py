@@ -33,8 +33,8 @@ from tensorparse.ngrams.states import BOUNDARY_BITS, TWICE, left_of, pack, right
 from tensorparse.ngrams.states import EMPTY as EMPTY
 from tensorparse.tensors.ragged import sum_by, where_true
 
-#: A search whose joins come fewer at a time ends before Numba would have loaded.
-_TINY = 2**15
+#: Tensors finish this many joins in the time that Numba would take to load.
+_TINY = 2**22
 
 
 class BoundaryWords:
@@ -75,8 +75,9 @@ class BoundaryWords:
         self.word_states = pack(lefts, rights) + (lefts * rights).sign()
         self.word_states[BEGIN] &= ~1
         self.word_scores = self._weights[trie.levels[0]] + self._estimate(self.word_states)
-        # Whether a join has been large enough for the fused loop, which all later ones then take.
-        self._is_busy = False
+        self._joins_so_far = 0
+        #: Tells the threads' memos of the fused loop which model they are for.
+        self.token = object()
 
     def word_ids(self, words: Iterable[str]) -> list[int]:
         """The model's ids for words in normal form."""
@@ -93,12 +94,11 @@ class BoundaryWords:
         self, firsts: Int[Tensor, " pairs"], seconds: Int[Tensor, " pairs"]
     ) -> tuple[Int[Tensor, " pairs"], Float[Tensor, " pairs"]]:
         """The state of each concatenation, and what it adds to the scores of its pieces."""
-        self._is_busy |= len(firsts) >= _TINY
-        if use_fused(firsts.device, tiny=not self._is_busy):
+        if self.takes_fused(len(firsts)):
             from tensorparse.ngrams import fused_loops
 
             arrays = firsts.contiguous().numpy(), seconds.contiguous().numpy()
-            found = fused_loops.join(*arrays, self._arrays())
+            found = fused_loops.join(*arrays, self.join_tables(), self.token)
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
 
         states, scores = firsts + seconds - EMPTY, self._weights.new_zeros(len(firsts))
@@ -118,7 +118,10 @@ class BoundaryWords:
         rights = right_of(seconds).scatter_reduce_(0, pairs, as_right, "amax")
         joined = pack(lefts, rights).index_add_(0, pairs, (as_left * as_right).sign_())
 
-        gains = self._estimate(joined).sub_(self._estimate(firsts)).sub_(self._estimate(seconds))
+        # The guesses change at the outer boundaries, and those at the seam are taken back.
+        left, right = self._estimates
+        gains = (left[lefts] - left[left_of(firsts)]) + (right[rights] - right[right_of(seconds)])
+        gains -= right[right_of(firsts)] + left[left_of(seconds)]
         gains += sum_by(pairs, self._weights.index_select(0, ngrams), len(gains))
         return states.scatter_(0, seams, joined), scores.scatter_(0, seams, gains)
 
@@ -130,12 +133,20 @@ class BoundaryWords:
         states, scores = self.join(torch.where(lacking, self.word_states[BEGIN], EMPTY), states)
         return states, scores + lacking * self.word_scores[BEGIN]
 
-    def _arrays(self) -> tuple[Any, ...]:
-        """The tables, as the fused loop takes them."""
+    def takes_fused(self, joins: int) -> bool:
+        """Whether about so many joins should run in a fused loop, counting those made before."""
+        self._joins_so_far += joins
+        return use_fused(self._weights.device, tiny=self._joins_so_far < _TINY)
+
+    def join_tables(self) -> Any:
+        """The tables, as the fused loops take them."""
+        from tensorparse.ngrams.fused_loops import JoinTables
+
         splits = self._splits
         tensors = [self._prefixes, self._suffixes, self._weights, self._as_left, self._as_right]
         tensors += [*self._estimates, splits.multipliers, splits.keys, splits.values]
-        return *(tensor.numpy() for tensor in tensors), splits.bucket_bits, splits.slot_bits
+        arrays = [tensor.numpy() for tensor in tensors]
+        return JoinTables._make([*arrays, splits.bucket_bits, splits.slot_bits])
 
     def _estimate(self, states: Tensor) -> Tensor:
         left, right = self._estimates

@@ -10,9 +10,11 @@ from itertools import islice
 from typing import TypeVar
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from tensorparse.errors import ChartTooLarge
+from tensorparse.runtime.threads import map_in_threads
 from tensorparse.tensors.memory import is_out_of_memory
 
 T = TypeVar("T")
@@ -97,20 +99,41 @@ def map_in_batches(
     most: int | None = None,
     too_large: Callable[[T, ChartTooLarge], R] | None = None,
     advance: Callable[[int], object] | None = None,
+    side_by_side: torch.device | None = None,
 ) -> list[R]:
     """A result for each input, in their order: `batches_by_length`, each run by `in_halves`.
 
-    `advance` is told the size of each finished batch, as a progress bar's `update` expects.
+    `advance` is told the size of each finished batch, as a progress bar's `update` expects. Give
+    the device of the work as `side_by_side` if it may run in several threads at once.
 
     >>> map_in_batches(lambda batch: [len(batch)] * len(batch), "abc", [3, 1, 1], most=2)
     [1, 2, 2]
     """
+    batches = batches_by_length(lengths, budget, most)
     results: dict[int, R] = {}
-    for positions in batches_by_length(lengths, budget, most):
-        found = in_halves(work, [inputs[position] for position in positions], too_large)
+
+    def keep(positions: list[int], found: list[R]) -> None:
         results.update(zip(positions, found, strict=True))
         if advance is not None:
             advance(len(positions))
+
+    def attempt(positions: list[int]) -> list[R] | None:
+        try:
+            return list(work([inputs[position] for position in positions]))
+        except (MemoryError, RuntimeError) as error:
+            _as_chart_too_large(error)
+            return None
+
+    if side_by_side is not None and len(batches) > 1:
+        # The longest go first, so that the threads end together.
+        attempts = map_in_threads(attempt, batches[::-1], side_by_side)
+        for positions, found in zip(batches[::-1], attempts, strict=True):
+            if found is not None:
+                keep(positions, found)
+    # A batch that ran out of memory beside others may fit alone.
+    for positions in batches:
+        if positions[0] not in results:
+            keep(positions, in_halves(work, [inputs[place] for place in positions], too_large))
     return [results[position] for position in range(len(inputs))]
 
 

@@ -1,10 +1,12 @@
 import math
+import random
 
 import pytest
 import torch
 
 import tensorparse as tp
 from tensorparse.decoding import decoder as decoder_module
+from tensorparse.dense.fused.choice import kernels
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.formats.plf import parse_lattice
 from tensorparse.formats.text import read_lines
@@ -155,3 +157,43 @@ def test_no_tensor_is_made_on_the_default_device():
     with torch.device("meta"):
         model = tp.LanguageModel.train(TEXT, order=3, device="cpu")
         assert tp.Decoder(grammar, {1: model}).translate(inputs, k=3) == expected
+
+
+def ambiguous_task(seed):
+    """A random Hiero grammar with a language model, and inputs that overflow any small beam."""
+    draw, rules = random.Random(seed), []
+    for shape in ["w"] * 40 + ["w w", "w 1", "1 w", "1 w 2"] * 25:
+        source = [draw.choice("abcd") if x == "w" else f"[X,{x}]" for x in shape.split()]
+        target = [f"[{x}]" for x in shape.split() if x != "w"]
+        target += draw.choices("pqrstuv", k=draw.randint(1, 2))
+        draw.shuffle(target)
+        rules.append(f"[X] ||| {' '.join(source)} ||| {' '.join(target)} ||| F={-draw.random()}")
+    grammar = tp.Grammar.from_string(
+        "\n".join(rules), weights=WEIGHTS, glue=True, pass_through=True
+    )
+    model = tp.LanguageModel.train([draw.choices("pqrstuv", k=6) for _ in range(40)], order=4)
+    return grammar, model, [(draw.choices("abcd", k=n), None) for n in (1, 4, 7, 9, 9)]
+
+
+@pytest.mark.parametrize(("beam", "k"), [(1, 1), (20, 1), (300, 1), (40, 30)])
+def test_the_fused_loop_keeps_what_tensors_keep(beam, k):
+    grammar, model, inputs = ambiguous_task(beam)
+    found = []
+    for choice in "tensors", "fused":
+        with kernels(choice):
+            lists = tp.Decoder(grammar, {1: model}, beam=beam).translate(inputs, k)
+        found.append([translation for own in lists for translation in own])
+    plain, fused = found
+    assert [t.score for t in fused] == pytest.approx([t.score for t in plain], abs=1e-9)
+    assert [t.score for t in fused] == pytest.approx([weighed(t, WEIGHTS) for t in fused], abs=1e-4)
+    assert len(fused) > k
+
+
+def test_batches_side_by_side_give_what_one_thread_gives(monkeypatch, threads):
+    monkeypatch.setattr(decoder_module, "_BATCH_WORDS", 10)
+    grammar, model, inputs = ambiguous_task(0)
+    found = []
+    for count in 1, 3:
+        threads(count)
+        found.append(tp.Decoder(grammar, {1: model}, beam=30).translate(inputs, k=3))
+    assert found[0] == found[1]
