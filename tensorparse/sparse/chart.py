@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.base import lower_by_rounding, rounding
-from tensorparse.sparse.items import Inferences, Items, Layout, cat, take
+from tensorparse.sparse.items import Inferences, Items, Keys, Layout, cat, take
 from tensorparse.sparse.join import Join, Register
 from tensorparse.tensors.ragged import where_true
 
@@ -73,7 +73,7 @@ class SparseChart:
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, ids: Tensor) -> Items:
+    def __getitem__(self, ids: Int64[Tensor, " items"]) -> Items:
         return Items(self.layout, take(self._keys, ids), ids)
 
     def all_items(self) -> Items:
@@ -97,7 +97,7 @@ class SparseChart:
         """The ids of items of one size, and -1 for those that were not inferred."""
         return self.levels.get(size, ChartLevel()).register.find(items.keys)
 
-    def scores(self, ids: Tensor) -> Float64[Tensor, " items"]:
+    def scores(self, ids: Int64[Tensor, " items"]) -> Float64[Tensor, " items"]:
         """The best score so far of items whose inferences were recorded with weights."""
         return self._scores.index_select(0, ids)
 
@@ -107,7 +107,9 @@ class SparseChart:
         items = len(self._sizes) * (8 * self.layout.words + 12) + 16 * self._count
         return items + 32 * self._edges + sum(join.nbytes for join in self._joins.values())
 
-    def record(self, size: int, inferences: Inferences, weights: Tensor | None) -> Items:
+    def record(
+        self, size: int, inferences: Inferences, weights: Float64[Tensor, " inferences"] | None
+    ) -> Items:
         """Add inferences whose consequents have one size, and return the items that are new.
 
         Given the log weight of each one's term, the chart also keeps the items' best scores.
@@ -184,14 +186,16 @@ class SparseChart:
         excess = added - lower_by_rounding(added, 2 * rounding(precision))
         return lower_by_rounding(scores, rounding(torch.float64)) - excess
 
-    def _most_in_one_sentence(self, ids: list[Tensor]) -> int:
+    def _most_in_one_sentence(self, ids: list[Int64[Tensor, " items"]]) -> int:
         """The most distinct items that one sentence has among these."""
         return int(self[torch.cat(ids).unique()].sentence.bincount().max())
 
-    def _edge_scores(self, edges: ChartEdges, weights: Tensor) -> Tensor:
+    def _edge_scores(
+        self, edges: ChartEdges, weights: Float64[Tensor, " edges"]
+    ) -> Float64[Tensor, " edges"]:
         return _VITERBI.times(self.scores(edges.left).add_(self.scores(edges.right)), weights)
 
-    def _append(self, size: int, keys: tuple[Tensor, ...]) -> Items:
+    def _append(self, size: int, keys: Keys) -> Items:
         first, self._count = self._count, self._count + len(keys[0])
         if self._count > len(self._sizes):
             room = 0, 2 * self._count - len(self._sizes)

@@ -78,14 +78,18 @@ class _CyclicSystem:
                 return values
         return self._newton(constants)
 
-    def _inflow(self, values: Tensor, edges: Tensor | slice = slice(None)) -> Tensor:
+    def _inflow(
+        self,
+        values: Shaped[Tensor, "nodes ..."],
+        edges: Int64[Tensor, " chosen"] | slice = slice(None),
+    ) -> Shaped[Tensor, "nodes ..."]:
         """What each node gets through `edges` from the nodes of the stratum."""
         times, padded = self.semiring.times, self._with_one(values)
         products = times(padded[self.left[edges]], padded[self.right[edges]])
         flows = times(self.factors[edges], products)
         return self.semiring.segment_sum(flows, self.heads[edges], len(values))
 
-    def _newton(self, constants: Tensor) -> Tensor:
+    def _newton(self, constants: Shaped[Tensor, "nodes ..."]) -> Shaped[Tensor, "nodes ..."]:
         semiring = self.semiring
         quadratic = where_true((self.left >= 0) & (self.right >= 0))
         zeros = semiring.zero((len(constants),), constants)
@@ -104,12 +108,16 @@ class _CyclicSystem:
             residual = zeros.index_put((where_true(moving),), residual[moving])
         return values
 
-    def _in_moving_block(self, values: Tensor, previous: Tensor) -> Bool[Tensor, " nodes"]:
+    def _in_moving_block(
+        self, values: Shaped[Tensor, "nodes ..."], previous: Shaped[Tensor, "nodes ..."]
+    ) -> Bool[Tensor, " nodes"]:
         moved = ~self.semiring._close(values, previous).reshape(len(values), -1).all(1)
         moving = moved.new_zeros(self.cycles.blocks).index_fill_(0, self.cycles.block[moved], True)
         return moving[self.cycles.block]
 
-    def _jacobian(self, values: Tensor) -> Shaped[Tensor, "blocks width width ..."]:
+    def _jacobian(
+        self, values: Shaped[Tensor, "nodes ..."]
+    ) -> Shaped[Tensor, "blocks width width ..."]:
         """How much each node of a block gains from each other one."""
         cycles, width = self.cycles, self.cycles.width
         entries = cycles.blocks * width * width
@@ -130,7 +138,11 @@ class _CyclicSystem:
             matrix, "(block head tail) ... -> block head tail ...", head=width, tail=width
         )
 
-    def _eliminate(self, matrix: Tensor, constants: Tensor) -> Shaped[Tensor, "nodes ..."]:
+    def _eliminate(
+        self,
+        matrix: Shaped[Tensor, "blocks width width ..."],
+        constants: Shaped[Tensor, "nodes ..."],
+    ) -> Shaped[Tensor, "nodes ..."]:
         """The least x = matrix ⊗ x ⊕ constants, by Gauss-Jordan elimination in all blocks."""
         semiring, cycles = self.semiring, self.cycles
         column = semiring.zero((cycles.blocks, cycles.width), constants)
@@ -143,6 +155,6 @@ class _CyclicSystem:
             system = semiring.plus(rest, semiring.times(uses, solved.unsqueeze(1)))
         return system[cycles.block, cycles.place, 0]
 
-    def _with_one(self, values: Tensor) -> Tensor:
+    def _with_one(self, values: Shaped[Tensor, "nodes ..."]) -> Shaped[Tensor, "nodes+1 ..."]:
         """The values, with one at index -1 for a tail that is not in the stratum."""
         return torch.cat([values, self.semiring.one((1,), values)])

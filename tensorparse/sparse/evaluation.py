@@ -56,7 +56,13 @@ class _ForestPasses:
             values[stratum.nodes] = self._consequents(stratum, *antecedents)
         return values
 
-    def _consequents(self, stratum: Stratum, left: Tensor, right: Tensor, terms: Tensor) -> Tensor:
+    def _consequents(
+        self,
+        stratum: Stratum,
+        left: Shaped[Tensor, "edges ..."],
+        right: Shaped[Tensor, "edges ..."],
+        terms: Shaped[Tensor, "edges ..."],
+    ) -> Shaped[Tensor, "heads ..."]:
         """V(y) = ⊕ over the inferences of y, of ⊗ over their antecedents."""
         semiring = self.semiring
         products = semiring.times(semiring.times(left, right), terms)
@@ -93,7 +99,7 @@ class _ForestPasses:
                 gradient.index_add_(0, tails, part)
             yield stratum, parts[-1]
 
-    def semiring_has_parameters(self, like: Tensor) -> bool:
+    def semiring_has_parameters(self, like: Shaped[Tensor, "terms ..."]) -> bool:
         """Whether the operations use tensors that need gradients, which only autograd can find."""
         semiring = self.semiring
         if semiring._shares:
@@ -109,14 +115,18 @@ class _ForestPasses:
 
 class _ForestInside(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, terms: Tensor, passes: _ForestPasses) -> Tensor:
+    def forward(
+        ctx: Any, terms: Float[Tensor, "terms ..."], passes: _ForestPasses
+    ) -> Float[Tensor, "nodes ..."]:
         values = passes.inside(terms)
         ctx.save_for_backward(terms, values)
         ctx.passes = passes
         return values
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(
+        ctx: Any, gradient: Float[Tensor, "nodes ..."]
+    ) -> tuple[Float[Tensor, "terms ..."], None]:
         terms, values = ctx.saved_tensors
         return _ForestOutside.apply(terms, gradient, values.detach(), ctx.passes), None
 
@@ -126,8 +136,12 @@ class _ForestOutside(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, terms: Tensor, seed: Tensor, values: Tensor, passes: _ForestPasses
-    ) -> Tensor:
+        ctx: Any,
+        terms: Float[Tensor, "terms ..."],
+        seed: Float[Tensor, "nodes ..."],
+        values: Float[Tensor, "nodes ..."],
+        passes: _ForestPasses,
+    ) -> Float[Tensor, "terms ..."]:
         ctx.save_for_backward(terms, seed)
         ctx.passes = passes
         forest = passes.forest
@@ -142,7 +156,7 @@ class _ForestOutside(torch.autograd.Function):
         return gradient[1 : forest.first_item].clone()
 
     @staticmethod
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, outer: Float[Tensor, "terms ..."]) -> tuple[Tensor | None, ...]:
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views keep the two apart where the seed was itself computed from the terms.

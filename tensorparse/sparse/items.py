@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.errors import InputError
@@ -13,7 +13,9 @@ from tensorparse.tensors.arguments import whole_number
 from tensorparse.tensors.ragged import number_rows, where_true
 
 #: One int64 vector for each word of a key. Most layouts need one word; none can overflow.
-Keys = tuple[Tensor, ...]
+Keys = tuple[Int64[Tensor, " items"], ...]
+#: A value for each item, a row of them where the column has several fields, or one for all.
+ColumnValues = Int64[Tensor, " items"] | Int64[Tensor, "items fields"] | int
 #: The id of the item that stands for an absent antecedent. Its value is the semiring's one.
 UNIT = 0
 # The bits of a word that hold columns. With two to spare, a sum of two keys cannot overflow.
@@ -61,7 +63,7 @@ class Layout:
         #: How many int64 words a key takes.
         self.words = word + 1
 
-    def items(self, **columns: Tensor | int) -> "Items":
+    def items(self, **columns: ColumnValues) -> "Items":
         """Items with these columns, and 0 in the others. At least one must be a tensor."""
         tensors = [column for column in columns.values() if isinstance(column, Tensor)]
         if not tensors:
@@ -70,14 +72,14 @@ class Layout:
             )
         return Items(self, self.pack(columns, like=tensors[0]))
 
-    def pack(self, columns: Mapping[str, Tensor | int], like: Tensor) -> Keys:
+    def pack(self, columns: Mapping[str, ColumnValues], like: Shaped[Tensor, "items ..."]) -> Keys:
         """The keys of items with these columns: as many as `like` has rows, and on its device."""
         keys = [like.new_zeros(len(like), dtype=torch.int64) for _ in range(self.words)]
         for name, column in columns.items():
             if self.checked:
                 self._check(name, column, len(like))
             fields = self.fields[name]
-            parts: Sequence[Tensor | int] = [column] * len(fields)
+            parts: Sequence[ColumnValues] = [column] * len(fields)
             if isinstance(column, Tensor) and column.dim() == 2:
                 parts = column.unbind(1)
             for (word, shift, _), part in zip(fields, parts, strict=True):
@@ -90,7 +92,7 @@ class Layout:
         wider.checked = self.checked
         return wider
 
-    def _check(self, name: str, column: Tensor | int, rows: int) -> None:
+    def _check(self, name: str, column: ColumnValues, rows: int) -> None:
         if name not in self.fields:
             raise InputError(f"the layout has no column {name!r}, only {', '.join(self.fields)}")
         values = column if isinstance(column, Tensor) else torch.tensor(column, device="cpu")
@@ -119,12 +121,14 @@ class Layout:
 class Items:
     """A batch of items. Each column is an attribute, and so is `ids` for items of a chart."""
 
-    def __init__(self, layout: Layout, keys: Keys, ids: Tensor | None = None) -> None:
+    def __init__(
+        self, layout: Layout, keys: Keys, ids: Int64[Tensor, " items"] | None = None
+    ) -> None:
         self.layout, self.keys = layout, keys
         if ids is not None:
             self.ids = ids
 
-    def __getattr__(self, name: str) -> Tensor:
+    def __getattr__(self, name: str) -> Int64[Tensor, "items ..."]:
         if name not in vars(self).get("layout", _NO_COLUMNS).fields:
             raise AttributeError(f"these items have no column {name!r}")
         parts = [
@@ -149,7 +153,7 @@ class Items:
         ids = self.ids.index_select(0, rows) if "ids" in vars(self) else None
         return Items(self.layout, take(self.keys, rows), ids)
 
-    def replace(self, **columns: Tensor | int) -> "Items":
+    def replace(self, **columns: ColumnValues) -> "Items":
         """Other items, which differ from these in the given columns."""
         given = self.layout.pack(columns, like=self.keys[0])
         parts = zip(self.keys, self.layout.masks(*columns), given, strict=True)
@@ -217,7 +221,9 @@ class Inferences:
     def __len__(self) -> int:
         return self.left.shape[0]
 
-    def __getitem__(self, rows: Tensor | slice) -> "Inferences":
+    def __getitem__(
+        self, rows: Int64[Tensor, " chosen"] | Bool[Tensor, " inferences"] | slice
+    ) -> "Inferences":
         if isinstance(rows, slice):
             return self._of(tuple(column[rows] for column in self._columns()))
         if rows.dtype == torch.bool:
@@ -239,7 +245,7 @@ class Inferences:
         return Inferences(Items(self.consequents.layout, tuple(keys)), left, right, terms)
 
 
-def take(columns: Sequence[Tensor], rows: Tensor) -> tuple[Tensor, ...]:
+def take(columns: Sequence[Tensor], rows: Int64[Tensor, " chosen"]) -> tuple[Tensor, ...]:
     """The same rows of several columns."""
     return tuple([column.index_select(0, rows) for column in columns])
 

@@ -25,11 +25,11 @@ Columns = tuple[Tensor, ...]
 class _SortedRun(NamedTuple):
     """Rows sorted by key."""
 
-    keys: Tensor
+    keys: Int64[Tensor, " rows"]
     columns: Columns
 
     @classmethod
-    def of(cls, keys: Tensor, columns: Columns) -> "_SortedRun":
+    def of(cls, keys: Int64[Tensor, " rows"], columns: Columns) -> "_SortedRun":
         keys, order = sort_keys(keys)
         return cls(keys, take(columns, order))
 
@@ -97,7 +97,7 @@ class Register:
         """The id of each key, and -1 for one that was never added."""
         return self._search(self._one_word(keys, adding=False))
 
-    def _search(self, keys: Tensor) -> Tensor:
+    def _search(self, keys: Int64[Tensor, " keys"]) -> Int64[Tensor, " keys"]:
         ids = torch.full_like(keys, -1)
         for run in self._runs:
             at = search_keys(run.keys, keys).clamp_(max=run.rows - 1)
@@ -105,7 +105,7 @@ class Register:
             ids = torch.where(found == keys, their_ids, ids)
         return ids
 
-    def _one_word(self, keys: Keys, adding: bool) -> Tensor:
+    def _one_word(self, keys: Keys, adding: bool) -> Int64[Tensor, " keys"]:
         """A key of several words becomes the pair of the ids of its first word and of its rest."""
         if len(keys) == 1:
             return keys[0]
@@ -135,16 +135,24 @@ class Join:
         self._right: list[_SortedRun] = []
         self._long_keys = Register()
 
-    def left(self, keys: Tensor | Keys, *columns: Tensor) -> Iterator[tuple[Columns, Columns]]:
+    def left(
+        self, keys: Int64[Tensor, " rows"] | Keys, *columns: Tensor
+    ) -> Iterator[tuple[Columns, Columns]]:
         """Add rows to the left table, and give each pair as (left columns, right columns)."""
         return self._add(keys, columns, self._left, self._right)
 
-    def right(self, keys: Tensor | Keys, *columns: Tensor) -> Iterator[tuple[Columns, Columns]]:
+    def right(
+        self, keys: Int64[Tensor, " rows"] | Keys, *columns: Tensor
+    ) -> Iterator[tuple[Columns, Columns]]:
         """Add rows to the right table, and give each pair as (left columns, right columns)."""
         return ((old, new) for new, old in self._add(keys, columns, self._right, self._left))
 
     def _add(
-        self, keys: Tensor | Keys, columns: Columns, own: list[_SortedRun], other: list[_SortedRun]
+        self,
+        keys: Int64[Tensor, " rows"] | Keys,
+        columns: Columns,
+        own: list[_SortedRun],
+        other: list[_SortedRun],
     ) -> Iterator[tuple[Columns, Columns]]:
         if not isinstance(keys, Tensor):
             keys = keys[0] if len(keys) == 1 else self._long_keys.add(keys)[0]

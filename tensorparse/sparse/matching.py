@@ -93,7 +93,13 @@ class _Matcher:
     The matches of pattern p are the `counts[p]` from `first[p]` on.
     """
 
-    def __init__(self, forest: Forest, patterns: int, names: Tensor, log_weights: Tensor) -> None:
+    def __init__(
+        self,
+        forest: Forest,
+        patterns: int,
+        names: Int64[Tensor, " axioms"],
+        log_weights: Float[Tensor, " axioms"],
+    ) -> None:
         self.forest, self.names = forest, names
         self.by_left = Groups.by(forest.left, forest.nodes)
         # The edge after the last axiom's stands for an absent term.
@@ -108,7 +114,9 @@ class _Matcher:
         self.matches = Register()
         self.matches.add((self.nodes,))  # the absent pattern matches the unit
 
-    def find(self, patterns: Tensor, nodes: Tensor) -> Int64[Tensor, " pairs"]:
+    def find(
+        self, patterns: Int64[Tensor, " pairs"], nodes: Int64[Tensor, " pairs"]
+    ) -> Int64[Tensor, " pairs"]:
         """The match of each pair, or -1."""
         return self.matches.find((patterns * self.forest.nodes + nodes,))
 
@@ -137,7 +145,9 @@ class _Matcher:
         products = products + self.axiom_weights[self.edge_of_axiom[axioms]]
         self._store(pattern[rows], forest.heads[edges], products)
 
-    def _leaf_edges(self, sentence: Tensor, name: Tensor) -> tuple[Tensor, ...]:
+    def _leaf_edges(
+        self, sentence: Int64[Tensor, " rows"], name: Int64[Tensor, " rows"]
+    ) -> tuple[Int64[Tensor, " pairs"], ...]:
         """Each row with each edge of its sentence that has no antecedent item and has its name."""
         forest = self.forest
         edges = where_true((forest.left == UNIT) & (forest.heads >= forest.first_item))
@@ -151,7 +161,12 @@ class _Matcher:
         pairs = join.left((sentence, name), torch.arange(len(name), device=name.device))
         return cat([(name[:0], name[:0]), *(ours + theirs for ours, theirs in pairs)])
 
-    def _store(self, patterns: Tensor, nodes: Tensor, products: Tensor) -> None:
+    def _store(
+        self,
+        patterns: Int64[Tensor, " ways"],
+        nodes: Int64[Tensor, " ways"],
+        products: Float[Tensor, " ways"],
+    ) -> None:
         keys = patterns * self.forest.nodes + nodes
         numbers, distinct = number_rows(keys)
         ids, _ = self.matches.add((keys[distinct],))

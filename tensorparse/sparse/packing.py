@@ -17,7 +17,9 @@ from tensorparse.tensors.ordering import search_keys, sort_keys
 from tensorparse.tensors.ragged import number_rows, offsets_of, starts_of, where_true
 
 #: Maps terms to the axioms that they sum: each axiom after the position of its term.
-Alternatives = Callable[[Tensor], tuple[Tensor, Tensor]]
+Alternatives = Callable[
+    [Int64[Tensor, " terms"]], tuple[Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]]
+]
 
 
 def pack_forest(
@@ -111,7 +113,7 @@ def _trim(
     They come in batches of whole levels, the largest size first, and the flat ones once more.
     """
 
-    def mark_tails(edges: ChartEdges, wanted: Tensor) -> ChartEdges:
+    def mark_tails(edges: ChartEdges, wanted: Bool[Tensor, " edges"]) -> ChartEdges:
         edges = ChartEdges(*take(edges, where_true(wanted)))
         useful.index_fill_(0, edges.left, True).index_fill_(0, edges.right, True)
         return edges

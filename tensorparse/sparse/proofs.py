@@ -27,6 +27,9 @@ _BYTES_PER_STEP = 400
 #: What an inference makes: of its consequent, its axiom if any, and what its antecedents made.
 Build = Callable[[Item, int | None, tuple[Any, ...], tuple[Any, ...]], tuple[Any, ...]]
 
+#: Picks an edge into each of some nodes.
+ChooseEdges = Callable[[Int64[Tensor, " steps"]], Int64[Tensor, " steps"]]
+
 
 class BestEdges(NamedTuple):
     """For each node, the score of its best derivation and the edge at the top of it."""
@@ -135,7 +138,9 @@ def _break_ties(forest: Forest, edges: Int64[Tensor, " tied"]) -> Int64[Tensor, 
     """For each node, the one of `edges` into it whose tails come first in `node_ranks`."""
     last = max(forest.nodes, len(forest.heads))
 
-    def least_of_each_head(numbers: Tensor, heads: Tensor) -> Tensor:
+    def least_of_each_head(
+        numbers: Int64[Tensor, " tied"], heads: Int64[Tensor, " tied"]
+    ) -> Int64[Tensor, " nodes"]:
         return heads.new_full((forest.nodes,), last).scatter_reduce_(0, heads, numbers, "amin")
 
     heads = forest.heads.index_select(0, edges)
@@ -157,9 +162,7 @@ def edge_scores(
     return products
 
 
-def follow(
-    forest: Forest, roots: Int64[Tensor, " derivations"], choose: Callable[[Tensor], Tensor]
-) -> Proofs:
+def follow(forest: Forest, roots: Int64[Tensor, " derivations"], choose: ChooseEdges) -> Proofs:
     """Walk down from each of the nodes `roots`, along the edges that `choose` picks for nodes."""
     nodes, owners = roots, torch.arange(len(roots), device=roots.device)
     levels: list[tuple[Tensor, Tensor, Tensor]] = []
@@ -184,7 +187,7 @@ def follow(
 
 def sampler(
     forest: Forest, log_weights: Float[Tensor, " axioms"], generator: torch.Generator | None
-) -> tuple[Float64[Tensor, " nodes"], Callable[[Tensor], Tensor]]:
+) -> tuple[Float64[Tensor, " nodes"], ChooseEdges]:
     """Every node's log inside value, and a function that draws an edge into each given node."""
     values = evaluate(forest, Log(), log_weights.double())
     shares = (edge_scores(forest, values, log_weights) - values[forest.heads]).exp()
@@ -194,7 +197,7 @@ def sampler(
     bounds = prefix_sums((shares.nan_to_num(nan=0) * per_node).long())
     device = values.device if generator is None else generator.device
 
-    def choose(nodes: Tensor) -> Tensor:
+    def choose(nodes: Int64[Tensor, " steps"]) -> Int64[Tensor, " steps"]:
         low, high = bounds[forest.offsets[nodes]], bounds[forest.offsets[nodes + 1]]
         draws = torch.rand(len(nodes), generator=generator, dtype=torch.float64, device=device)
         points = low + (draws.to(low.device) * (high - low)).long()

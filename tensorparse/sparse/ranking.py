@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.sparse.forest import Forest
@@ -43,7 +44,7 @@ class Ranking:
     def __init__(
         self,
         forest: Forest,
-        log_weights: Tensor,
+        log_weights: Float[Tensor, " axioms"],
         build: Build,
         signature: Callable[[Any], Hashable] | None = None,
         limit: float = math.inf,
