@@ -1,6 +1,8 @@
 """The `tensorparse` command: its subcommands, and how each kind of failure ends."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -33,6 +35,8 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default that of the process, and return its exit status."""
+    if arguments is None:
+        _collect_less_garbage()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -56,6 +60,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not is_out_of_memory(error):
             raise
         return _fail("out of memory")
+
+
+def _collect_less_garbage() -> None:
+    """Keep the collector from walking all of torch, again and again on import and once at exit.
+
+    The young generation stays small, since a cycle in it may hold large tensors.
+    """
+    gc.set_threshold(10_000, 50, 100)
+    atexit.register(gc.freeze)
 
 
 def _fail(cause: str) -> int:
