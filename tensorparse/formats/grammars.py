@@ -20,7 +20,7 @@ from tensorparse.formats.native import HEADER, read_native
 from tensorparse.formats.nltk import has_escaped_quotes, read_nltk
 from tensorparse.formats.numbers import read_weights
 from tensorparse.formats.rules import GrammarFile, GrammarOptions, rewrites
-from tensorparse.formats.text import FilePath, located, normalize
+from tensorparse.formats.text import FilePath, first_few, located, normalize
 from tensorparse.structures.production import Link, format_link
 
 _FORMATS = {"native": "native", "gmtg": "native", "nltk": "nltk", "hiero": "hiero"}
@@ -32,7 +32,6 @@ _FOREIGN = (
     foreign.FEATURE_GRAMMAR,
     foreign.ARPA_MODEL,
 )
-_STARTS_NAMED = 10
 
 _WORD_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|#.*""")
 _ESCAPED_WORD_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|#.*""")
@@ -147,10 +146,9 @@ def with_start(grammar: GrammarFile, start: str | Link) -> GrammarFile:
         if rewrites(grammar.table, link):
             return grammar._replace(start=link)
     labels = grammar.table.lhs.unique().tolist()
-    known = [format_link(grammar.table.labels[label].link) for label in labels[:_STARTS_NAMED]]
-    known += ["..."] * (len(labels) > _STARTS_NAMED)
+    known = [format_link(grammar.table.labels[label].link) for label in labels]
     raise FormatError(
-        f"no production rewrites the start symbol {start}; there are some for {', '.join(known)}"
+        f"no production rewrites the start symbol {start}; there are some for {first_few(known)}"
     )
 
 

@@ -15,11 +15,18 @@ from tensorparse.formats.features import Features
 from tensorparse.formats.hiero_glue import CDEC_START, JOSHUA_START
 from tensorparse.formats.hiero_rules import NONTERMINAL, RuleBlock, RuleReader
 from tensorparse.formats.rules import GrammarFile, GrammarOptions
-from tensorparse.formats.text import FilePath, display_name, located, read_lines, tokenize, warn
+from tensorparse.formats.text import (
+    FilePath,
+    display_name,
+    first_few,
+    located,
+    read_lines,
+    tokenize,
+    warn,
+)
 from tensorparse.tensors.memory import require_memory
 
 _BLOCK = 5_000
-_LABELS_NAMED = 10
 
 
 def read_hiero(
@@ -186,7 +193,7 @@ class HieroGrammar:
                 "(glue=True in Python) adds the usual two, and --start names another symbol"
             )
         elif unused and (self._options.glue or start == JOSHUA_START):
-            labels = ", ".join(unused[:_LABELS_NAMED]) + ", ..." * (len(unused) > _LABELS_NAMED)
+            labels = first_few(unused)
             warn(
                 f"{name} has rules for labels that neither the glue nor any rule uses ({labels}); "
                 '--glue-all (glue="all" in Python) joins every label'

@@ -34,7 +34,8 @@ def parse_number(text: str, what: str, *, may_forbid: bool = False) -> float:
         hint = "; write decimals with a point" if re.fullmatch(r"-?\d+,\d+", text) else ""
         raise FormatError(f"{what} is {text!r}, which is not a number{hint}") from None
     if not math.isfinite(number) and not (may_forbid and number == -math.inf):
-        raise FormatError(f"{what} is {text}, but must be finite{' or -inf' * may_forbid}")
+        allowed = "finite or -inf" if may_forbid else "finite"
+        raise FormatError(f"{what} is {text}, but must be {allowed}")
     return number
 
 

@@ -6,7 +6,7 @@ import re
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 
@@ -86,6 +86,16 @@ def refuse(fault: FormatError) -> None:
 def warn(cause: str, path: FilePath | None = None, line: int | None = None) -> None:
     """Warn of something in a file, in the form that an error would have."""
     warnings.warn(str(FormatError(cause, path, line)), TensorParseWarning, stacklevel=3)
+
+
+def first_few(names: Sequence[str], most: int = 10) -> str:
+    """A list of names that is short enough for a message.
+
+    >>> first_few(["NP", "VP", "PP"], most=2)
+    'NP, VP, ...'
+    """
+    shown = ", ".join(names[:most])
+    return f"{shown}, ..." if len(names) > most else shown
 
 
 def _abridged(cause: str) -> str:
