@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int64
+from jaxtyping import Bool, Int64
 from torch import Tensor
 
 from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.logics.logic_a import LogicA
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import InferenceTest, SideCondition
 from tensorparse.deduction.termination import Goal
@@ -19,7 +20,7 @@ from tensorparse.dense.rule_lists.host_lists import upload
 from tensorparse.dense.rule_lists.rules import RuleTables
 from tensorparse.errors import InputError
 from tensorparse.parser.dense_problem import DenseProblem
-from tensorparse.parser.item_tables import ItemTable
+from tensorparse.parser.item_tables import ItemSet, PlacedItems, placed_items
 from tensorparse.semirings import Log
 from tensorparse.sparse.items import Inferences
 from tensorparse.tensors.arguments import real_number
@@ -58,26 +59,25 @@ class CoarseToFine(SideCondition):
             chart, values, labels = _in_pieces(problem, values, first_piece[-1])
             first_piece = [0, 1]
 
-        def likely(
-            part: ChartPart, counts: Float[Tensor, "batch addresses"]
-        ) -> tuple[ChartPart, Tensor]:
+        def columns(part: ChartPart, items: Int64[Tensor, "2 items"]) -> PlacedItems:
             parser.checkpoint()
-            return part, counts >= self.threshold
+            return placed_items(part, items, first_piece)
 
-        totals, parts = chart.items("log", values, likely)
-        table, slots = ItemTable(parts, first_piece), slots_of_labels(problem, chart, labels)
+        totals, parts = chart.likely_items(values, self.threshold, columns)
+        likely, slots = ItemSet(parts, chart), slots_of_labels(problem, chart, labels)
         # A sum that diverges gives no posteriors.
         divergent, width = totals == math.inf, 2 * first_piece[-1]
 
         def test(candidates: Inferences, _: object) -> Bool[Tensor, " inferences"]:
             items = candidates.consequents
-            spans = items.spans[:, :width]
-            passed = table.find(items.sentence, spans, slots[0][items.label], absent=True)
+            own_slots = slots[0][items.label]
+            passed = likely.holds(items.sentence, items.spans[:, :width], own_slots)
+            passed |= own_slots < 0
             for piece in range(1, len(slots)):
                 own_slots = slots[piece][items.label]
                 rows = where_true(passed & (own_slots >= 0))
                 spans = items.spans[rows, 2 * piece : 2 * piece + 2]
-                passed[rows] = table.find(items.sentence[rows], spans, own_slots[rows], absent=True)
+                passed[rows] = likely.holds(items.sentence[rows], spans, own_slots[rows])
             return passed | divergent[items.sentence]
 
         return test
@@ -100,7 +100,7 @@ def obstacle_to_a_first_pass(logic: LogicCT) -> str | None:
         return "a parse in which no component is an input"
     if logic.inputs.goals != (Goal(),):
         return "another goal than the start over the whole input"
-    if logic.first_pass is not None:
+    if logic.first_pass is not None or isinstance(logic, LogicA):
         return type(logic).__name__
     return None
 

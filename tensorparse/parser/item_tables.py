@@ -1,17 +1,18 @@
 """Between the addresses of a dense chart and the items of a logic."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int64, Shaped
+from jaxtyping import Bool, Float, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.dense.rule_lists.cells import cell_spans
-from tensorparse.dense.rule_lists.chart import ChartPart
+from tensorparse.dense.rule_lists.chart import ChartPart, RuleListChart
 from tensorparse.dense.rule_lists.host_lists import distinct_rows, upload
 from tensorparse.parser.dense_problem import DenseProblem
-from tensorparse.sparse.items import Items, Layout
+from tensorparse.sparse.items import Items, Keys, Layout
 from tensorparse.sparse.join import Register
 
 
@@ -58,6 +59,52 @@ class ItemTable:
         return self.entries.index_select(0, positions).masked_fill_(missing, absent)
 
 
+class PlacedItems(NamedTuple):
+    """Items of a dense chart. Their spans are as for `ItemTable`."""
+
+    inputs: Int64[Tensor, " items"]
+    spans: Int64[Tensor, "items boundaries"]
+    slots: Int64[Tensor, " items"]
+
+
+def placed_items(
+    part: ChartPart, items: Int64[Tensor, "2 items"], first_piece: Sequence[int]
+) -> PlacedItems:
+    """From the items' rows in a part, and their addresses."""
+    arrays = [part.inputs, cell_spans(part.tables, first_piece), part.tables.cells.address]
+    inputs, spans, starts = upload(arrays, items.device)
+    rows, addresses = items
+    cells = torch.searchsorted(starts, addresses, right=True) - 1
+    return PlacedItems(inputs[rows], spans[cells], addresses - starts[cells])
+
+
+class ItemSet:
+    """Some of the items of a batch's charts."""
+
+    def __init__(self, parts: Sequence[PlacedItems], chart: RuleListChart) -> None:
+        items = PlacedItems(*map(torch.cat, zip(*parts, strict=True)))
+        self._layout = Layout(
+            slot=int(chart.tables.labels.kind_slots.max()),
+            spans=(int(chart.inputs.lengths.max()) + 1, items.spans.shape[1]),
+            sentence=len(chart.inputs.lengths),
+        )
+        self._layout.checked = False
+        self._members = Register()
+        self._members.add(self._keys(*items))
+
+    def holds(
+        self,
+        inputs: Int64[Tensor, " items"],
+        spans: Int64[Tensor, "items boundaries"],
+        slots: Int64[Tensor, " items"],
+    ) -> Bool[Tensor, " items"]:
+        """Which items are in the set. The answer for a negative slot means nothing."""
+        return self._members.find(self._keys(inputs, spans, slots.clamp(min=0))) >= 0
+
+    def _keys(self, inputs: Tensor, spans: Tensor, slots: Tensor) -> Keys:
+        return self._layout.items(slot=slots, spans=spans, sentence=inputs).keys
+
+
 def likely_constituents(
     problem: DenseProblem,
     part: ChartPart,
@@ -74,7 +121,8 @@ def likely_constituents(
     spans = cell_spans(part.tables, logic.first_piece)
     found, totals = [], []
     for kind, constituents in enumerate(labels.kind_constituents.tolist()):
-        origins = layout.label_origin[(labels.kind == kind) & layout.rules.constituent]
+        own_labels = np.flatnonzero((labels.kind == kind) & layout.rules.constituent)
+        origins = layout.label_origin[own_labels[labels.slot[own_labels].argsort()]]
         pool, first = distinct_rows(links[origins])
         own = slice(*cells.kind_cells[kind : kind + 2])
         pooled = counts[:, cells.address[own.start] : cells.address[own.stop]]

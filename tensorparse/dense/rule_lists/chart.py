@@ -34,6 +34,8 @@ R = TypeVar("R")
 
 # A part's charts have about this many addresses in all, unless it is one input.
 _PART_ON_CPU, _PART = 2**23, 2**25
+# The fused loops hold just one chart for each thread, so their parts can be so many times larger.
+_FUSED_PARTS = 16
 # What an address, a cell and a split may take at the peak.
 _ADDRESS_BYTES, _CELL_BYTES, _SPLIT_BYTES = 32, 100, 64
 
@@ -131,6 +133,25 @@ class RuleListChart:
             totals, items = operators.rule_list_items(*part.arguments, semiring, addresses)
             return totals, read(part, items)
 
+        parts, found = self._map(values.detach(), work, whole_charts=True)
+        totals = _in_order([totals for totals, _ in found], [part.inputs for part in parts])
+        return totals, [result for _, result in found]
+
+    def likely_items(
+        self,
+        values: FillValues,
+        threshold: float,
+        read: Callable[[ChartPart, Int64[Tensor, "2 items"]], R],
+    ) -> tuple[Float[Tensor, " batch"], list[R]]:
+        """The log totals, and what `read` makes of each part's likely items.
+
+        Those have an expected count of at least `threshold`, and are an input and an address each.
+        """
+
+        def work(part: ChartPart) -> tuple[Tensor, R]:
+            totals, items = operators.rule_list_likely(*part.arguments, threshold)
+            return totals, read(part, items)
+
         parts, found = self._map(values.detach(), work)
         totals = _in_order([totals for totals, _ in found], [part.inputs for part in parts])
         return totals, [result for _, result in found]
@@ -143,7 +164,9 @@ class RuleListChart:
 
         rules = len(self.tables.binary.rule_number) + len(self.tables.unary.rule_number)
         seeds = torch.where(counted, 0.0, -math.inf)
-        parts, found = self._map(FillValues(seeds.new_zeros(1, rules), seeds), work)
+        parts, found = self._map(
+            FillValues(seeds.new_zeros(1, rules), seeds), work, whole_charts=True
+        )
         inputs = [part.inputs for part in parts]
         return InferenceCensus(*(_in_order(list(c), inputs) for c in zip(*found, strict=True)))
 
@@ -155,25 +178,35 @@ class RuleListChart:
         return close_core(self.tables.unary, operators.SEMIRINGS[semiring], rules).cycles
 
     def _map(
-        self, values: FillValues, work: Callable[[ChartPart], R]
+        self, values: FillValues, work: Callable[[ChartPart], R], whole_charts: bool = False
     ) -> tuple[list[ChartPart], list[R]]:
+        """`whole_charts` says that the work holds every input's chart, whichever kernels run."""
+
         def one_part(chosen: list[int]) -> Iterator[tuple[ChartPart, R]]:
-            part = self._part(np.sort(chosen), values)
+            held = min(len(chosen), torch.get_num_threads()) if one_by_one else len(chosen)
+            part = self._part(np.sort(chosen), values, held)
             yield part, work(part)
 
-        lengths = self.inputs.lengths
+        lengths, device = self.inputs.lengths, values.rules.device
+        products = self.cost.products.sum() + self.cost.rule_uses.sum()
+        one_by_one = not whole_charts and operators.runs_fused(device, products)
         longest = np.broadcast_to(lengths.max(1, keepdims=True), lengths.shape)
         padded = chart_cost(self.tables, np.minimum(longest, lengths.max(0))).addresses
-        budget = _PART_ON_CPU if values.rules.device.type == "cpu" else _PART
+        if one_by_one:
+            padded /= _FUSED_PARTS
+        budget = _PART_ON_CPU if device.type == "cpu" else _PART
         batches = batches_by_length(padded + values.rules.shape[1], budget)
         found = [pair for batch in batches for pair in in_halves(one_part, batch)]
         return [part for part, _ in found], [result for _, result in found]
 
-    def _part(self, chosen: Int64[np.ndarray, " batch"], values: FillValues) -> ChartPart:
+    def _part(
+        self, chosen: Int64[np.ndarray, " batch"], values: FillValues, held: int
+    ) -> ChartPart:
+        """The part for some inputs, if there is memory for `held` charts."""
         inputs, seeds = select_inputs(self.inputs, chosen)
         device, sizes = values.rules.device, inputs.lengths.max(0).clip(min=1)
         what = f"the dense chart for {' and '.join(map(str, sizes))} words"
-        require_memory(bytes_needed(self.tables, sizes, len(chosen)), device, what)
+        require_memory(bytes_needed(self.tables, sizes, held), device, what)
         cells = cell_tables(self.tables, sizes.tolist())
         tables = ChartTables(*self.tables, cells, place_inputs(self.tables, cells, inputs))
         spans = self.spans

@@ -1,348 +1,306 @@
-"""The inside pass over one input, as fused loops. `best` chooses max-plus over sum-product.
+"""The inside pass over one input, as fused loops.
 
-Maxima are taken of log weights. Sums are taken of plain float64 numbers: a cell's true values are
-its `values` times 2 to its `exponent`, and its largest is kept near 1. Scaling by powers of two
-rounds nothing, so counts of derivations stay exact.
-
-A label that lies 2^1022 under its cell's best is lost, and it may be the one that the parse needs.
-So each cell also has an `error`: a bound, in its own scale, on what any of its values may lack.
-The caller compares the goal's value with its bound, and sums in log space if that is too close.
+Maxima are taken of logs. Sums are first taken of float64 factors, under the range guard of
+`dense/guard.py`: a cell's true values are its `values` times 2 to its `exponent`. Scaling by powers
+of two rounds nothing, so counts of derivations stay exact. While a cell is being filled, its values
+are `large` times as great.
 """
 
 import math
 
-import numba
 import numpy as np
 
-from tensorparse.dense.fused.compiler import (
-    entry,
-    flush_denormals,
-    inner,
-    restore_denormals,
-    stopped,
-)
+from tensorparse.dense.fused.compiler import inner, stopped
 from tensorparse.dense.fused.threads import TaskQueue
-from tensorparse.dense.rule_lists.cells import CellTables, ChartTables
-from tensorparse.dense.rule_lists.fused_tables import LoopInput, LoopTables, Workspace
+from tensorparse.dense.rule_lists.fused_steps import (
+    GUARD,
+    fill,
+    list_splits,
+    plus,
+    power_of_two,
+    split_exponent,
+    times,
+    zero,
+)
+from tensorparse.dense.rule_lists.fused_tables import (
+    BEST_LOGS,
+    FACTORS,
+    LoopCells,
+    LoopInputs,
+    LoopRules,
+    Workspace,
+)
 from tensorparse.dense.rule_lists.tensor_best import NONE
-from tensorparse.dense.rule_lists.unary import UnaryTables
 
-#: A cell's state: all its values are zero; they are zero but for its error; some are not zero.
-VOID, FAINT, FILLED = range(3)
-# More than underflow can take from one value in one cell, for each split and each unit of gain.
-_UNDERFLOW = 2.0**-980
-_OVERFLOW = 2.0**1000
-_LEAST_EXPONENT = -1023
-_POWERS_OF_TWO = np.concatenate([[0], 2.0 ** np.arange(_LEAST_EXPONENT + 1, 1024)])
+_FLOOR, _LARGE_FLOOR, _LARGE_EXPONENT = GUARD.floor, GUARD.large_floor, GUARD.large_exponent
+# A product is raised at most so many times on its way from two children to a finished cell.
+_RAISES = 8
+# Weights with a greater gain leave no room for the values.
+_LARGEST_GAIN = 2.0**900
 _NO_EXPONENT = -(2**62)
 
 
 @inner
-def zero(best: bool) -> float:
-    return -math.inf if best else 0.0
+def _raised(value: float, floor: float) -> float:
+    at_least = value if value > floor else floor
+    return at_least if value > 0 else 0.0
 
 
 @inner
-def plus(best: bool, a: float, b: float) -> float:
-    if best:
-        return b if b > a else a
-    return a + b
+def _guarded_times(mode: int, large: float, factor: float) -> float:
+    """A product that cannot underflow."""
+    return large + factor if mode != FACTORS else _raised(large, _LARGE_FLOOR) * factor
 
 
 @inner
-def times(best: bool, a: float, b: float) -> float:
-    return a + b if best else a * b
+def _split_scale(mode: int, work: Workspace, split: int, exponent: int) -> float:
+    """What brings a split's products to the scale of the cell in hand."""
+    if mode != FACTORS:
+        return 0.0
+    return max(power_of_two(split_exponent(work, split) - exponent), _LARGE_FLOOR)
 
 
 @inner
-def power_of_two(exponent: int) -> float:
-    return _POWERS_OF_TWO[min(max(exponent - _LEAST_EXPONENT, 0), len(_POWERS_OF_TWO) - 1)]
-
-
-@inner
-def fill(vector: np.ndarray, value: float) -> None:
-    for k in range(len(vector)):
-        vector[k] = value
-
-
-# Only a function that Numba inlines may return a view.
-@numba.njit(inline="always")
-def part(vector: np.ndarray, offsets: np.ndarray, number: int) -> np.ndarray:
-    return vector[offsets[number] : offsets[number + 1]]
-
-
-@inner
-def add_products(
-    best: bool, totals: np.ndarray, first: np.ndarray, second: np.ndarray, factor: float
-) -> None:
-    """The innermost loop, which the compiler turns into vector instructions."""
-    if best:
-        for k in range(len(totals)):
-            totals[k] = plus(True, totals[k], first[k] + second[k])
-    else:
-        for k in range(len(totals)):
-            totals[k] += first[k] * factor * second[k]
-
-
-@inner
-def list_splits(cells: CellTables, group: int, cell: int, work: Workspace, start: int) -> int:
-    """Put the children's cells at `start` in `work.first` and `work.second`; return the end.
-
-    The splits are the product of each component's, less those with a void child.
-    """
-    first, second = work.first[start:], work.second[start:]
-    first[0] = second[0] = 0
-    count = 1
-    for d in range(len(cells.sizes)):
-        row = cells.group_rows[group, d] + cells.rows[cell, d]
-        ways, offset = cells.split_count[row], cells.split_first[row]
-        # Going backwards, no split is overwritten before it has been multiplied out.
-        for old in range(count - 1, -1, -1):
-            first_so_far, second_so_far = first[old], second[old]
-            for way in range(ways):
-                first[old * ways + way] = first_so_far + cells.split_children[0, offset + way]
-                second[old * ways + way] = second_so_far + cells.split_children[1, offset + way]
-        count *= ways
-    kept = 0
-    for split in range(count):
-        if work.state[first[split]] != VOID and work.state[second[split]] != VOID:
-            first[kept], second[kept] = first[split], second[split]
-            kept += 1
-    return start + kept
-
-
-@inner
-def list_all_splits(tables: ChartTables, cell: int, work: Workspace) -> int:
-    """List the splits of a cell for each of its kind's groups, and return their number."""
-    kind, end = tables.cells.kind[cell], 0
-    for group in range(tables.binary.kind_groups[kind], tables.binary.kind_groups[kind + 1]):
-        work.group_splits[group] = end
-        end = list_splits(tables.cells, group, cell, work, end)
-        work.group_splits[group + 1] = end
-    return end
-
-
-@inner
-def scale_splits(best: bool, work: Workspace, splits: int, exponent: int) -> float:
-    """Set the factors that bring the splits to one scale. Return the error of their products."""
-    error = 0.0
-    for split in range(splits):
-        first, second = work.first[split], work.second[split]
-        if best:
-            work.factor[split] = 0.0
-            continue
-        factor = power_of_two(work.exponent[first] + work.exponent[second] - exponent)
-        # No value is above 1, so (a + e)(b + f) exceeds ab by at most e + f + ef.
-        error += factor * (work.error[first] + work.error[second] * (1 + work.error[first]))
-        work.factor[split] = factor
-    return error
-
-
-@inner
-def both_filled(work: Workspace, split: int) -> bool:
-    return work.state[work.first[split]] == FILLED and work.state[work.second[split]] == FILLED
-
-
-@inner
-def sum_pairs(
-    best: bool, tables: ChartTables, loops: LoopTables, work: Workspace, group: int
-) -> None:
-    """Sum each of a group's pairs over the splits of the cell in hand, into `work.pairs`."""
-    pairs = part(work.pairs, tables.binary.group_pairs, group)
-    fill(pairs, zero(best))
-    for split in range(work.group_splits[group], work.group_splits[group + 1]):
-        if both_filled(work, split):
-            first = loops.cell_operands[work.first[split]] + loops.group_operands[group, 0]
-            second = loops.cell_operands[work.second[split]] + loops.group_operands[group, 1]
-            factor = work.factor[split]
-            add_products(best, pairs, work.operands[first:], work.operands[second:], factor)
-
-
-@inner
-def run_stage(
-    best: bool,
-    row: np.ndarray,
-    targets: np.ndarray,
-    sources: np.ndarray,
-    weights: np.ndarray,
-    offers: np.ndarray,
-) -> None:
-    for update in range(len(targets)):
-        offers[update] = times(best, row[sources[update]], weights[update])
-    for update in range(len(targets)):
-        row[targets[update]] = plus(best, row[targets[update]], offers[update])
-
-
-@inner
-def _apply_unary(
-    best: bool,
-    unary: UnaryTables,
-    loops: LoopTables,
-    given: LoopInput,
-    work: Workspace,
-    kind: int,
-    row: np.ndarray,
-) -> None:
-    for stage in range(unary.kind_stages[kind], unary.kind_stages[kind + 1]):
-        parents = part(loops.update_parent, unary.stage_updates, stage)
-        children = part(loops.update_child, unary.stage_updates, stage)
-        weights = part(given.update_weights, unary.stage_updates, stage)
-        run_stage(best, row, parents, children, weights, work.offers)
-
-
-@inner
-def _apply_binary(
-    best: bool,
-    tables: ChartTables,
-    loops: LoopTables,
-    given: LoopInput,
+def _apply_pairs(
+    mode: int,
+    rules: LoopRules,
+    cells: LoopCells,
     work: Workspace,
     group: int,
-    row: np.ndarray,
+    cell: int,
 ) -> None:
-    if loops.group_operands[group, 0] != NONE:
-        sum_pairs(best, tables, loops, work, group)
-        pairs = part(work.pairs, tables.binary.group_pairs, group)
-        parents = part(loops.rule_parent, loops.group_rules, group)
-        rule_pairs = part(loops.rule_pair, loops.group_rules, group)
-        weights = part(given.binary_weights, loops.group_rules, group)
-        for rule in range(len(parents)):
-            offer = times(best, pairs[rule_pairs[rule]], weights[rule])
-            row[parents[rule]] = plus(best, row[parents[rule]], offer)
-        return
+    """Sum each of a group's pairs over the splits, and then apply its rules."""
+    values, operands, pairs = work.values, work.operands, work.pairs
+    row, exponent, flags = cells.address[cell], work.exponent[cell], cells.pairs[cell]
+    start, stop = rules.group_pairs[group], rules.group_pairs[group + 1]
+    fill(pairs, start, stop, zero(mode))
     for split in range(work.group_splits[group], work.group_splits[group + 1]):
-        if not both_filled(work, split):
-            continue
-        firsts = part(work.values, tables.cells.address, work.first[split])
-        seconds = part(work.values, tables.cells.address, work.second[split])
-        for run in range(loops.group_runs[group], loops.group_runs[group + 1]):
-            if firsts[loops.run_first[run]] == zero(best):
-                continue
-            first = times(best, firsts[loops.run_first[run]], work.factor[split])
-            parents = part(loops.rule_parent, loops.run_rules, run)
-            slots = part(loops.rule_second, loops.run_rules, run)
-            weights = part(given.binary_weights, loops.run_rules, run)
-            for rule in range(len(parents)):
-                offer = times(best, times(best, first, seconds[slots[rule]]), weights[rule])
-                row[parents[rule]] = plus(best, row[parents[rule]], offer)
+        first = cells.operands[work.first[split]] + rules.group_operands[2 * group] - start
+        second = cells.operands[work.second[split]] + rules.group_operands[2 * group + 1] - start
+        scale = _split_scale(mode, work, split, exponent)
+        # The innermost loops. The compiler turns the first two into vector instructions.
+        if mode == FACTORS:
+            for pair in range(start, stop):
+                large = _raised(operands[first + pair] * scale, _LARGE_FLOOR)
+                pairs[pair] += large * operands[second + pair]
+        elif mode == BEST_LOGS:
+            for pair in range(start, stop):
+                offer, so_far = operands[first + pair] + operands[second + pair], pairs[pair]
+                pairs[pair] = offer if offer > so_far else so_far
+        else:
+            for pair in range(start, stop):
+                offer = operands[first + pair] + operands[second + pair]
+                pairs[pair] = plus(mode, pairs[pair], offer)
+    nothing = zero(mode)
+    for pair in range(start, stop):
+        work.has_pair[flags + pair] = pairs[pair] != nothing
+    for rule in range(rules.group_rules[group], rules.group_rules[group + 1]):
+        offer = _guarded_times(mode, pairs[rules.rule_pair[rule]], work.rule_weights[rule])
+        parent = row + rules.rule_parent[rule]
+        values[parent] = plus(mode, values[parent], offer)
 
 
 @inner
-def _largest(row: np.ndarray) -> float:
-    """Of numbers that are not negative. Their bits are in the same order, and compare faster."""
-    bits, largest = row.view(np.uint64), np.uint64(0)
-    for slot in range(len(bits)):
-        largest = max(largest, bits[slot])
-    return np.uint64(largest).view(np.float64)
-
-
-@inner
-def _measure_gains(
-    tables: ChartTables, loops: LoopTables, given: LoopInput, work: Workspace
+def _apply_runs(
+    mode: int,
+    rules: LoopRules,
+    cells: LoopCells,
+    work: Workspace,
+    group: int,
+    cell: int,
 ) -> None:
-    """For each kind, how much an error can grow: through all rules, and through unary chains."""
-    for kind in range(len(work.gains)):
-        first = tables.cells.kind_cells[kind]
-        if first == tables.cells.kind_cells[kind + 1]:
-            continue
-        row = part(work.values, tables.cells.address, first)
-        groups = tables.binary.kind_groups
-        for column in range(2):
-            fill(row, float(column))
-            if column == 0:
-                for rule in range(
-                    loops.group_rules[groups[kind]], loops.group_rules[groups[kind + 1]]
-                ):
-                    row[loops.rule_parent[rule]] += given.binary_weights[rule]
-            _apply_unary(False, tables.unary, loops, given, work, kind, row)
-            work.gains[kind, column] = _largest(row)
+    """Apply the rules of a group whose first child is narrow, for the first children that fit."""
+    values, nothing = work.values, zero(mode)
+    row, exponent, flags = cells.address[cell], work.exponent[cell], cells.pairs[cell]
+    for pair in range(rules.group_pairs[group], rules.group_pairs[group + 1]):
+        work.has_pair[flags + pair] = 0
+    for split in range(work.group_splits[group], work.group_splits[group + 1]):
+        firsts, seconds = cells.address[work.first[split]], cells.address[work.second[split]]
+        scale = _split_scale(mode, work, split, exponent)
+        for run in range(rules.group_runs[group], rules.group_runs[group + 1]):
+            first = values[firsts + rules.run_first[run]]
+            if first == nothing:
+                continue
+            first = times(mode, first, scale)
+            for rule in range(rules.run_rules[run], rules.run_rules[run + 1]):
+                both = _guarded_times(mode, first, values[seconds + rules.rule_second[rule]])
+                work.has_pair[flags + rules.rule_pair[rule]] |= both != nothing
+                offer = _guarded_times(mode, both, work.rule_weights[rule])
+                parent = row + rules.rule_parent[rule]
+                values[parent] = plus(mode, values[parent], offer)
 
 
 @inner
-def _rescale(work: Workspace, cell: int, row: np.ndarray, exponent: int, error: float) -> None:
-    """Bring the largest value, or the error if that is larger, just under 1."""
-    largest = _largest(row)
-    shift = math.frexp(max(largest, error))[1]
-    factor = power_of_two(-shift)
-    for slot in range(len(row)):
-        row[slot] *= factor
-    work.exponent[cell] = exponent + shift
-    # An overflow leaves no bound at all.
-    overflowed = not (largest < _OVERFLOW and error < _OVERFLOW)
-    work.error[cell] = math.inf if overflowed else error * factor + _UNDERFLOW
-    work.state[cell] = FILLED if largest > 0 else FAINT
+def _apply_unary(mode: int, rules: LoopRules, work: Workspace, kind: int, row: int) -> None:
+    values = work.values
+    for stage in range(rules.kind_stages[kind], rules.kind_stages[kind + 1]):
+        start, stop = rules.stage_updates[stage], rules.stage_updates[stage + 1]
+        for update in range(start, stop):
+            child = values[row + rules.update_child[update]]
+            work.offers[update] = _guarded_times(mode, child, work.update_weights[update])
+        for update in range(start, stop):
+            parent = row + rules.update_parent[update]
+            values[parent] = plus(mode, values[parent], work.offers[update])
+
+
+@inner
+def _extremes(work: Workspace, start: int, stop: int) -> tuple[float, float]:
+    """The least value that is not zero, and the largest. Their bits compare faster."""
+    one = np.uint64(1)
+    least, largest = np.uint64(2**64 - 1), np.uint64(0)
+    for address in range(start, stop):
+        least = min(least, work.value_bits[address] - one)
+        largest = max(largest, work.value_bits[address])
+    return np.uint64(least + one).view(np.float64), np.uint64(largest).view(np.float64)
+
+
+@inner
+def _rescale(work: Workspace, cell: int, start: int, stop: int, excess: float) -> float:
+    """Bring a finished cell's largest value just under 1, and return its largest doubt."""
+    least, largest = _extremes(work, start, stop)
+    if largest == 0:
+        return 0.0
+    shift = np.int64(math.frexp(largest)[1])
+    scale, floor = power_of_two(-shift), _FLOOR * power_of_two(shift)
+    for address in range(start, stop):
+        work.values[address] = _raised(work.values[address], floor) * scale
+    work.filled[cell] = 1
+    work.exponent[cell] += shift
+    work.excess[cell] = excess * scale + _FLOOR
+    return work.excess[cell] / max(least * scale, _FLOOR)
 
 
 @inner
 def _fill_cell(
-    best: bool, tables: ChartTables, loops: LoopTables, given: LoopInput, work: Workspace, cell: int
-) -> None:
-    kind = tables.cells.kind[cell]
-    splits, seed = list_all_splits(tables, cell, work), work.cell_seed[cell]
-    if splits == 0 and seed == NONE:
-        return
-    exponent = _NO_EXPONENT if seed == NONE else 0
-    for split in range(0 if best else splits):
-        exponent = max(
-            exponent, work.exponent[work.first[split]] + work.exponent[work.second[split]]
-        )
-    error = scale_splits(best, work, splits, exponent)
-
-    row = part(work.values, tables.cells.address, cell)
-    fill(row, zero(best))
+    rules: LoopRules,
+    cells: LoopCells,
+    inputs: LoopInputs,
+    work: Workspace,
+    cell: int,
+    allowed: bool,
+) -> float:
+    """Returns the largest doubt of the cell's items."""
+    mode, values, kind = inputs.mode, work.values, cells.kind[cell]
+    ways = list_splits(rules, cells, work, cell)
+    exponent = _NO_EXPONENT
+    for split in range(ways):
+        exponent = max(exponent, split_exponent(work, split))
+    seed = work.cell_seed[cell]
     while seed != NONE:
-        value = given.seed_values[seed] if best else math.ldexp(given.seed_values[seed], -exponent)
-        row[given.seed_slot[seed]] = plus(best, row[given.seed_slot[seed]], value)
+        exponent = max(exponent, math.frexp(inputs.seed_values[seed])[1], 0)
+        ways += 1
         seed = work.next_seed[seed]
-    for group in range(tables.binary.kind_groups[kind], tables.binary.kind_groups[kind + 1]):
-        if work.group_splits[group] < work.group_splits[group + 1]:
-            _apply_binary(best, tables, loops, given, work, group, row)
-    _apply_unary(best, tables.unary, loops, given, work, kind, row)
-    if not given.allowed[cell]:
-        fill(row[: tables.labels.kind_constituents[kind]], zero(best))
+    if ways == 0:
+        return 0.0
+    exponent = (
+        0 if mode != FACTORS else exponent + math.frexp(work.gains[kind])[1] - _LARGE_EXPONENT
+    )
+    work.exponent[cell] = exponent
 
-    if best:
-        for slot in range(len(row)):
-            if row[slot] > -math.inf:
-                work.state[cell] = FILLED
-                break
+    row, stop = cells.address[cell], cells.address[cell + 1]
+    fill(values, row, stop, zero(mode))
+    seed = work.cell_seed[cell]
+    while seed != NONE:
+        value = inputs.seed_values[seed]
+        if mode == FACTORS and value > 0:
+            value = max(math.ldexp(value, -exponent), _LARGE_FLOOR)
+        address = row + inputs.seed_slot[seed]
+        values[address] = plus(mode, values[address], value)
+        seed = work.next_seed[seed]
+    for group in range(rules.kind_groups[kind], rules.kind_groups[kind + 1]):
+        if rules.group_operands[2 * group] == NONE:
+            _apply_runs(mode, rules, cells, work, group, cell)
+        elif work.group_splits[group] < work.group_splits[group + 1]:
+            _apply_pairs(mode, rules, cells, work, group, cell)
+    _apply_unary(mode, rules, work, kind, row)
+    if not allowed:
+        fill(values, row, row + rules.kind_constituents[kind], zero(mode))
+
+    doubt = 0.0
+    if mode != FACTORS:
+        while row < stop and values[stop - 1] == -math.inf:
+            stop -= 1
+        work.filled[cell] = row < stop
     else:
-        gain, unary_gain = work.gains[kind, 0], work.gains[kind, 1]
-        lost = _UNDERFLOW * (1 + splits) * (1 + gain) * unary_gain**2
-        _rescale(work, cell, row, exponent, gain * error + lost)
-    if work.state[cell] == FILLED:
-        operands = part(work.operands, loops.cell_operands, cell)
-        slots = part(loops.operand_slot, loops.kind_operands, kind)
-        for operand in range(len(slots)):
-            operands[operand] = row[slots[operand]]
+        doubt = _rescale(work, cell, row, stop, _RAISES * _LARGE_FLOOR * ways * work.gains[kind])
+    if work.filled[cell]:
+        start = rules.kind_operands[kind]
+        shift = cells.operands[cell] - start
+        for operand in range(start, rules.kind_operands[kind + 1]):
+            work.operands[shift + operand] = values[row + rules.operand_slot[operand]]
+    return doubt
 
 
-@entry
+@inner
+def _load_weights(
+    rules: LoopRules, inputs: LoopInputs, work: Workspace, number: int, least: float
+) -> None:
+    """An input's weights in the order of the tables, each raised to `least`."""
+    row = number * inputs.weight_step
+    for rule in range(rules.group_rules[rules.kind_groups[rules.kinds]]):
+        work.rule_weights[rule] = max(inputs.weights[row + rules.rule_number[rule]], least)
+    for update in range(rules.stage_updates[rules.kind_stages[rules.kinds]]):
+        work.update_weights[update] = max(inputs.weights[row + rules.update_weight[update]], least)
+
+
+@inner
+def _measure_gains(
+    rules: LoopRules, cells: LoopCells, inputs: LoopInputs, work: Workspace, number: int
+) -> bool:
+    """Bound how much each kind's rules magnify a product or an excess. False if it is too much.
+
+    The bound is the largest value in a cell whose seeds and pairs are all 1, under weights of at
+    least 1.
+    """
+    for seed in range(inputs.seeds[number], inputs.seeds[number + 1]):
+        if inputs.seed_values[seed] == math.inf:
+            return False
+    _load_weights(rules, inputs, work, number, 1.0)
+    for kind in range(rules.kinds):
+        cell = cells.kind_cells[kind]
+        if cell == cells.kind_cells[kind + 1]:
+            continue
+        row, stop = cells.address[cell], cells.address[cell + 1]
+        fill(work.values, row, stop, 1.0)
+        first_group, last_group = rules.kind_groups[kind], rules.kind_groups[kind + 1]
+        for rule in range(rules.group_rules[first_group], rules.group_rules[last_group]):
+            work.values[row + rules.rule_parent[rule]] += work.rule_weights[rule]
+        _apply_unary(inputs.mode, rules, work, kind, row)
+        work.gains[kind] = _extremes(work, row, stop)[1]
+        if not work.gains[kind] < _LARGEST_GAIN:
+            return False
+    return True
+
+
+@inner
 def inside(
     queue: TaskQueue,
-    best: bool,
-    tables: ChartTables,
-    loops: LoopTables,
-    given: LoopInput,
+    rules: LoopRules,
+    cells: LoopCells,
+    inputs: LoopInputs,
     work: Workspace,
-) -> None:
-    """Fill the cells that lie within the input, and leave the others void."""
-    cells = tables.cells
-    state: int = flush_denormals()
-    if not best:
-        _measure_gains(tables, loops, given, work)
-    fill(work.state, VOID)
-    fill(work.cell_seed, NONE)
-    for seed in range(len(given.seed_cell) - 1, -1, -1):
-        work.next_seed[seed] = work.cell_seed[given.seed_cell[seed]]
-        work.cell_seed[given.seed_cell[seed]] = seed
-    for position in range(len(loops.order)):
-        cell = loops.order[position]
-        kind = cells.kind[cell]
-        wanted = given.allowed[cell]
-        wanted |= tables.labels.kind_constituents[kind] < tables.labels.kind_slots[kind]
-        for d in range(len(given.lengths)):
-            wanted &= cells.ends[cell, d] <= given.lengths[d]
+    number: int,
+) -> float:
+    """Fill the cells that lie within an input, and return the largest doubt of any item.
+
+    That is NaN, and nothing is filled, if the weights are out of range.
+    """
+    if inputs.mode == FACTORS and not _measure_gains(rules, cells, inputs, work, number):
+        return math.nan
+    _load_weights(rules, inputs, work, number, -math.inf)
+    for cell in range(cells.size):
+        work.filled[cell] = 0
+        work.cell_seed[cell] = NONE
+    for seed in range(inputs.seeds[number + 1] - 1, inputs.seeds[number] - 1, -1):
+        work.next_seed[seed] = work.cell_seed[inputs.seed_cell[seed]]
+        work.cell_seed[inputs.seed_cell[seed]] = seed
+    doubt, components = 0.0, cells.components
+    for position in range(cells.size):
+        cell = cells.order[position]
+        kind, allowed = cells.kind[cell], inputs.allowed[number * inputs.allowed_step + cell] != 0
+        wanted = allowed | (rules.kind_constituents[kind] < rules.kind_slots[kind])
+        for d in range(components):
+            wanted &= cells.ends[cell * components + d] <= inputs.lengths[number * components + d]
         if wanted and not stopped(queue):
-            _fill_cell(best, tables, loops, given, work, cell)
-    restore_denormals(state)
+            doubt = max(doubt, _fill_cell(rules, cells, inputs, work, cell, allowed))
+    return doubt

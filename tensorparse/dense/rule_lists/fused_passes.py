@@ -1,52 +1,130 @@
-"""The fused implementation of each operator: inputs are dealt to threads, and sums checked."""
+"""The fused implementation of each operator: threads take one input after another."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Float64
+from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
+from tensorparse.dense.fused.compiler import (
+    Pointer,
+    claim,
+    entry,
+    flush_denormals,
+    inner,
+    restore_denormals,
+)
 from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
-from tensorparse.dense.rule_lists.cells import NO_GOAL, ChartTables
-from tensorparse.dense.rule_lists.fused_inside import FILLED, VOID, inside
-from tensorparse.dense.rule_lists.fused_outside import outside, walk_down
+from tensorparse.dense.rule_lists.cells import NO_GOAL, ChartTables, chart_cost
+from tensorparse.dense.rule_lists.fused_best import walk_down
+from tensorparse.dense.rule_lists.fused_inside import inside
+from tensorparse.dense.rule_lists.fused_outside import outside
+from tensorparse.dense.rule_lists.fused_steps import GUARD, zero
 from tensorparse.dense.rule_lists.fused_tables import (
-    LoopInput,
-    LoopTables,
+    BEST_LOGS,
+    COUNTS,
+    DERIVATIONS,
+    FACTORS,
+    ITEMS,
+    LIKELY_ITEMS,
+    SUMMED_LOGS,
+    TOTALS,
+    LoopCells,
+    LoopInputs,
+    LoopResults,
+    LoopRules,
+    RulesByParent,
     Workspace,
+    pointer,
 )
 from tensorparse.dense.rule_lists.host_lists import run_offsets
-from tensorparse.dense.rule_lists.tensor_best import BestDerivations, WalkTables
+from tensorparse.dense.rule_lists.rules import RuleTables
+from tensorparse.dense.rule_lists.tensor_best import BestDerivations
 from tensorparse.dense.rule_lists.unary import with_chains
-from tensorparse.semirings import Log, Real, Semiring, Viterbi
+from tensorparse.semirings import Log, Semiring, Viterbi
 
-R = TypeVar("R")
-
-# A sum is trusted if its error bound is at most this share of it, which is under its rounding.
-_NEGLIGIBLE = 2.0**-60
+_TOLERANCE = GUARD.tolerance
 # So many products and uses of rules take well under a second; and too little to wake a thread for.
 _BRIEF, _ONE_THREAD = 1e8, 1e6
 
 
-class FusedSums(NamedTuple):
-    """A total of NaN marks an input that the loops cannot sum exactly. Unwanted parts are empty."""
+@inner
+def _fill_input(
+    queue: TaskQueue,
+    rules: LoopRules,
+    parents: RulesByParent,
+    cells: LoopCells,
+    inputs: LoopInputs,
+    work: Workspace,
+    results: LoopResults,
+    number: int,
+) -> float:
+    """Do the task for one input, and return its total."""
+    doubt = inside(queue, rules, cells, inputs, work, number)
+    if math.isnan(doubt):
+        return math.nan
+    cell, total = inputs.goal_cell[number], zero(inputs.mode)
+    if work.filled[cell]:
+        total = work.values[cells.address[cell] + inputs.goal_slot[number]]
+    if total == zero(inputs.mode):
+        return -math.inf if results.in_logs else total
+    # A derivation uses fewer finished cells than twice its words, which bounds the error.
+    most_error = 0.0
+    for d in range(cells.components):
+        most_error += 2 * inputs.lengths[number * cells.components + d] * doubt
+    if results.task == DERIVATIONS:
+        walk_down(rules, parents, cells, inputs, work, results, number)
+    elif results.task != TOTALS or most_error > _TOLERANCE:
+        error = outside(queue, rules, parents, cells, inputs, work, results, number)
+        if not error <= _TOLERANCE:
+            return math.nan
+    if inputs.mode != FACTORS:
+        return total
+    if results.in_logs:
+        return math.log(total) + work.exponent[cell] * math.log(2)
+    return math.ldexp(total, work.exponent[cell])
 
-    totals: Float64[Tensor, " batch"]
-    rule_counts: Float64[Tensor, "batch rules"]
-    seed_counts: Float64[Tensor, " seeds"]
-    items: Float64[Tensor, "batch addresses"]
 
+@entry
+def _take_inputs(
+    queue: TaskQueue,
+    rules: LoopRules,
+    parents: RulesByParent,
+    cells: LoopCells,
+    inputs: LoopInputs,
+    as_logs: LoopInputs,
+    work: Workspace,
+    results: LoopResults,
+) -> None:
+    """Take inputs until there are none, or `results.listed` is half full.
 
-class _Thread(NamedTuple):
-    queue: TaskQueue
-    work: Workspace
+    If a log total is inexact in factors, the input is filled again `as_logs`.
+    """
+    state: int = flush_denormals()
+    while results.size[0] <= 2 * results.room:
+        position: int = claim(queue)
+        if position >= inputs.size:
+            break
+        number, size_before = inputs.order[position], results.size[0]
+        total = _fill_input(queue, rules, parents, cells, inputs, work, results, number)
+        if math.isnan(total) and results.in_logs:
+            results.size[0] = size_before
+            if results.task == COUNTS:
+                for rule in range(number * parents.rules, (number + 1) * parents.rules):
+                    results.rule_counts[rule] = 0.0
+            total = _fill_input(queue, rules, parents, cells, as_logs, work, results, number)
+        results.totals[number] = total
+    restore_denormals(state)
 
 
 class FusedChart:
-    """The passes over a batch under `Log`, `Viterbi` or `Real`, one input at a time."""
+    """The passes over a batch under `Log`, `Viterbi` or `Real`.
+
+    A total of NaN marks an input that the loops leave to the tensors: one with an infinite weight,
+    or a plain sum that is out of range.
+    """
 
     def __init__(
         self,
@@ -57,132 +135,112 @@ class FusedChart:
         allowed: Bool[Tensor, "batch cells"] | None,
         work: float,
     ) -> None:
-        self.tables, self.loops, self.work = tables, LoopTables.of(tables), work
+        self.tables, self.work, self.batch = tables, work, len(tables.inputs.lengths)
         self.best, self.in_logs = isinstance(semiring, Viterbi), isinstance(semiring, Log)
-        self.zero = 0.0 if isinstance(semiring, Real) else -math.inf
-        self.batch = len(tables.inputs.lengths)
-        self.input_seeds = run_offsets(tables.inputs.seed_input, self.batch)
-        if allowed is None:
-            self.allowed = np.ones((1, len(tables.cells.kind)), dtype=bool)
-        else:
-            self.allowed = allowed.contiguous().numpy()
-        weights = with_chains(tables.unary, semiring, weights.detach().double()).contiguous()
-        seeds = seeds.detach().double().contiguous()
-        self.possible = (weights != self.zero).numpy(), (seeds != self.zero).numpy()
-        if self.in_logs:
-            weights, seeds = weights.exp(), seeds.exp()
-        self.weights, self.seeds = weights.numpy(), seeds.numpy()
+        weights = with_chains(tables.unary, semiring, weights.detach().double()).numpy()
+        seeds = seeds.detach().double().numpy()
+        inputs, cells = tables.inputs, len(tables.cells.kind)
+        self.infinite = np.zeros(self.batch, dtype=bool) | np.isposinf(weights).any(1)
+        self.infinite[inputs.seed_input[np.isposinf(seeds)]] = True
+        self.infinite &= inputs.goal_cell != NO_GOAL
+        order = np.flatnonzero((inputs.goal_cell != NO_GOAL) & ~self.infinite)
+        # The longest inputs go first, so that the threads finish together.
+        order = order[np.argsort(-inputs.lengths[order].sum(1))]
+        self.inputs = self.as_logs = LoopInputs(
+            mode=BEST_LOGS if self.best else SUMMED_LOGS,
+            size=len(order),
+            order=pointer(order),
+            lengths=pointer(inputs.lengths),
+            goal_cell=pointer(inputs.goal_cell),
+            goal_slot=pointer(inputs.goal_slot),
+            seeds=pointer(run_offsets(inputs.seed_input, self.batch)),
+            seed_cell=pointer(inputs.seed_cell),
+            seed_slot=pointer(inputs.seed_slot),
+            seed_values=pointer(seeds, np.float64),
+            weights=pointer(weights, np.float64),
+            weight_step=weights.shape[1] if len(weights) > 1 else 0,
+            allowed=pointer(np.ones(cells) if allowed is None else allowed.numpy(), np.uint8),
+            allowed_step=0 if allowed is None else cells,
+        )
+        if not self.best:
+            self.inputs = self.as_logs._replace(
+                mode=FACTORS,
+                weights=_factors(weights, self.in_logs),
+                seed_values=_factors(seeds, self.in_logs),
+            )
 
-    def sums(self, *, counts: bool = False, items: bool = False) -> FusedSums:
-        tables, binary, unary = self.tables, self.tables.binary, self.tables.unary
-        rule_counts = np.zeros((self.batch, tables.rules if counts else 0))
-        seed_counts = np.zeros(len(self.seeds) * counts)
-        addresses = tables.cells.addresses if items else 0
-        rows = np.empty((self.batch, addresses))
+    def totals(self) -> Float64[Tensor, " batch"]:
+        return self._run(TOTALS)[0]
 
-        def one_input(number: int, thread: _Thread) -> float:
-            given = self._input(number, self.weights, self.seeds)
-            total = self._total(number, given, thread)
-            rows[number] = -math.inf if self.best else 0
-            if (counts or items) and math.isfinite(total):
-                of_binary = np.zeros(len(binary.rule_number) * counts)
-                of_unary = np.zeros(len(unary.rule_number) * counts)
-                of_seeds = seed_counts[self.input_seeds[number] : self.input_seeds[number + 1]]
-                found = of_binary, of_unary, of_seeds, rows[number]
-                outside(thread.queue, self.best, tables, self.loops, given, thread.work, *found)
-                if counts:
-                    rule_counts[number, binary.rule_number] = of_binary
-                    rule_counts[number, unary.rule_number] = of_unary
-            return total
+    def counts(self) -> tuple[Float64[Tensor, " batch"], Tensor, Tensor]:
+        """The totals, and the expected counts of the rules and of the seeds."""
+        of_rules = np.zeros((self.batch, self.tables.rules))
+        of_seeds = np.zeros(len(self.tables.inputs.seed_input))
+        totals, _ = self._run(COUNTS, rule_counts=Pointer(of_rules), seed_counts=Pointer(of_seeds))
+        return totals, torch.from_numpy(of_rules), torch.from_numpy(of_seeds)
 
-        totals = np.array(self._each_input(one_input, outside=counts or items))
-        tensor = torch.from_numpy
-        return FusedSums(tensor(totals), tensor(rule_counts), tensor(seed_counts), tensor(rows))
+    def items(self) -> tuple[Float64[Tensor, " batch"], Float64[Tensor, "batch addresses"]]:
+        items = np.full((self.batch, self.tables.cells.addresses), -math.inf if self.best else 0.0)
+        return self._run(ITEMS, items=Pointer(items))[0], torch.from_numpy(items)
+
+    def likely_items(
+        self, threshold: float
+    ) -> tuple[Float64[Tensor, " batch"], Int64[Tensor, "2 items"]]:
+        """The totals, and the input and the address of each item that is counted so often."""
+        room = chart_cost(RuleTables(*self.tables[:3]), self.tables.inputs.lengths).addresses
+        totals, items = self._run(LIKELY_ITEMS, int(room.max()), threshold=float(threshold))
+        return totals, torch.from_numpy(items.take(np.lexsort(items[::-1]), 1))
 
     def best_derivations(self) -> BestDerivations:
-        tables, rules = self.tables, WalkTables.of(self.tables)
-        room = tables.longest_derivation + 2
+        scores, (owners, inferences) = self._run(DERIVATIONS, self.tables.longest_derivation)
+        sizes = np.bincount(owners, minlength=self.batch)
+        return BestDerivations(scores, torch.from_numpy(inferences), torch.from_numpy(sizes))
 
-        def one_input(number: int, thread: _Thread) -> tuple[float, np.ndarray]:
-            given = self._input(number, self.weights, self.seeds)
-            score, length = self._total(number, given, thread), 0
-            items, inferences = np.empty((room, 2), np.int64), np.empty(room, np.int64)
-            if math.isfinite(score):
-                length = walk_down(tables, rules, given, thread.work, items, inferences)
-            found = inferences[:length]
-            return score, np.where(found < tables.rules, found, found + self.input_seeds[number])
+    def _run(
+        self, task: int, room: int = 0, **wanted: Any
+    ) -> tuple[Float64[Tensor, " batch"], Int64[np.ndarray, "2 listed"]]:
+        """The totals, and what the task listed, after its input. Each input has `room` to list in.
 
-        scores, derivations = zip(*self._each_input(one_input, outside=False), strict=True)
-        sizes = np.array([len(derivation) for derivation in derivations])
-        parts = np.array(scores), np.concatenate(derivations), sizes
-        return BestDerivations(*map(torch.from_numpy, parts))
-
-    def _each_input(self, run: Callable[[int, _Thread], R], outside: bool) -> list[R]:
-        """The longest inputs go first, so that the threads finish together."""
-        waiting = iter(np.argsort(-self.tables.inputs.lengths.sum(1)).tolist())
-        results: dict[int, R] = {}
+        `wanted` are the fields of `LoopResults` that the task needs.
+        """
+        totals = np.where(self.infinite, math.nan, -math.inf if self.best or self.in_logs else 0.0)
+        rules, parents = LoopRules.of(self.tables), RulesByParent.of(self.tables)
+        cells, nothing = LoopCells.of(self.tables, rules), Pointer(np.empty(0))
+        outputs = {
+            "threshold": 0.0,
+            "rule_counts": nothing,
+            "seed_counts": nothing,
+            "items": nothing,
+        }
+        found = []
 
         def take_inputs(queue: TaskQueue) -> None:
-            thread = _Thread(queue, Workspace.of(self.tables, self.loops, outside))
-            for number in waiting:
-                if queue[1]:
+            work = Workspace.of(self.tables, cells)
+            listed, size = np.empty(4 * room, dtype=np.int64), np.zeros(1, dtype=np.int64)
+            results = LoopResults(
+                task=task,
+                in_logs=self.in_logs,
+                totals=Pointer(totals),
+                listed=Pointer(listed),
+                size=Pointer(size),
+                room=room,
+                **outputs | wanted,
+            )
+            while True:
+                _take_inputs(queue, rules, parents, cells, self.inputs, self.as_logs, work, results)
+                found.append(listed[: size[0]].copy())
+                if size[0] <= 2 * room:
                     return
-                results[number] = run(number, thread)
+                size[0] = 0
 
-        threads = 1 if self.work < _ONE_THREAD else thread_count(self.batch)
+        threads = 1 if self.work < _ONE_THREAD else thread_count(self.inputs.size)
         share(take_inputs, threads, brief=bool(self.work < _BRIEF))
-        return [results[number] for number in range(self.batch)]
+        pairs = np.concatenate(found).reshape(-1, 2).T
+        return torch.from_numpy(totals), pairs.take(np.argsort(pairs[0], kind="stable"), 1)
 
-    def _input(
-        self, number: int, weights: Float64[np.ndarray, "#batch rules+chains"], seeds: np.ndarray
-    ) -> LoopInput:
-        _, binary, unary, _, inputs = self.tables
-        own = slice(*self.input_seeds[number : number + 2])
-        weights = weights[number % len(weights)]
-        return LoopInput(
-            lengths=inputs.lengths[number],
-            goal_cell=int(inputs.goal_cell[number]),
-            goal_slot=int(inputs.goal_slot[number]),
-            allowed=self.allowed[number % len(self.allowed)],
-            seed_cell=inputs.seed_cell[own],
-            seed_slot=inputs.seed_slot[own],
-            seed_values=seeds[own],
-            weights=weights,
-            binary_weights=weights[binary.rule_number],
-            unary_weights=weights[unary.rule_number],
-            update_weights=weights[unary.update_weight],
-        )
 
-    def _total(self, number: int, given: LoopInput, thread: _Thread) -> float:
-        """Fill the chart, and return the goal's value in the semiring; NaN if it may be wrong."""
-        if given.goal_cell == NO_GOAL:
-            return self.zero
-        if math.inf in given.weights or math.inf in given.seed_values:
-            return math.nan
-        value, work = self._goal_value(self.best, given, thread), thread.work
-        if self.best or work.state[given.goal_cell] == VOID:
-            return self.zero if value is None else value
-        if not value:
-            return math.nan if self._has_derivation(number, thread) else self.zero
-        if not work.error[given.goal_cell] <= _NEGLIGIBLE * value:
-            return math.nan
-        exponent = int(work.exponent[given.goal_cell])
-        if self.in_logs:
-            return math.log(value) + exponent * math.log(2)
-        with np.errstate(over="ignore"):
-            return float(np.ldexp(value, exponent))
-
-    def _has_derivation(self, number: int, thread: _Thread) -> bool:
-        """This tells a sum of nothing from one that underflowed."""
-        weights, seeds = self.possible
-        row = weights[number % len(weights), None]
-        given = self._input(number, np.where(row, 0, -math.inf), np.where(seeds, 0, -math.inf))
-        return self._goal_value(True, given, thread) == 0
-
-    def _goal_value(self, best: bool, given: LoopInput, thread: _Thread) -> float | None:
-        """Fill the chart. The value is in its cell's scale, and None if the cell holds nothing."""
-        inside(thread.queue, best, self.tables, self.loops, given, thread.work)
-        if thread.work.state[given.goal_cell] != FILLED:
-            return None
-        address = self.tables.cells.address[given.goal_cell] + given.goal_slot
-        return float(thread.work.values[address])
+def _factors(values: Float64[np.ndarray, " *shape"], in_logs: bool) -> Pointer:
+    """Weights or seeds as plain numbers, raised to the floor unless they are zero."""
+    with np.errstate(over="ignore"):
+        plain, possible = (np.exp(values), values > -math.inf) if in_logs else (values, values > 0)
+    return pointer(np.where(possible, plain.clip(min=GUARD.floor), 0), np.float64)

@@ -1,21 +1,35 @@
-"""What the fused loops read beside `ChartTables`, and the memory that they work in."""
+"""What the fused loops read and write, and the memory that they work in.
 
-from typing import NamedTuple
+The loops get bare pointers, so a table of several axes is flat, with its last axis contiguous.
+Slots are unsigned and of 32 bits, which halves the memory that the innermost loops read.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float64, Int8, Int64, UInt32
+from jaxtyping import Int64
 
+from tensorparse.dense.fused.compiler import Pointer
 from tensorparse.dense.fused.threads import scratch
 from tensorparse.dense.rule_lists.cells import ChartTables, kind_boundaries
 from tensorparse.dense.rule_lists.host_lists import distinct_rows, run_offsets
-from tensorparse.dense.rule_lists.tensor_best import NONE
+from tensorparse.dense.rule_lists.tensor_best import NONE, WalkTables
 
+#: What the loops are to find besides the totals.
+TOTALS, COUNTS, ITEMS, LIKELY_ITEMS, DERIVATIONS = range(5)
+#: How they compute: sums of scaled factors, maxima of logs, or sums of logs. The last is several
+#: times slower, and takes the inputs that are inexact in factors.
+FACTORS, BEST_LOGS, SUMMED_LOGS = range(3)
 # The cells that end within so many words of each other are filled together.
 _STRIP = 4
 
 
-class LoopTables(NamedTuple):
-    """The rules in the order of `BinaryTables`. Unsigned indexes spare the test for negative ones.
+def pointer(array: np.ndarray, dtype: type = np.int64) -> Pointer:
+    return Pointer(np.ascontiguousarray(array, dtype))
+
+
+class LoopRules(NamedTuple):
+    """The rules for the inside pass, in the order of `BinaryTables` and `UnaryTables`.
 
     A group with a narrow first child has few splits, and few first children fit the word. Its
     rules are applied split by split, in *runs* that share the first child.
@@ -24,26 +38,33 @@ class LoopTables(NamedTuple):
     in the order of the group's pairs, and a split is then a product of two plain vectors.
     """
 
-    order: Int64[np.ndarray, " cells"]
-    rule_parent: UInt32[np.ndarray, " binary"]
-    rule_second: UInt32[np.ndarray, " binary"]
-    rule_pair: UInt32[np.ndarray, " binary"]  # counted from the group's first
-    group_rules: Int64[np.ndarray, " groups+1"]
-    group_runs: Int64[np.ndarray, " groups+1"]
-    run_first: UInt32[np.ndarray, " runs"]
-    run_rules: Int64[np.ndarray, " runs+1"]
-    group_operands: Int64[np.ndarray, "groups 2"]  # where they start in each child's cell, or NONE
-    kind_operands: Int64[np.ndarray, " kinds+1"]
-    operand_slot: UInt32[np.ndarray, " operands"]
-    cell_operands: Int64[np.ndarray, " cells+1"]
-    update_parent: UInt32[np.ndarray, " updates"]
-    update_child: UInt32[np.ndarray, " updates"]
-    unary_parent: UInt32[np.ndarray, " unary"]
-    unary_child: UInt32[np.ndarray, " unary"]
+    kinds: int
+    kind_slots: Any
+    kind_constituents: Any
+    kind_groups: Any
+    kind_stages: Any
+    kind_operands: Any
+    operand_slot: Any
+    group_pairs: Any
+    group_rules: Any
+    group_runs: Any
+    group_operands: Any  # [groups, 2]: where they start in each child's cell, or NONE
+    pair_first: Any
+    pair_second: Any
+    run_first: Any
+    run_rules: Any
+    rule_number: Any
+    rule_parent: Any
+    rule_second: Any
+    rule_pair: Any
+    stage_updates: Any
+    update_parent: Any
+    update_child: Any
+    update_weight: Any
 
     @classmethod
-    def of(cls, tables: ChartTables) -> "LoopTables":
-        labels, binary, unary, cells, _ = tables
+    def of(cls, tables: ChartTables) -> "LoopRules":
+        labels, binary, unary, _, _ = tables
         group_rules = binary.pair_rules[binary.group_pairs]
         group = np.repeat(np.arange(len(binary.group_kinds)), np.diff(group_rules))
         first, second = binary.pair_slots[:, binary.rule_pair]
@@ -54,30 +75,103 @@ class LoopTables(NamedTuple):
         group_operands = np.full_like(binary.group_kinds, NONE)
         operands: list[list[int]] = [[] for _ in labels.kind_slots]
         for number in np.flatnonzero(wide):
-            slots = binary.pair_slots[
-                :, binary.group_pairs[number] : binary.group_pairs[number + 1]
-            ]
+            pairs = slice(*binary.group_pairs[number : number + 2])
             for side, kind in enumerate(binary.group_kinds[number]):
                 group_operands[number, side] = len(operands[kind])
-                operands[kind] += slots[side].tolist()
-        sizes = np.array([len(own) for own in operands])
+                operands[kind] += binary.pair_slots[side, pairs].tolist()
         return cls(
-            order=_cache_order(tables),
-            rule_parent=binary.rule_parent.astype(np.uint32),
-            rule_second=second.astype(np.uint32),
-            rule_pair=(binary.rule_pair - binary.group_pairs[group]).astype(np.uint32),
-            group_rules=group_rules,
-            group_runs=run_offsets(group[leaders], len(group_operands)),
-            run_first=first[leaders].astype(np.uint32),
-            run_rules=run_offsets(run, len(leaders)),
-            group_operands=group_operands,
-            kind_operands=np.concatenate([[0], sizes.cumsum()]),
-            operand_slot=np.array([slot for own in operands for slot in own], dtype=np.uint32),
-            cell_operands=np.concatenate([[0], sizes[cells.kind].cumsum()]),
-            update_parent=unary.update_parent.astype(np.uint32),
-            update_child=unary.update_child.astype(np.uint32),
-            unary_parent=unary.rule_parent.astype(np.uint32),
-            unary_child=unary.rule_child.astype(np.uint32),
+            kinds=len(labels.kind_slots),
+            kind_slots=pointer(labels.kind_slots),
+            kind_constituents=pointer(labels.kind_constituents),
+            kind_groups=pointer(binary.kind_groups),
+            kind_stages=pointer(unary.kind_stages),
+            kind_operands=pointer(np.cumsum([0, *map(len, operands)])),
+            operand_slot=pointer(np.concatenate(operands), np.uint32),
+            group_pairs=pointer(binary.group_pairs),
+            group_rules=pointer(group_rules),
+            group_runs=pointer(run_offsets(group[leaders], len(group_operands))),
+            group_operands=pointer(group_operands),
+            pair_first=pointer(binary.pair_slots[0], np.uint32),
+            pair_second=pointer(binary.pair_slots[1], np.uint32),
+            run_first=pointer(first[leaders], np.uint32),
+            run_rules=pointer(run_offsets(run, len(leaders))),
+            rule_number=pointer(binary.rule_number),
+            rule_parent=pointer(binary.rule_parent, np.uint32),
+            rule_second=pointer(second, np.uint32),
+            rule_pair=pointer(binary.rule_pair, np.uint32),
+            stage_updates=pointer(unary.stage_updates),
+            update_parent=pointer(unary.update_parent, np.uint32),
+            update_child=pointer(unary.update_child, np.uint32),
+            update_weight=pointer(unary.update_weight),
+        )
+
+
+class RulesByParent(NamedTuple):
+    """`WalkTables`, for the passes from the goal down, with each binary rule's pair."""
+
+    rules: int
+    kind_slots: Any
+    slot_rules: Any
+    number: Any
+    group: Any
+    swapped: Any
+    left: Any
+    right: Any
+    pair: Any
+    cell_rank: Any
+
+    @classmethod
+    def of(cls, tables: ChartTables) -> "RulesByParent":
+        walk = WalkTables.of(tables)
+        pair = np.full(tables.rules, NONE)
+        pair[tables.binary.rule_number] = tables.binary.rule_pair
+        columns = {name: pointer(column) for name, column in walk._asdict().items()}
+        return cls(rules=tables.rules, pair=pointer(pair[walk.number]), **columns)
+
+
+class LoopCells(NamedTuple):
+    """`CellTables`, with the order in which cells are filled and where their operands start."""
+
+    size: int
+    components: int
+    order: Any
+    kind_cells: Any
+    kind: Any
+    rows: Any
+    ends: Any
+    address: Any
+    operands: Any
+    pairs: Any  # pair p of a cell is at `pairs[cell] + p` in `Workspace.has_pair`
+    pair_count: int
+    group_rows: Any
+    split_first: Any
+    split_count: Any
+    first_children: Any
+    second_children: Any
+
+    @classmethod
+    def of(cls, tables: ChartTables, rules: LoopRules) -> "LoopCells":
+        cells = tables.cells
+        operands = np.diff(rules.kind_operands.array)[cells.kind]
+        kind_pairs = tables.binary.group_pairs[tables.binary.kind_groups]
+        pairs = np.diff(kind_pairs)[cells.kind]
+        return cls(
+            size=len(cells.kind),
+            components=len(cells.sizes),
+            order=pointer(_cache_order(tables)),
+            kind_cells=pointer(cells.kind_cells),
+            kind=pointer(cells.kind),
+            rows=pointer(cells.rows),
+            ends=pointer(cells.ends),
+            address=pointer(cells.address),
+            operands=pointer(np.concatenate([[0], operands.cumsum()])),
+            pairs=pointer(pairs.cumsum() - kind_pairs[cells.kind + 1]),
+            pair_count=int(pairs.sum()),
+            group_rows=pointer(cells.group_rows),
+            split_first=pointer(cells.split_first),
+            split_count=pointer(cells.split_count),
+            first_children=pointer(cells.split_children[0]),
+            second_children=pointer(cells.split_children[1]),
         )
 
 
@@ -96,70 +190,121 @@ def _cache_order(tables: ChartTables) -> Int64[np.ndarray, " cells"]:
     return np.lexsort((cells.level, -np.concatenate(starts), (cells.ends // _STRIP).sum(1)))
 
 
-class LoopInput(NamedTuple):
-    """One input with its weights, which are plain for a sum and logs for a maximum."""
+class LoopInputs(NamedTuple):
+    """A batch. Weights and seeds are factors or logs, as the `mode` has them.
 
-    lengths: Int64[np.ndarray, " components"]
-    goal_cell: int
-    goal_slot: int
-    allowed: Bool[np.ndarray, " cells"]
-    seed_cell: Int64[np.ndarray, " seeds"]
-    seed_slot: Int64[np.ndarray, " seeds"]
-    seed_values: Float64[np.ndarray, " seeds"]
-    weights: Float64[np.ndarray, " rules+chains"]
-    binary_weights: Float64[np.ndarray, " binary"]
-    unary_weights: Float64[np.ndarray, " unary"]
-    update_weights: Float64[np.ndarray, " updates"]
+    A step is how far apart the inputs' rows lie, and 0 where they share one.
+    """
+
+    mode: int
+    size: int
+    order: Any  # the inputs that are to be filled, the longest first
+    lengths: Any
+    goal_cell: Any
+    goal_slot: Any
+    seeds: Any  # offsets
+    seed_cell: Any
+    seed_slot: Any
+    seed_values: Any
+    weights: Any
+    weight_step: int
+    allowed: Any
+    allowed_step: int
+
+
+class LoopResults(NamedTuple):
+    """What a task finds. What it does not need is empty.
+
+    A total is NaN if it may be inexact, and a sum is given as its log if `in_logs` is set.
+    Likely addresses and inferences are appended to one thread's `listed`, each after its input. No
+    input lists more than `room`, and `size[0]` integers are in use.
+    """
+
+    task: int
+    threshold: float
+    in_logs: bool
+    totals: Any
+    rule_counts: Any
+    seed_counts: Any
+    items: Any
+    listed: Any
+    size: Any
+    room: int
 
 
 class Workspace(NamedTuple):
     """One thread's chart, which serves one input after another. Only cells in use are touched."""
 
-    values: Float64[np.ndarray, " addresses"]
-    operands: Float64[np.ndarray, " operands"]
-    outside: Float64[np.ndarray, " addresses"]
-    outside_operands: Float64[np.ndarray, " operands"]
-    state: Int8[np.ndarray, " cells"]
-    exponent: Int64[np.ndarray, " cells"]
-    error: Float64[np.ndarray, " cells"]
-    cell_seed: Int64[np.ndarray, " cells"]  # the first of a linked list
-    next_seed: Int64[np.ndarray, " seeds"]
-    gains: Float64[np.ndarray, "kinds 2"]
+    values: Any
+    value_bits: Any  # the same memory, as integers
+    operands: Any
+    outside: Any
+    has_pair: Any  # whether a pair's sum over a cell's splits is not zero
+    # For each cell.
+    filled: Any
+    exponent: Any
+    excess: Any
+    cell_seed: Any  # the first of a linked list
+    next_seed: Any
+    # The input's weights, in the order of `LoopRules`, and the gain of each kind under them.
+    rule_weights: Any
+    update_weights: Any
+    gains: Any
     # The splits of the cell in hand, group after group.
-    group_splits: Int64[np.ndarray, " groups+1"]
-    first: Int64[np.ndarray, " splits"]
-    second: Int64[np.ndarray, " splits"]
-    factor: Float64[np.ndarray, " splits"]
-    pairs: Float64[np.ndarray, " pairs"]
-    outside_pairs: Float64[np.ndarray, " pairs"]
-    offers: Float64[np.ndarray, " updates"]
+    group_splits: Any
+    first: Any
+    second: Any
+    pairs: Any
+    offers: Any
+    # For the passes from the goal down.
+    outside_pairs: Any
+    wanted_pairs: Any
+    wanted_ends: Any
+    live_slots: Any
+    walk_cells: Any
+    walk_slots: Any
 
     @classmethod
-    def of(cls, tables: ChartTables, loops: LoopTables, outside: bool) -> "Workspace":
+    def of(cls, tables: ChartTables, loop_cells: LoopCells) -> "Workspace":
         labels, binary, unary, cells, inputs = tables
-        count, operands = len(cells.kind), int(loops.cell_operands[-1])
         most = np.zeros_like(cells.group_rows)
         if most.size:
             most = np.maximum.reduceat(cells.split_count, cells.group_rows.ravel())
         splits = int(most.reshape(cells.group_rows.shape).clip(min=1).prod(1).sum())
-        ends = np.cumsum([cells.addresses, operands, cells.addresses * outside, operands * outside])
-        memory = scratch(8 * int(ends[-1])).view(np.float64)
+        ends = 8 * np.cumsum([cells.addresses, loop_cells.operands.array[-1], cells.addresses])
+        memory = scratch(int(ends[-1]) + loop_cells.pair_count)
+        values, operands, outside = (part.view(np.float64) for part in np.split(memory, ends)[:3])
+        count, pairs, updates = len(cells.kind), len(binary.pair_rules), len(unary.update_parent)
+
+        def reals(size: int) -> Pointer:
+            return Pointer(np.empty(size))
+
+        def integers(size: int) -> Pointer:
+            return Pointer(np.empty(size, np.int64))
+
         return cls(
-            values=memory[: ends[0]],
-            operands=memory[ends[0] : ends[1]],
-            outside=memory[ends[1] : ends[2]],
-            outside_operands=memory[ends[2] :],
-            state=np.empty(count, np.int8),
-            exponent=np.empty(count, np.int64),
-            error=np.empty(count),
-            cell_seed=np.empty(count, np.int64),
-            next_seed=np.empty(len(inputs.seed_cell), np.int64),
-            gains=np.empty((len(labels.kind_slots), 2)),
-            group_splits=np.empty(len(binary.group_pairs), np.int64),
-            first=np.empty(splits, np.int64),
-            second=np.empty(splits, np.int64),
-            factor=np.empty(splits),
-            pairs=np.empty(binary.pair_slots.shape[1]),
-            outside_pairs=np.empty(binary.pair_slots.shape[1]),
-            offers=np.empty(len(unary.update_parent)),
+            values=Pointer(values),
+            value_bits=Pointer(values.view(np.uint64)),
+            operands=Pointer(operands),
+            outside=Pointer(outside),
+            has_pair=Pointer(memory[ends[-1] :]),
+            filled=Pointer(np.empty(count, np.uint8)),
+            exponent=integers(count),
+            excess=reals(count),
+            cell_seed=integers(count),
+            next_seed=integers(len(inputs.seed_cell)),
+            rule_weights=reals(len(binary.rule_number)),
+            update_weights=reals(updates),
+            gains=reals(len(labels.kind_slots)),
+            group_splits=integers(len(binary.group_pairs)),
+            first=integers(splits),
+            second=integers(splits),
+            pairs=reals(pairs),
+            offers=reals(updates),
+            outside_pairs=reals(pairs),
+            wanted_pairs=integers(pairs),
+            wanted_ends=integers(len(binary.group_pairs)),
+            live_slots=integers(labels.kind_slots.max() + 1),
+            walk_cells=integers(tables.longest_derivation + 2),
+            walk_slots=integers(tables.longest_derivation + 2),
         )

@@ -35,6 +35,7 @@ _SCHEMAS = {
     "totals": f"({_ARGUMENTS}, str semiring) -> Tensor",
     "counts": f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
     "items": f"({_ARGUMENTS}, str semiring, int addresses) -> (Tensor, Tensor)",
+    "likely": f"({_ARGUMENTS}, float threshold) -> (Tensor, Tensor)",
     "best": f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
 }
 for _name, _schema in _SCHEMAS.items():
@@ -46,6 +47,9 @@ rule_list_totals = torch.ops.tensorparse.rule_list_totals.default
 rule_list_counts = torch.ops.tensorparse.rule_list_counts.default
 #: The totals, and `[B, addresses]`: expected counts under "log", best outside scores under "max".
 rule_list_items = torch.ops.tensorparse.rule_list_items.default
+#: The log totals, and `[2, items]`: the input and the address of each item whose expected count
+#: reaches a positive threshold.
+rule_list_likely = torch.ops.tensorparse.rule_list_likely.default
 #: The fields of `BestDerivations`.
 rule_list_best = torch.ops.tensorparse.rule_list_best.default
 
@@ -106,7 +110,7 @@ def _totals(*arguments: Any) -> Tensor:
     fill = _Fill(*arguments)
     if (fused := fill.fused()) is None:
         return fill.in_tensors().totals
-    totals = fused.sums().totals.to(fill.weights.dtype)
+    totals = fused.totals().to(fill.weights.dtype)
     for number, alone, _ in fill.unsure(totals):
         totals[number] = alone.in_tensors().totals[0]
     return totals
@@ -121,11 +125,10 @@ def _counts(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     fill = _Fill(*arguments, "log")  # type: ignore[call-arg]
     if (fused := fill.fused()) is None:
         return in_tensors(fill)
-    totals, rules, seeds, _ = (part.to(fill.weights.dtype) for part in fused.sums(counts=True))
+    totals, rules, seeds = (part.to(fill.weights.dtype) for part in fused.counts())
     for number, alone, own_seeds in fill.unsure(totals):
-        totals[number : number + 1], rules[number : number + 1], seeds[own_seeds] = in_tensors(
-            alone
-        )
+        row = slice(number, number + 1)
+        totals[row], rules[row], seeds[own_seeds] = in_tensors(alone)
     return totals, rules, seeds
 
 
@@ -140,11 +143,27 @@ def _items(*arguments: Any) -> tuple[Tensor, Tensor]:
     fill = _Fill(*arguments[:-1])
     if (fused := fill.fused()) is None:
         return in_tensors(fill)
-    sums = fused.sums(items=True)
-    totals, items = sums.totals.to(fill.weights.dtype), sums.items.to(fill.weights.dtype)
+    totals, items = (part.to(fill.weights.dtype) for part in fused.items())
     for number, alone, _ in fill.unsure(totals):
         totals[number : number + 1], items[number : number + 1] = in_tensors(alone)
     return totals, items
+
+
+def _likely(*arguments: Any) -> tuple[Tensor, Tensor]:
+    def in_tensors(fill: _Fill) -> tuple[Tensor, Tensor]:
+        chart = fill.in_tensors(keep_pairs=True)
+        return chart.totals, (expected_counts(chart).items >= threshold).nonzero().T.contiguous()
+
+    fill, threshold = _Fill(*arguments[:-1], "log"), arguments[-1]  # type: ignore[call-arg]
+    if (fused := fill.fused()) is None:
+        return in_tensors(fill)
+    totals, items = fused.likely_items(threshold)
+    totals, found = totals.to(fill.weights.dtype), [items]
+    for number, alone, _ in fill.unsure(totals):
+        totals[number : number + 1], own = in_tensors(alone)
+        own[0] = number
+        found.append(own)
+    return totals, torch.cat(found, 1)
 
 
 def _best(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -173,6 +192,13 @@ def _items_shapes(
     weights: Tensor, seeds: Tensor, allowed: Any, tables: Any, semiring: str, addresses: int
 ) -> tuple[Tensor, ...]:
     return weights.new_empty(_batch(tables)), weights.new_empty(_batch(tables), addresses)
+
+
+def _likely_shapes(
+    weights: Tensor, seeds: Tensor, allowed: Any, tables: Any, threshold: float
+) -> tuple[Tensor, ...]:
+    items = weights.new_empty(2, torch.library.get_ctx().new_dynamic_size(), dtype=torch.int64)
+    return weights.new_empty(_batch(tables)), items
 
 
 def _best_shapes(weights: Tensor, seeds: Tensor, allowed: Any, tables: Any) -> tuple[Tensor, ...]:
@@ -268,6 +294,7 @@ def _register(name: str, implementation: Callable[..., Any], shapes: Callable[..
 _register("totals", _totals, _totals_shape)
 _register("counts", _counts, _counts_shapes)
 _register("items", _items, _items_shapes)
+_register("likely", _likely, _likely_shapes)
 _register("best", _best, _best_shapes)
 torch.library.register_autograd(rule_list_totals, _totals_backward, setup_context=_save_arguments)
 torch.library.register_autograd(rule_list_counts, _counts_backward, setup_context=_save_arguments)

@@ -87,7 +87,12 @@ class RuleTables(NamedTuple):
 def _label_tables(rules: RuleList, narrow: Bool[np.ndarray, "labels components"]) -> LabelTables:
     kind, first = distinct_rows(np.zeros(len(rules.fan_outs), dtype=np.int64), *rules.fan_outs.T)
     offsets = run_offsets(kind, len(first))
-    order = np.lexsort((~rules.constituent, kind))
+    # The children that are read for every split lie together, in few lines of the cache.
+    children = np.stack([rules.left, rules.right])[:, rules.right != NO_CHILD]
+    children = children[:, ~narrow.any(1)[children].any(0)]
+    order = np.lexsort(
+        (-np.bincount(children.ravel(), minlength=len(kind)), ~rules.constituent, kind)
+    )
     slot = np.empty_like(kind)
     slot[order] = np.arange(len(kind)) - offsets[kind[order]]
     constituents = np.bincount(kind[rules.constituent], minlength=len(first))

@@ -38,6 +38,7 @@ def test_the_fused_loops_equal_the_tensors(case):
                     operators.rule_list_counts(*arguments),
                     operators.rule_list_items(*arguments, "log", addresses),
                     operators.rule_list_items(*arguments, "max", addresses),
+                    operators.rule_list_likely(*arguments, 0.0123),
                     operators.rule_list_best(*arguments),
                 ]
             )
@@ -55,6 +56,7 @@ def test_the_operators_are_registered_in_full():
         (operators.rule_list_totals, (*recorded, "log")),
         (operators.rule_list_counts, recorded),
         (operators.rule_list_items, (*plain, "max", part.tables.cells.addresses)),
+        (operators.rule_list_likely, (*plain, 0.01)),
         (operators.rule_list_best, plain),
     ]:
         torch.library.opcheck(operator, arguments, test_utils=checks)
@@ -97,6 +99,28 @@ def test_an_ordinary_long_input_needs_no_second_fill(monkeypatch):
         catalan = math.lgamma(199) - math.lgamma(100) - math.lgamma(101)
         total = catalan + 99 * math.log(0.4) + 100 * math.log(0.6 + 1e-6)
         assert parses.log_partition().tolist() == approx([total, -math.inf])
+
+
+@pytest.mark.parametrize("case", [(0, 1), (2, 1), (1, 2)], ids=str)
+@pytest.mark.parametrize("shift", [-800, 800])
+def test_the_loops_take_weights_beyond_a_double_in_log_space(monkeypatch, case, shift):
+    part = one_part(*recursive_case(*case))
+    weights, seeds, *others = part.arguments
+    arguments = (weights, seeds + shift, *others)
+
+    def answers():
+        return [
+            operators.rule_list_totals(*arguments, "log"),
+            operators.rule_list_counts(*arguments),
+            operators.rule_list_items(*arguments, "log", part.tables.cells.addresses),
+            operators.rule_list_likely(*arguments, 0.0123),
+        ]
+
+    with tp.kernels("tensors"):
+        expected = answers()
+    monkeypatch.setattr(operators, "TensorChart", None)
+    with tp.kernels("fused"):
+        assert_close(answers(), expected)
 
 
 @pytest.mark.parametrize("kernels", KERNELS)
