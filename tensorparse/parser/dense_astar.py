@@ -131,7 +131,7 @@ def _term_ceilings(logic: LogicCT) -> Float64[Tensor, "#batch terms"]:
     in_order = inputs.place.new_tensor([shape == (((1, 2),),) for shape in logic.rules.shapes])
     ordered = in_order.bool()[rules.shape] & (not inputs.lattices)
 
-    ceilings = terms.ceilings.expand(batch, -1).clone()
+    ceilings = terms.ceilings.expand(batch, -1).clone(memory_format=torch.contiguous_format)
     ceilings[:, rules.term] = -math.inf
     pairs = sizes[head_runs] * sizes[dependent_runs]
     for uses, pair in ranges_in_chunks(torch.zeros_like(pairs), pairs, _CANDIDATES):

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import tensorparse as tp
 from tensorparse.errors import InputError
+from tensorparse.logics import LogicA
 from tensorparse.pruning import CoarseToFine, Posterior
 from tensorparse.search import AStar, DenseAStar
 from tensorparse.semirings import Viterbi
@@ -97,6 +98,15 @@ def test_astar_is_exact_under_a_scorer_with_no_ceiling(spread):
     assert_close(best(grammar, TEXTS, search=DenseAStar()).max(), best(grammar, TEXTS).max())
 
 
+def test_astar_is_exact_under_a_scorer_and_weights_for_each_input():
+    weights = BINARY.log_weights.detach() * torch.arange(1, len(TEXTS) + 1)[:, None]
+    found, exhaustive = (
+        tp.Parser(bilexical(), semiring=Viterbi(), search=search)(TEXTS, weights).max()
+        for search in (DenseAStar(), tp.search.CKY())
+    )
+    assert_close(found, exhaustive)
+
+
 def test_the_estimate_is_never_under_an_items_true_outside_score():
     grammar = bilexical()
     parses = tp.Parser(grammar, logic=tp.logics.LogicCR)(TEXTS)
@@ -122,6 +132,8 @@ def test_what_a_first_pass_cannot_serve_is_named(options):
         best(tp.Grammar.from_string("S -> 'a' S |"), ["a"], **options)
     with pytest.raises(InputError, match="another goal"):
         best(BINARY, ["a"], termination=tp.termination.Goal("A"), **options)
+    with pytest.raises(InputError, match="LogicA"):
+        best(tp.Grammar.from_string("S / S -> 'a' / 'a'"), [("a", "a")], logic=LogicA, **options)
     assert best(BINARY, [], **options).argmax() == []
     assert best(BINARY, ["", "c"], **options).argmax() == [None, None]
 

@@ -14,12 +14,14 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorparse.dense.fused.choice import use_fused
+from tensorparse.dense.registration import register
 from tensorparse.dense.rule_lists.cells import ChartTables, PlacedInputs, chart_cost
 from tensorparse.dense.rule_lists.rules import RuleTables
 from tensorparse.dense.rule_lists.tensor_best import best_derivations
 from tensorparse.dense.rule_lists.tensor_inside import TensorChart
 from tensorparse.dense.rule_lists.tensor_outside import best_outside_scores, expected_counts
 from tensorparse.semirings import Log, Real, Semiring, Viterbi
+from tensorparse.tensors.precision import full_precision
 
 if TYPE_CHECKING:
     from tensorparse.dense.rule_lists.fused_passes import FusedChart
@@ -29,29 +31,6 @@ SEMIRINGS: dict[str, Semiring] = {"log": Log(), "max": Viterbi(), "real": Real()
 _TINY = 500_000
 # Autograd keeps several numbers for each product, so it gets this many at a time.
 _DIFFERENTIATED = 2**23
-
-_ARGUMENTS = "Tensor weights, Tensor seeds, Tensor? allowed, Tensor[] tables"
-_SCHEMAS = {
-    "totals": f"({_ARGUMENTS}, str semiring) -> Tensor",
-    "counts": f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
-    "items": f"({_ARGUMENTS}, str semiring, int addresses) -> (Tensor, Tensor)",
-    "likely": f"({_ARGUMENTS}, float threshold) -> (Tensor, Tensor)",
-    "best": f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
-}
-for _name, _schema in _SCHEMAS.items():
-    torch.library.define(f"tensorparse::rule_list_{_name}", _schema)
-
-#: The value of each input's goal.
-rule_list_totals = torch.ops.tensorparse.rule_list_totals.default
-#: The log totals, and the expected counts of the rules `[B, rules]` and of the seeds.
-rule_list_counts = torch.ops.tensorparse.rule_list_counts.default
-#: The totals, and `[B, addresses]`: expected counts under "log", best outside scores under "max".
-rule_list_items = torch.ops.tensorparse.rule_list_items.default
-#: The log totals, and `[2, items]`: the input and the address of each item whose expected count
-#: reaches a positive threshold.
-rule_list_likely = torch.ops.tensorparse.rule_list_likely.default
-#: The fields of `BestDerivations`.
-rule_list_best = torch.ops.tensorparse.rule_list_best.default
 
 
 class _Fill:
@@ -286,15 +265,46 @@ def _by_autograd(
     return of_weights, of_seeds
 
 
-def _register(name: str, implementation: Callable[..., Any], shapes: Callable[..., Any]) -> None:
-    torch.library.impl(f"tensorparse::rule_list_{name}", "default", implementation)
-    torch.library.register_fake(f"tensorparse::rule_list_{name}", shapes)
+def _register(
+    name: str,
+    schema: str,
+    implementation: Callable[..., Any],
+    shapes: Callable[..., Any],
+    backward: Callable[..., Any] | None = None,
+) -> Any:
+    """`schema` goes on from the arguments that all the operators share."""
+
+    def in_full_precision(weights: Tensor, *others: Any) -> Any:
+        with full_precision(weights.device):
+            return implementation(weights, *others)
+
+    register(
+        f"rule_list_{name}(Tensor weights, Tensor seeds, Tensor? allowed, Tensor[] tables{schema}",
+        in_full_precision,
+        shapes,
+        backward=backward,
+        setup_context=_save_arguments if backward else None,
+        batched=False,
+    )
+    return getattr(torch.ops.tensorparse, f"rule_list_{name}").default
 
 
-_register("totals", _totals, _totals_shape)
-_register("counts", _counts, _counts_shapes)
-_register("items", _items, _items_shapes)
-_register("likely", _likely, _likely_shapes)
-_register("best", _best, _best_shapes)
-torch.library.register_autograd(rule_list_totals, _totals_backward, setup_context=_save_arguments)
-torch.library.register_autograd(rule_list_counts, _counts_backward, setup_context=_save_arguments)
+#: The value of each input's goal.
+rule_list_totals = _register(
+    "totals", ", str semiring) -> Tensor", _totals, _totals_shape, _totals_backward
+)
+#: The log totals, and the expected counts of the rules `[B, rules]` and of the seeds.
+rule_list_counts = _register(
+    "counts", ") -> (Tensor, Tensor, Tensor)", _counts, _counts_shapes, _counts_backward
+)
+#: The totals, and `[B, addresses]`: expected counts under "log", best outside scores under "max".
+rule_list_items = _register(
+    "items", ", str semiring, int addresses) -> (Tensor, Tensor)", _items, _items_shapes
+)
+#: The log totals, and `[2, items]`: the input and the address of each item whose expected count
+#: reaches a positive threshold.
+rule_list_likely = _register(
+    "likely", ", float threshold) -> (Tensor, Tensor)", _likely, _likely_shapes
+)
+#: The fields of `BestDerivations`.
+rule_list_best = _register("best", ") -> (Tensor, Tensor, Tensor)", _best, _best_shapes)
