@@ -137,11 +137,11 @@ class FusedChart:
     ) -> None:
         self.tables, self.work, self.batch = tables, work, len(tables.inputs.lengths)
         self.best, self.in_logs = isinstance(semiring, Viterbi), isinstance(semiring, Log)
-        weights = with_chains(tables.unary, semiring, weights.detach().double()).numpy()
-        seeds = seeds.detach().double().numpy()
+        of_rules = with_chains(tables.unary, semiring, weights.detach().double()).numpy()
+        of_seeds = seeds.detach().double().numpy()
         inputs, cells = tables.inputs, len(tables.cells.kind)
-        self.infinite = np.zeros(self.batch, dtype=bool) | np.isposinf(weights).any(1)
-        self.infinite[inputs.seed_input[np.isposinf(seeds)]] = True
+        self.infinite = np.zeros(self.batch, dtype=bool) | np.isposinf(of_rules).any(1)
+        self.infinite[inputs.seed_input[np.isposinf(of_seeds)]] = True
         self.infinite &= inputs.goal_cell != NO_GOAL
         order = np.flatnonzero((inputs.goal_cell != NO_GOAL) & ~self.infinite)
         # The longest inputs go first, so that the threads finish together.
@@ -156,17 +156,17 @@ class FusedChart:
             seeds=pointer(run_offsets(inputs.seed_input, self.batch)),
             seed_cell=pointer(inputs.seed_cell),
             seed_slot=pointer(inputs.seed_slot),
-            seed_values=pointer(seeds, np.float64),
-            weights=pointer(weights, np.float64),
-            weight_step=weights.shape[1] if len(weights) > 1 else 0,
+            seed_values=pointer(of_seeds, np.float64),
+            weights=pointer(of_rules, np.float64),
+            weight_step=of_rules.shape[1] if len(of_rules) > 1 else 0,
             allowed=pointer(np.ones(cells) if allowed is None else allowed.numpy(), np.uint8),
             allowed_step=0 if allowed is None else cells,
         )
         if not self.best:
             self.inputs = self.as_logs._replace(
                 mode=FACTORS,
-                weights=_factors(weights, self.in_logs),
-                seed_values=_factors(seeds, self.in_logs),
+                weights=_factors(of_rules, self.in_logs),
+                seed_values=_factors(of_seeds, self.in_logs),
             )
 
     def totals(self) -> Float64[Tensor, " batch"]:
@@ -206,7 +206,7 @@ class FusedChart:
         totals = np.where(self.infinite, math.nan, -math.inf if self.best or self.in_logs else 0.0)
         rules, parents = LoopRules.of(self.tables), RulesByParent.of(self.tables)
         cells, nothing = LoopCells.of(self.tables, rules), Pointer(np.empty(0))
-        outputs = {
+        outputs: dict[str, Any] = {
             "threshold": 0.0,
             "rule_counts": nothing,
             "seed_counts": nothing,

@@ -89,7 +89,7 @@ def _label_tables(rules: RuleList, narrow: Bool[np.ndarray, "labels components"]
     offsets = run_offsets(kind, len(first))
     # The children that are read for every split lie together, in few lines of the cache.
     children = np.stack([rules.left, rules.right])[:, rules.right != NO_CHILD]
-    children = children[:, ~narrow.any(1)[children].any(0)]
+    children = children[:, narrow[children].sum((0, 2)) == 0]
     order = np.lexsort(
         (-np.bincount(children.ravel(), minlength=len(kind)), ~rules.constituent, kind)
     )
