@@ -1,65 +1,76 @@
-"""The general dense chart: three grammars that have no tuned kernel, and its price beside one."""
+"""The five dense distributions in float32: every query, on fused loops and on tensors.
+
+A training pass is the log partition and its gradient. Its *share* is that of the rate of a large
+matrix product, counting only the multiply-adds that the recurrence needs.
+"""
+
+import os
 
 import torch
-from measure import arguments, operations_launched, report, seconds
+from dense_workloads import QUERIES, WORKLOADS, work_of
+from measure import (
+    arguments,
+    format_seconds,
+    in_fresh_process,
+    matrix_product_rate,
+    report,
+    typical_seconds,
+)
 
-import tensorparse as tp
-from tensorparse.semirings import Log
+TRAINING = "training pass"
 
-# Rules, padded lengths, and labels for each fan-out vector.
-GRAMMARS = {
-    "fan-out 2": (["1,2", "1;2", "1,2,1", "1,2;1", "1;2,1"], [20], 8),
-    "two components, a gap": (
-        ["1/2", "1,2/1,2", "1,2/2,1", "1,2/1", "1/1,2", "1,2/1;2", "1,2/1,2,1"],
-        [8, 8],
-        4,
-    ),
-    "three components": (
-        ["1/2/_", "1/1/2", "1,2/1,2/1,2", "1,2/2,1/1,2", "1,2/1,2/2,1"],
-        [6, 6, 6],
-        4,
-    ),
-}
+
+def times(names: list[str], queries: list[str], device: torch.device, kernels: str, batch=None):
+    """The seconds of each query on each workload; None if it is refused for its size."""
+    os.environ["TENSORPARSE_KERNELS"] = kernels
+    found = {}
+    for name in names:
+        for query in queries:
+            try:
+                found[name, query] = typical_seconds(work_of(name, query, device, batch), device)
+            except MemoryError:
+                found[name, query] = None
+    return found
 
 
 def main() -> None:
-    device = arguments(__doc__).parse_args().device
-    torch.manual_seed(0)
+    parser = arguments(__doc__)
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--queries", nargs="+", choices=QUERIES, default=list(QUERIES))
+    options = parser.parse_args()
+    names, device = options.only, options.device
+    queries = [TRAINING, *(query for query in options.queries if query != TRAINING)]
 
-    def normal(*shape: int) -> torch.Tensor:
-        return torch.randn(shape, device=device).requires_grad_()
+    rate = matrix_product_rate(device)
+    report("float32 matrix products", f"{rate / 1e9:.0f} GFLOPS")
+    ours = in_fresh_process(times, names, queries, device, "auto")
+    alone = in_fresh_process(times, names, [TRAINING], device, "auto", 1)
+    on_tensors = in_fresh_process(times, names, [TRAINING], device, "tensors")
+    theirs = {}
+    if options.beside:
+        theirs = in_fresh_process(times, names, queries, device, "auto", release=options.beside)
 
-    def time(name: str, queries: dict) -> None:
-        for query, work in queries.items():
-            report(f"{name}: {query}", f"{1000 * seconds(work, device, repeats=3):.0f} ms")
+    def figure(taken: float | None, key: tuple[str, str] | None, remark: str = "") -> str:
+        if taken is None:
+            return "refused for its size"
+        parts = [format_seconds(taken), remark]
+        if theirs.get(key):
+            parts.append(f"{options.beside.name}: {theirs[key] / taken:.1f} times as long")
+        return "; ".join(filter(None, parts))
 
-    def general(dist: tp.Derivations) -> dict:
-        return {
-            "log sum and gradient": lambda: dist.value(Log()).sum().backward(),
-            "count": dist.count,
-            "10 best": lambda: dist.topk(10),
-        }
+    def share(name: str, batch: int, taken: float) -> str:
+        # A multiply-add is two operations, and the reverse pass has two for each.
+        return f"{6 * batch * WORKLOADS[name].multiplications() / taken / rate:.0%} share"
 
-    for name, (keys, sizes, labels) in GRAMMARS.items():
-        terms = [normal(4, size, labels) for size in sizes]
-        rules = {key: normal(labels, labels, labels) for key in keys}
-        queries = general(tp.DenseGMTG(terms, rules, normal(labels)))
-        name = f"{name}, B=4, {'x'.join(map(str, sizes))} words, {labels} labels"
-        time(name, queries)
-        report(f"{name}: operations", str(operations_launched(queries["log sum and gradient"])))
-
-    tuned = {
-        "PCFG, B=16 N=30 NT=30 T=60": tp.PCFG(
-            normal(16, 30, 60), normal(16, 30, 90, 90), normal(16, 30)
-        ),
-        "ITG, B=4 12x12": tp.ITG(normal(4, 12, 12), normal(4, 12), normal(4, 12)),
-    }
-    for name, dist in tuned.items():
-        kernel = {"the same on its kernel": lambda d=dist: d.log_partition().sum().backward()}
-        queries = general(dist)
-        time(
-            name, {"log sum and gradient": queries.pop("log sum and gradient"), **kernel, **queries}
-        )
+    for name in names:
+        workload, key = WORKLOADS[name], (name, TRAINING)
+        report(workload.title, figure(ours[key], key, share(name, workload.batch, ours[key])))
+        report("  one input", figure(alone[key], None, share(name, 1, alone[key])))
+        report("  on tensors", figure(on_tensors[key], key))
+        for query in queries[1:]:
+            taken = ours[name, query]
+            passes = f"{(taken or 0) / ours[key]:.1f} training passes"
+            report(f"  {query}", figure(taken, (name, query), passes))
 
 
 if __name__ == "__main__":

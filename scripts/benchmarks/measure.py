@@ -1,6 +1,7 @@
 """What the benchmarks share: their options, timing, peak memory, and one way to print a figure.
 
     seconds(work, device)          the median time of short work that can be repeated
+    typical_seconds(work, device)  the same, for work whose length is not known
     once(work, device)             one run of long work: its result, time and peak memory
     command("align", path)         the same for a whole `tensorparse` command, start-up included
     in_fresh_process(function)     call a function where nothing is loaded or cached yet
@@ -72,13 +73,25 @@ def format_seconds(taken: float) -> str:
 
 def seconds(work: Callable[[], object], device: torch.device = CPU, repeats: int = 5) -> float:
     """The median time of `repeats` runs, after one that warms up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        _wait_for(device)
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
+    work()
+    return statistics.median(_one_run(work, device) for _ in range(repeats))
+
+
+def typical_seconds(work: Callable[[], object], device: torch.device = CPU) -> float:
+    """The same for work of any length: as many runs as fit in a second, from 1 to 25."""
+    work()
+    times: list[float] = []
+    while sum(times) < 1 and len(times) < 25:
+        times.append(_one_run(work, device))
+    return statistics.median(times)
+
+
+def _one_run(work: Callable[[], object], device: torch.device) -> float:
+    _wait_for(device)
+    start = time.perf_counter()
+    work()
+    _wait_for(device)
+    return time.perf_counter() - start
 
 
 def once(work: Callable[[], Result], device: torch.device = CPU) -> Measurement[Result]:
