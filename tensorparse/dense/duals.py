@@ -19,6 +19,9 @@ from tensorparse.dense.guard import LARGEST_EXPONENT, RANGES, Range
 #: A tensor of factors, or a `Dual`. Kernels are written once, for both.
 Factors = Any
 
+#: The exponent of an empty cell: under any other, and yet finite when three are added.
+EMPTY_EXPONENT = -1e36
+
 _LOG_2 = math.log(2)
 # The first part has so few bits that its product with a whole number is exact.
 _LOG_2_PARTS = 355 / 512, _LOG_2 - 355 / 512

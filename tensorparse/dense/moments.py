@@ -18,6 +18,7 @@ from tensorparse.dense.itg import chart as itg_chart
 from tensorparse.dense.itg.parts import by_length, pad_to
 from tensorparse.dense.itg.sums import alignment_sums
 from tensorparse.dense.request import Request, ScaledSums
+from tensorparse.dense.span_chart import span_sums
 from tensorparse.semirings import Counting, Expectation, Log, Semiring
 from tensorparse.tensors.autograd import partial_gradients
 
@@ -35,8 +36,10 @@ class Moments(NamedTuple):
 
 def moments(structure: str, request: Request) -> Moments:
     grammar = kernels.grammar_for(structure, request.scores)
-    special = [_on_itg_chart] if structure == "itg" and all(grammar.sizes) else []
-    return moments_of(grammar, request, *special)
+    special = {"itg": _on_itg_chart, "span_crf": _on_span_chart}.get(structure)
+    if special is None or not all(grammar.sizes):
+        return moments_of(grammar, request)
+    return moments_of(grammar, request, special)
 
 
 def moments_of(grammar: DenseGrammar, request: Request, *first: kernels.Attempt) -> Moments:
@@ -103,6 +106,15 @@ def _on_itg_chart(request: Request) -> list[Tensor]:
     )
     like = [request.scores[i] for i in request.wanted * 2]
     return results[:3] + [pad_to(x, y.shape[1:]) for x, y in zip(results[3:], like, strict=False)]
+
+
+def _on_span_chart(request: Request) -> list[Tensor]:
+    words = request.scores[0].shape[1] - 1
+    if kernels.is_fused(words, words**2, request):
+        from tensorparse.dense.fused import span_chart as fused
+
+        return _results(request, fused.span_sums(request))
+    return _results(request, span_sums(request))
 
 
 def _in_log_space(grammar: DenseGrammar, request: Request) -> list[Tensor]:

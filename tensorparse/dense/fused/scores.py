@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from tensorparse.dense.fused import vectors as v
 from tensorparse.dense.fused.compiler import inner
 from tensorparse.dense.fused.products import transpose
@@ -18,7 +20,7 @@ def scale_of(arena: Any, room: Any, peak: float) -> Any:
     if not v.is_scaled(arena):
         return 0.0, 0.0
     limit = room.largest_exponent
-    exponent = -((-min(max(peak / _LOG_2, -limit), limit)) // 1)
+    exponent = np.ceil(min(max(peak / _LOG_2, -limit), limit))
     return exponent, min(max(peak - exponent * _LOG_2, -1.0), 0.0)
 
 
@@ -93,41 +95,41 @@ def _packed_place(arena: Any, table: Any, outer: int, middle: int) -> int:
 
 
 @inner
-def lift_item_scores(
-    arena: Any, room: Any, kind: Any, argument: Any, sentence: int, place: int, to: int
+def lift_labels(
+    arena: Any, room: Any, argument: Any, sentence: int, place: int, count: int, to: int
 ) -> float:
-    """Write the factors of one cell's own scores, and return the exponent of their scale."""
-    lanes, count = v.lanes(arena), kind.scored_labels
+    """Write the factors of one cell's `count` scores, and return the exponent of their scale."""
     at = sentence * argument.score_step + place * count
     direction = sentence * argument.direction_step + place * count
     best = v.no_values(arena)
-    for i in range(0, count, lanes):
-        best = v.larger_values(
-            arena, best, v.read_scores(arena, argument.scores, at + i, count - i)
-        )
+    for i in range(0, count, v.lanes(arena)):
+        scores = v.read_scores(arena, argument.scores, at + i, count - i)
+        best = v.larger_values(arena, best, scores)
     peak = v.largest_lane(arena, best)
     exponent, rest = scale_of(arena, room, peak)
-    for label in range(0, kind.width, lanes):
-        i = label if count == kind.labels else 0
-        own = v.read_scores(arena, argument.scores, at + i, count - i)
-        factors = v.factors_of(
-            arena, own, peak, rest, argument.directions, direction + i, count - i
-        )
-        v.store(
-            arena, to + label, factors if count == kind.labels else v.first_in_all(arena, factors)
-        )
+    for i in range(0, count, v.lanes(arena)):
+        scores = v.read_scores(arena, argument.scores, at + i, count - i)
+        own = v.factors_of(arena, scores, peak, rest, argument.directions, direction + i, count - i)
+        v.store(arena, to + i, own)
+    return exponent
+
+
+@inner
+def lift_item_scores(
+    arena: Any, room: Any, kind: Any, argument: Any, sentence: int, place: int, to: int
+) -> float:
+    """The same for a cell of a kind, whose labels may share one score."""
+    exponent = lift_labels(arena, room, argument, sentence, place, kind.scored_labels, to)
+    if kind.scored_labels < kind.labels:
+        shared = v.splat(arena, to)
+        for label in range(0, kind.width, v.lanes(arena)):
+            v.store(arena, to + label, shared)
     return exponent
 
 
 @inner
 def clear_counts(arena: Any, argument: Any, sentence: int) -> None:
-    counts, tangents, size, lanes = (
-        argument.counts,
-        argument.tangents,
-        argument.size,
-        v.lanes(arena),
-    )
-    for i in range(0, size, lanes):
-        v.write_counts(
-            arena, counts, tangents, sentence * size + i, min(size - i, lanes), v.zero(arena)
-        )
+    counts, tangents, size = argument.counts, argument.tangents, argument.size
+    for i in range(0, size, v.lanes(arena)):
+        count = min(size - i, v.lanes(arena))
+        v.write_counts(arena, counts, tangents, sentence * size + i, count, v.zero(arena))

@@ -299,11 +299,6 @@ def factors_of(
 
 
 @operation("vector")
-def first_in_all(arena: Emitter, a: Parts) -> Parts:
-    return [part.shuffled([0] * arena.numbers.lanes) for part in a]
-
-
-@operation("vector")
 def where_counted(arena: Emitter, counts: Parts, factors: Parts) -> Parts:
     """A score whose factor was raised to the floor gets no count."""
     counted = arena.arithmetic.above_floor(factors, arena.range)

@@ -7,6 +7,7 @@ once, and every index is derived from them on the device.
 import functools
 import itertools
 import math
+import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,16 +16,16 @@ import torch
 from jaxtyping import Bool, Int64
 from torch import Tensor
 
+from tensorparse.dense.general.child_slots import ChildSlots
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, LevelStep
 
-# The children of all blocks are kept if they have no more splits than this, padding included.
-_SPLITS_KEPT = 2**19
+# The children of a plan's blocks are kept for its next use if they have no more splits than this,
+# padding included. The plans that were made first give theirs up when all together have more.
+_SPLITS_KEPT = 2**23
+_keeping: weakref.WeakKeyDictionary["DevicePlan", int] = weakref.WeakKeyDictionary()
 # A CUDA graph replays the addresses that it saw, so what it used must never be freed.
 _captured: set["DevicePlan"] = set()
-
-#: The slots of one child. The goal's child has a third axis, since it differs between inputs.
-ChildSlots = Int64[Tensor, "splits parents"] | Int64[Tensor, "1 1 B"]
 
 
 class ParentBlock(NamedTuple):
@@ -35,6 +36,8 @@ class ParentBlock(NamedTuple):
     splits: tuple[tuple[int, int], ...]
     numbers: int
     """The size of the intermediate results, for one input."""
+    kept_numbers: int
+    """That of the splits' weights and of their sums, which the reverse pass needs again."""
 
     @property
     def rows(self) -> slice:
@@ -75,9 +78,9 @@ class DevicePlan:
                 arrays["first", rule, d], arrays["children", rule, d] = table
         self._arrays = upload(arrays, device)
         self._blocks: dict[tuple[int, bool], list[ParentBlock]] = {}
-        self._kept_children: dict[tuple[int, range, int], list[Tensor]] = {}
+        self._kept_children: dict[tuple[int, range, int], list[ChildSlots]] = {}
         padded = (len(step.slots) * most for step in plan.steps for _, most in self._most(step))
-        self._keeps_children = sum(padded) <= _SPLITS_KEPT
+        self._splits = sum(padded)
 
     def blocks(self, numbers: float, *, broadcasts: bool) -> list[ParentBlock]:
         """The steps, cut where their intermediate results would pass `numbers` for one input.
@@ -97,14 +100,17 @@ class DevicePlan:
         """Each rule of a block, and the slots of its children in each split. Padding is slot 0."""
         for rule, most in block.splits:
             if block.kind == self.plan.goal:
-                yield rule, [self.whole(self.plan.rules[rule].children[0], lengths)[None, None]]
+                whole = self.whole(self.plan.rules[rule].children[0], lengths)
+                yield rule, [ChildSlots(whole[None, None])]
                 continue
             key = rule, block.slots, most
             children = self._kept_children.get(key)
             if children is None:
                 with torch.inference_mode(False):
-                    children = self.children_of(rule, block.rows, most)
-                if self._keeps_children:
+                    slots = self.children_of(rule, block.rows, most)
+                runs = self._runs(rule, block) if most == 1 else [None] * len(slots)
+                children = list(map(ChildSlots, slots, runs))
+                if self._may_keep_children():
                     self._kept_children[key] = children
             yield rule, children
 
@@ -151,6 +157,32 @@ class DevicePlan:
         """Which slots of a kind with scores are not padding."""
         return (self.ends(kind)[:, None] <= lengths).all(2)
 
+    def _runs(self, rule: int, block: ParentBlock) -> list[slice | None]:
+        """For a rule with one split, where each child's slots lie side by side. The host tells."""
+        plan, own = self.plan, self.plan.rules[rule]
+        if not plan.split_counts(rule, block.slots).all():
+            return [None] * len(own.children)
+        rows = plan.cells[own.parent].rows[block.rows].T
+        by_component = [
+            table.children[:, table.first[parents]]
+            for table, parents in zip(plan.splits[rule], rows, strict=True)
+        ]
+        runs = []
+        for kind, child_rows in zip(own.children, zip(*by_component, strict=True), strict=True):
+            slots = plan.cells[kind].slot_of[child_rows]
+            run = slice(int(slots[0]), int(slots[-1]) + 1)
+            runs.append(run if (np.diff(slots) == 1).all() else None)
+        return runs
+
+    def _may_keep_children(self) -> bool:
+        if self not in _keeping and self._splits <= _SPLITS_KEPT:
+            _keeping[self] = self._splits
+            for other in list(_keeping):
+                if sum(list(_keeping.values())) > _SPLITS_KEPT and other not in _captured:
+                    other._kept_children.clear()
+                    _keeping.pop(other, None)
+        return self in _keeping
+
     def _most(self, step: LevelStep) -> list[tuple[int, int]]:
         counts = (self.plan.split_counts(rule, step.slots).max() for rule in step.rules)
         return [(rule, int(most)) for rule, most in zip(step.rules, counts, strict=True) if most]
@@ -161,9 +193,17 @@ class DevicePlan:
         cuts = np.linspace(step.slots.start, step.slots.stop, parts + 1).round().astype(int)
         for start, stop in itertools.pairwise(cuts.tolist()):
             splits = self._most(step._replace(slots=range(start, stop)))
-            yield ParentBlock(
-                step.kind, range(start, stop), tuple(splits), (stop - start) * cost(splits)
-            )
+            kept = sum(most + self._pairs(rule) for rule, most in splits)
+            parents = range(start, stop)
+            sizes = len(parents) * cost(splits), len(parents) * kept
+            yield ParentBlock(step.kind, parents, tuple(splits), *sizes)
+
+    def _pairs(self, rule: int) -> int:
+        """The size of a rule's sums over splits, for one parent."""
+        own = self.plan.rules[rule]
+        if own.labelling is Labelling.TABLE:
+            return self.plan.label_choices(rule)
+        return self.plan.kinds[own.parent].size
 
     def _numbers_per_parent(
         self, kind: int, broadcasts: bool, splits: list[tuple[int, int]]
@@ -176,23 +216,3 @@ class DevicePlan:
             if own.labelling is Labelling.TABLE:
                 numbers += choices * (most + parent if broadcasts else 1)
         return numbers
-
-
-def read_slots(values: Tensor, slots: ChildSlots) -> Tensor:
-    """`[slots, B, ...]` as `[splits, parents, B, ...]`."""
-    if slots.dim() == 2:
-        return values.index_select(0, slots.flatten()).unflatten(0, slots.shape)
-    return values.flatten(0, 1).index_select(0, rows_by_input(slots))[None, None]
-
-
-def add_to_slots(values: Tensor, slots: ChildSlots, amounts: Tensor) -> Tensor:
-    """The reverse of `read_slots`, in place."""
-    if slots.dim() == 2:
-        return values.index_add_(0, slots.flatten(), amounts.flatten(0, 1))
-    return values.flatten(0, 1).index_add_(0, rows_by_input(slots), amounts[0, 0])
-
-
-def rows_by_input(slots: ChildSlots) -> Int64[Tensor, " B"]:
-    """The goal's children, as rows of values whose first two axes are flattened."""
-    batch = slots.shape[2]
-    return torch.arange(batch, device=slots.device).add_(slots[0, 0], alpha=batch)

@@ -5,7 +5,6 @@ import math
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.dense.general.blocks import ChildSlots, read_slots, rows_by_input
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan
 from tensorparse.dense.general.semiring_chart import ChartValues, SemiringChart
@@ -63,7 +62,7 @@ def _best_through_parts(
         for number, slots in chart.device_plan.children(block, chart.lengths):
             rule, key = chart.plan.rules[number], ("table", number)
             places = list(zip(rule.children, slots, strict=True))
-            children = [read_slots(inside[kind], own) for kind, own in places]
+            children = [own.read(inside[kind]) for kind, own in places]
             pairs = parents
             if key in weights:
                 with_table = parents[..., None] + weights[key]
@@ -72,7 +71,7 @@ def _best_through_parts(
                 pairs = with_table.amax(2)
             offers = _to_children(rule.labelling, pairs, children)
             for (kind, own), scores in zip(places, offers, strict=True):
-                _offer(outside[kind], own, scores)
+                own.offer(outside[kind], scores)
     for (what, kind), scores in weights.items():
         if what == "items":
             through = outside[kind] + inside[kind]
@@ -93,15 +92,3 @@ def _to_children(labelling: Labelling, pairs: Tensor, children: list[Tensor]) ->
         return [to_matrices, (pairs[..., None] + matrices).amax(3)]
     pairs = pairs.unflatten(2, (-1, second.shape[3]))
     return [(pairs + second[..., None, :]).amax(4), (pairs + first[..., None]).amax(3)]
-
-
-def _offer(outside: Tensor, slots: ChildSlots, scores: Tensor) -> None:
-    if slots.dim() == 3:
-        outside, slots, scores = outside.flatten(0, 1), rows_by_input(slots), scores[0, 0]
-    else:
-        outside, slots, scores = (
-            outside.flatten(1),
-            slots.flatten(),
-            scores.flatten(2).flatten(0, 1),
-        )
-    outside.scatter_reduce_(0, slots[:, None].expand_as(scores), scores, "amax")

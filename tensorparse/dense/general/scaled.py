@@ -14,14 +14,9 @@ from einops import rearrange
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.dense.duals import Factors, concatenate, linear, raise_to, value_of
-from tensorparse.dense.general.blocks import (
-    ChildSlots,
-    ParentBlock,
-    add_to_slots,
-    on_device,
-    read_slots,
-)
+from tensorparse.dense.duals import EMPTY_EXPONENT, Factors, concatenate, linear, raise_to, value_of
+from tensorparse.dense.general.blocks import ParentBlock, on_device
+from tensorparse.dense.general.child_slots import ChildSlots
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, describe_chart
 from tensorparse.dense.general.weights import (
@@ -37,17 +32,13 @@ from tensorparse.dense.request import Request, ScaledSums
 from tensorparse.tensors.memory import require_memory
 from tensorparse.tensors.precision import widest_float
 
-# The exponent of an empty cell: under any other, and yet finite when three are added.
-_EMPTY = -1e36
-
 
 class _Operands(NamedTuple):
     """One rule's part in a block. The reverse pass needs all of it again."""
 
     rule: int
     slots: list[ChildSlots]
-    children: list[Factors]  # each [splits, parents, B, labels]
-    weights: Factors  # [splits, parents, B, 1]
+    weights: Factors | None  # [splits, parents, B, 1]; None for a parent's only split
     pairs: Factors  # [parents, B, labels]: summed over the splits, and times `large`
 
 
@@ -74,7 +65,7 @@ class _ScaledChart:
         sizes = list(zip(plan.slots, plan.kinds, strict=True))
         self.values = [self.arithmetic.zeros(n, self.batch, kind.size) for n, kind in sizes]
         like = request.scores[0]
-        self.exponents = [like.new_full((n, self.batch, 1), _EMPTY) for n in plan.slots]
+        self.exponents = [like.new_full((n, self.batch, 1), EMPTY_EXPONENT) for n in plan.slots]
         #: The exponent of the power of 2 by which each cell's sums were divided.
         self.shifts = [like.new_zeros(n, self.batch, 1) for n in plan.slots]
         self.kept: dict[ParentBlock, list[_Operands]] = {}
@@ -93,7 +84,7 @@ class _ScaledChart:
         results = sum(self.request.scores[i][0].numel() for i in self.request.wanted)
         size = number * (charts + 5 * tables + results + working)
         require_memory(size, device, describe_chart(plan.grammar))
-        operands = number * sum(block.numbers for block in self.blocks)
+        operands = number * sum(block.kept_numbers for block in self.blocks)
         self.keeps = bool(self.request.wanted) and may_keep(operands, size, device)
 
     def _lift(self) -> None:
@@ -104,7 +95,7 @@ class _ScaledChart:
         for key, scores in log_weights(self.device_plan, request.scores, request.lengths).items():
             axes = (1, 2) if key[0] == "table" else (2,)
             self.factors[key], exponents = self.arithmetic.scaled(scores, directions.get(key), axes)
-            exponents = exponents.clamp_(min=_EMPTY)
+            exponents = exponents.clamp_(min=EMPTY_EXPONENT)
             self.factor_exponents[key] = exponents[:, 0] if key[0] == "table" else exponents
 
     # Scan and Compose.
@@ -129,29 +120,38 @@ class _ScaledChart:
         exponents = []
         for rule, slots in rules.items():
             children = zip(self.plan.rules[rule].children, slots, strict=True)
-            own, *others = (read_slots(self.exponents[kind], where) for kind, where in children)
+            terms = [where.read(self.exponents[kind]) for kind, where in children]
             if ("table", rule) in self.factors:
-                others.append(self.factor_exponents["table", rule])
-            for other in others:
-                own += other
-            exponents.append(own)
+                terms.append(self.factor_exponents["table", rule])
+            exponents.append(sum(terms[1:], terms[0]))
         of_splits = concatenate(exponents)
+        if len(of_splits) == 1:
+            ((rule, slots),) = rules.items()
+            return [_Operands(rule, slots, None, self._pairs(rule, slots, None))], of_splits[0]
         largest = of_splits.amax(0)
         weights = self.arithmetic.power(of_splits.sub_(largest).clamp_(min=-self.range.depth))
         large_weights = weights * self.range.large
 
         operands, first = [], 0
         for rule, slots in rules.items():
-            splits = slice(first, first + len(slots[0]))
+            splits = slice(first, first + slots[0].splits)
             first = splits.stop
-            kinds = zip(self.plan.rules[rule].children, slots, strict=True)
-            factors = [linear(read_slots, self.values[kind], where) for kind, where in kinds]
-            weighted = raise_to(factors[-1] * large_weights[splits], self.range.large_floor)
-            pairs = self._sum_over_splits(rule, factors[:-1], weighted)
-            operands.append(_Operands(rule, slots, factors, weights[splits], pairs))
+            pairs = self._pairs(rule, slots, large_weights[splits])
+            operands.append(_Operands(rule, slots, weights[splits], pairs))
         return operands, largest
 
-    def _sum_over_splits(self, rule: int, others: list[Factors], weighted: Factors) -> Factors:
+    def _children(self, rule: int, slots: list[ChildSlots]) -> list[Factors]:
+        """The values `[splits, parents, B, labels]` of each child. They may be views."""
+        kinds = zip(self.plan.rules[rule].children, slots, strict=True)
+        return [linear(where.read, self.values[kind]) for kind, where in kinds]
+
+    def _pairs(self, rule: int, slots: list[ChildSlots], large_weights: Factors | None) -> Factors:
+        """The sums over the splits."""
+        *others, last = self._children(rule, slots)
+        if large_weights is None:
+            weighted = last * self.range.large
+        else:
+            weighted = raise_to(last * large_weights, self.range.large_floor)
         labelling = self.plan.rules[rule].labelling
         if not others:
             return weighted[0]
@@ -159,7 +159,7 @@ class _ScaledChart:
             return _sum_first(others[0] * weighted)
         if labelling is Labelling.MATRIX:
             matrices = others[0].unflatten(3, (-1, weighted.shape[3]))
-            return _sum_first((matrices @ weighted[..., None])[..., 0])
+            return _sum_first((weighted[..., None, :] @ matrices.transpose(3, 4))[..., 0, :])
         pairs = _by_parent(others[0]).transpose(2, 3) @ _by_parent(weighted)
         return raise_to(pairs.flatten(2), self.range.large_floor)
 
@@ -177,7 +177,7 @@ class _ScaledChart:
         alive = value_of(sums).sign()
         peaks = value_of(sums).add_(alive, alpha=self.range.large_floor).amax(2, keepdim=True)
         shifts = peaks.log2_().ceil_().sub_(self.range.large_exponent)  # -inf in an empty cell
-        torch.clamp(exponents + shifts, min=_EMPTY, out=self.exponents[block.kind][rows])
+        torch.clamp(exponents + shifts, min=EMPTY_EXPONENT, out=self.exponents[block.kind][rows])
         shifts = torch.clamp(shifts, min=-self.range.depth, out=self.shifts[block.kind][rows])
         values = sums * (self.arithmetic.power(-shifts) * (1 / self.range.large))
         value_of(values).add_(alive, alpha=self.range.floor)
@@ -198,7 +198,7 @@ class _ScaledChart:
         largest = torch.cat(self.exponents).amax((0, 2))
         goal = self.exponents[self.plan.goal][1, :, 0]
         limit = self.range.exact_exponents
-        return (largest > limit) | ((goal < -limit) & (goal > _EMPTY / 2))
+        return (largest > limit) | ((goal < -limit) & (goal > EMPTY_EXPONENT / 2))
 
     # Reverse Compose.
 
@@ -243,23 +243,31 @@ class _ScaledChart:
             if argument_of(self.device_plan, key) in self.request.wanted:
                 self._note_uses(operands, adjoints)
             adjoints = _times_table(adjoints, self.factors[key])
-        first, second = operands.children[0], operands.children[-1]
+        for kind, slots, amounts in zip(
+            rule.children, operands.slots, self._to_children(operands, adjoints), strict=True
+        ):
+            linear(slots.add, self.adjoints[kind], amounts)
+
+    def _to_children(self, operands: _Operands, adjoints: Factors) -> list[Factors]:
+        """What each child gains in each split, given the adjoints of the pairs."""
+        rule = self.plan.rules[operands.rule]
+
+        def weighted(factors: Factors) -> Factors:
+            return factors if operands.weights is None else factors * operands.weights
+
         if len(rule.children) == 1:
-            amounts = [operands.weights * adjoints]
-        elif rule.labelling is Labelling.SAME:
-            weighted = operands.weights * adjoints
-            amounts = [weighted * second, weighted * first]
-        elif rule.labelling is Labelling.MATRIX:
-            weighted = (operands.weights * adjoints)[..., None]
-            matrices = first.unflatten(3, (-1, second.shape[3]))
-            to_matrices = (weighted * second[..., None, :]).flatten(3)
-            amounts = [to_matrices, (weighted.transpose(3, 4) @ matrices)[..., 0, :]]
-        else:
+            return [weighted(adjoints[None])]
+        first, second = self._children(operands.rule, operands.slots)
+        if rule.labelling is Labelling.TABLE:
             pairs = adjoints.contiguous().unflatten(2, (-1, second.shape[3]))
             products = _by_parent(second) @ pairs.transpose(2, 3), _by_parent(first) @ pairs
-            amounts = [operands.weights * own.permute(2, 0, 1, 3) for own in products]
-        for kind, slots, amount in zip(rule.children, operands.slots, amounts, strict=True):
-            linear(add_to_slots, self.adjoints[kind], slots, amount)
+            return [_by_split(own, operands.weights) for own in products]
+        shares = weighted(adjoints[None])
+        if rule.labelling is Labelling.SAME:
+            return [shares * second, shares * first]
+        matrices = first.unflatten(3, (-1, second.shape[3]))
+        to_matrices = (shares[..., None] * second[..., None, :]).flatten(3)
+        return [to_matrices, (shares[..., None, :] @ matrices)[..., 0, :]]
 
     def _note_uses(self, operands: _Operands, adjoints: Factors) -> None:
         """Put off a table's count until there are enough parents for one large product."""
@@ -310,6 +318,12 @@ def _sum_first(factors: Factors) -> Factors:
 
 def _by_parent(factors: Factors) -> Factors:
     return linear(rearrange, factors, "split parent b label -> parent b split label")
+
+
+def _by_split(factors: Factors, weights: Factors | None) -> Factors:
+    """The reverse of `_by_parent`, times the weights. The result is laid out as they are."""
+    by_split = linear(rearrange, factors, "parent b split label -> split parent b label")
+    return by_split if weights is None else weights * by_split
 
 
 def _times_table(vectors: Factors, tables: Factors) -> Factors:

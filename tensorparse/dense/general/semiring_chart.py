@@ -13,7 +13,8 @@ import torch
 from jaxtyping import Int64, Shaped
 from torch import Tensor
 
-from tensorparse.dense.general.blocks import ParentBlock, add_to_slots, on_device, read_slots
+from tensorparse.dense.general.blocks import ParentBlock, on_device
+from tensorparse.dense.general.child_slots import ChildSlots
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, describe_chart
 from tensorparse.dense.general.weights import ChartWeights, is_empty
@@ -83,7 +84,7 @@ class SemiringChart:
         shapes = ((slots, len(self.lengths), kind.size, *self.zero.shape) for slots, kind in sizes)
         return [self.zero.expand(shape).clone() for shape in shapes]
 
-    def antecedents(self, block: ParentBlock) -> list[tuple[int, Tensor]]:
+    def antecedents(self, block: ParentBlock) -> list[tuple[int, ChildSlots]]:
         """The kind and the slots of each child of each rule."""
         return [
             child
@@ -92,7 +93,7 @@ class SemiringChart:
         ]
 
     def children(self, block: ParentBlock, values: ChartValues) -> list[Tensor]:
-        return [read_slots(values[kind], slots) for kind, slots in self.antecedents(block)]
+        return [slots.read(values[kind]) for kind, slots in self.antecedents(block)]
 
     def used(self, block: ParentBlock, weights: ChartWeights) -> ChartWeights:
         """Views of the parts of `weights` that a block reads."""
@@ -177,7 +178,7 @@ def _reverse_compose(
     totals = {key: torch.zeros_like(own) for key, own in weights.items() if own.requires_grad}
     for block in reversed(chart.blocks):
         antecedents, sums = chart.antecedents(block), chart.used(block, totals)
-        children = [read_slots(values[kind], slots).requires_grad_() for kind, slots in antecedents]
+        children = [own.detach().requires_grad_() for own in chart.children(block, values)]
         used = chart.used(block, weights)
         used = {key: own.detach().requires_grad_(key in totals) for key, own in used.items()}
         with torch.enable_grad():
@@ -187,7 +188,7 @@ def _reverse_compose(
         found = partial_gradients(parents, [*children, *used.values()], own_seed, False)
         for (kind, slots), amounts in zip(antecedents, found, strict=False):
             if amounts is not None:
-                add_to_slots(reverse[kind], slots, amounts)
+                slots.add(reverse[kind], amounts)
         for key, amounts in zip(used, found[len(children) :], strict=True):
             if amounts is not None:
                 sums[key] += amounts

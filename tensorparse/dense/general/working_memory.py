@@ -9,7 +9,7 @@ LIVE_RESULTS = 4
 
 # A CPU is quickest while a step stays near its cache. A GPU wants few, large steps.
 _CPU_STEP_BYTES, _ACCELERATOR_STEP_BYTES = 2**22, 2**27
-_CPU_KEPT_BYTES, _ACCELERATOR_KEPT_BYTES = 2**26, 2**30
+_KEPT_BYTES = 2**30
 
 
 def step_bytes(device: torch.device) -> int:
@@ -21,6 +21,4 @@ def step_bytes(device: torch.device) -> int:
 
 def may_keep(size: float, besides: float, device: torch.device) -> bool:
     """Whether the inside pass may keep `size` bytes that the outside pass would else make again."""
-    if device.type == "cpu":
-        return size <= _CPU_KEPT_BYTES
-    return size <= min(_ACCELERATOR_KEPT_BYTES, (available_memory(device) - besides) / 2)
+    return size <= min(_KEPT_BYTES, (available_memory(device) - besides) / 2)
