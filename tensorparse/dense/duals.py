@@ -144,6 +144,11 @@ class FactorArithmetic:
         factors = self.exp(logs, direction, allowed=scores > -math.inf)
         return factors, exponents.masked_fill_(best.isneginf(), -math.inf)
 
+    def counted(self, counts: Factors, factors: Factors) -> Factors:
+        """The counts of these factors, but for denormal ones and those of raised factors."""
+        normal = value_of(counts) >= torch.finfo(self.dtype).tiny
+        return counts.where(normal.logical_and_(self.above_floor(factors)), 0)
+
     def above_floor(self, factors: Factors) -> Tensor:
         """Which factors stand for their own score. The others get no count."""
         return value_of(factors) > 1.001 * self.range.floor

@@ -96,7 +96,7 @@ class _SpanChart:
 
         marginals = concatenate([own.transpose(0, 1) for own in reversed(by_width)]).transpose(0, 1)
         of_labels = self.factors * self._divided(marginals, self.label_sums)[..., None]
-        of_labels = of_labels.where(self.arithmetic.above_floor(self.factors), 0)
+        of_labels = self.arithmetic.counted(of_labels, self.factors)
         counts = self.arithmetic.zeros(self.batch, (self.n + 1) ** 2, self.labels)
         linear(Tensor.index_copy_, counts, 1, self.places, of_labels)
         return counts.unflatten(1, (self.n + 1, self.n + 1))

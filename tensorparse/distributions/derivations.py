@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 
 import torch
 from jaxtyping import Bool, Float, Float64
@@ -82,7 +82,7 @@ class Derivations(ABC):
 
     def log_prob(self, trees: Sequence[Multitree | None]) -> Float[Tensor, " batch"]:
         """The log probability of one multitree for each input; -inf for None."""
-        if isinstance(trees, Multitree) or len(trees) != len(self):
+        if not isinstance(trees, Sized) or len(trees) != len(self):
             raise InputError(f"trees must be a list of {len(self)} multitrees, one for each input")
         for index, tree in enumerate(trees):
             if tree is not None and not isinstance(tree, Multitree):

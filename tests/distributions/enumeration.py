@@ -77,6 +77,15 @@ class Enumerated:
     def probabilities(self, b):
         return dict(zip(self.trees[b], self.weights[b].softmax(0).tolist(), strict=False))
 
+    @functools.cached_property
+    def max_marginals(self):
+        """A derivation uses the parts by which its score has a gradient."""
+        best = [torch.full_like(own, -INF) for own in self.scores]
+        for score in (score for own in self.trees for score in own.values()):
+            for found, counts in zip(best, grad(score, self.scores), strict=True):
+                found[(counts > 0) & (found < score)] = score.item()
+        return tuple(best)
+
     def cross_entropy(self, q):
         absent = torch.tensor(-INF, dtype=torch.float64)
         values = []
@@ -139,6 +148,10 @@ class AgainstEnumeration:
             grad(weights * dist.log_partition(), listed.scores),
             grad(weights * listed.log_partition, listed.scores),
         )
+
+    def test_max_marginals(self, both):
+        dist, listed = both
+        assert_close(dist.max_marginals(), listed.max_marginals)
 
     def test_semirings(self, both):
         dist, listed = both

@@ -12,6 +12,7 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.parser.parser import parse
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Production, Terminal
+from tests.distributions.binary_trees import normal
 from tests.distributions.enumeration import AgainstEnumeration, grad, leaves, seeded
 from tests.distributions.invariants import Invariants
 
@@ -172,6 +173,58 @@ class TestThreeComponents(AnyGMTG):
 
     def lengths(self, size):
         return [[size, size, size], [size, 1, 1], [1, size, 1]]
+
+
+class TestLinksAndSpans(Invariants):
+    """Linked pairs under two orientations, with unlinked target words and scores for items."""
+
+    keys = "1,2/1,2", "1,2/2,1", "1/2,1"
+    size, larger_size = 2, 4
+
+    def scores(self, size, generator):
+        n, m = size, size + 1
+        rules = (2, 2, 2), (3, 2, 2, 2), (2, 2, 1)
+        spans = (3, n + 1, n + 1, m + 1, m + 1, 2), (3, m + 1, m + 1, 1)
+        shapes = (3, m, 1), *rules, (2,), (3, n, m, 2), *spans
+        return normal(generator, *shapes), torch.tensor([[n, m], [n - 1, m - 1], [n, n - 1]])
+
+    def build(self, scores, lengths):
+        targets, *rules, roots, links, of_pairs, of_targets = scores
+        rules = dict(zip(self.keys, rules, strict=True))
+        spans = {(1, 1): of_pairs, (0, 1): of_targets}
+        return DenseGMTG([None, targets], rules, roots, lengths, links=links, spans=spans)
+
+    def without_a_parse(self, scores):
+        return [*scores[:5], scores[5].index_fill(0, torch.tensor(0), -math.inf), *scores[6:]]
+
+    def derivations(self, scores, lengths, b):
+        targets, straight, inverted, unlinked, roots, links, of_pairs, of_targets = scores
+        in_order, swapped = ((1, 2),), ((2, 1),)
+
+        def ways(i, j, k, m):
+            """The arrays, the children, and the score under each label, over words i:j and k:m."""
+            if j - i == m - k == 1:
+                yield (((1,),), ((2,),)), (Terminal(0, i), Terminal(1, k)), links[b, i, k]
+            word = Multitree((None, 0), ((), ((1,),)), (Terminal(1, k),))
+            for y, rest, score in over(i, j, k + 1, m):
+                score = score + targets[b, k, 0] + of_targets[b, k, k + 1, 0]
+                yield (((1,),), swapped), (rest, word), unlinked[:, y, 0] + score
+            for s, t in itertools.product(range(i + 1, j), range(k + 1, m)):
+                for rule, order, first, second in (
+                    (straight, in_order, (k, t), (t, m)),
+                    (inverted[b], swapped, (t, m), (k, t)),
+                ):
+                    pairs = itertools.product(over(i, s, *first), over(s, j, *second))
+                    for (y, left, ours), (z, right, theirs) in pairs:
+                        yield (in_order, order), (left, right), rule[:, y, z] + ours + theirs
+
+        def over(i, j, k, m):
+            for arrays, children, totals in ways(i, j, k, m) if k < m else ():
+                for x, total in enumerate(totals + of_pairs[b, i, j, k, m]):
+                    yield x, Multitree((x, x), arrays, children), total
+
+        n, m = lengths[b].tolist()
+        return ((tree, score + roots[x]) for x, tree, score in over(0, n, 0, m))
 
 
 def unweighted(keys, *sizes):

@@ -29,6 +29,7 @@ from numba import types
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.dispatcher import Dispatcher
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
 from tensorparse.tensors.memory import require_memory
@@ -101,7 +102,7 @@ class entry:
         # Numba notices a change only in the function's own file, and processes that add different
         # variants to one index may swap them. A name for each variant and source avoids both.
         original = self._function
-        source = _source_digest(Path(original.__code__.co_filename).parent)
+        source = [_source_digest(folder) for folder in sorted(_source_folders(original))]
         digest = hashlib.sha256(f"{source} {variant}".encode()).hexdigest()[:16]
         function = python_types.FunctionType(original.__code__, original.__globals__)
         function.__qualname__ = f"{original.__name__}_{digest}"
@@ -117,6 +118,12 @@ def _variant(argument: Any) -> str:
     if isinstance(argument, np.ndarray):
         return f"{argument.dtype.char}{argument.ndim}"
     return getattr(argument, "variant", type(argument).__name__)
+
+
+def _source_folders(function: Any) -> set[Path]:
+    """The folders of a loop and of the inner functions that its module names."""
+    called = [own.py_func for own in function.__globals__.values() if isinstance(own, Dispatcher)]
+    return {Path(own.__code__.co_filename).parent for own in (function, *called)}
 
 
 @functools.cache

@@ -300,9 +300,7 @@ class _ScaledChart:
                 counts = self.counts[key] * factors
             else:
                 counts = self.arithmetic.zeros(self.batch, *factors.shape[1:])
-            tiny = torch.finfo(self.arithmetic.dtype).tiny
-            counted = self.arithmetic.above_floor(factors) & (value_of(counts) >= tiny)
-            parts.append(counts.where(counted, 0))
+            parts.append(self.arithmetic.counted(counts, factors))
         like = self.request.scores[argument][0]
         return linear(spread_weights, self.device_plan, like, 0.0, keys, *parts)
 

@@ -70,13 +70,17 @@ class AlignmentScores(NamedTuple):
         per_node = _finite(self.orientations.amax(1)).clamp(min=_LEAST_PER_NODE)
         links = self.links + per_node[:, None, None]
         rows = _total(links, self.source_nulls, 2)
-        for _ in range(_BALANCING_ROUNDS):
-            columns = _total(links - rows[:, :, None], self.target_nulls, 1)
-            rows = _total(links - columns[:, None, :], self.source_nulls, 2)
+        columns = _total(links - rows[:, :, None], self.target_nulls, 1)
+        links = links - columns[:, None, :]
+        rows = _total(links, self.source_nulls, 2)
+        links = links - rows[:, :, None]
+        source_nulls, target_nulls = self.source_nulls - rows, self.target_nulls - columns
+        more_rows, more_columns = _later_rounds(links.exp(), source_nulls.exp(), target_nulls.exp())
+        rows, columns = rows + more_rows, columns + more_columns
         return AlignmentScores(
-            links - columns[:, None, :] - rows[:, :, None],
-            self.source_nulls - rows,
-            self.target_nulls - columns,
+            links - more_columns[:, None, :] - more_rows[:, :, None],
+            source_nulls - more_rows,
+            target_nulls - more_columns,
             self.orientations - per_node[:, None],
             self.root - per_node,
             self.offset + rows.sum(1) + columns.sum(1),
@@ -124,6 +128,23 @@ def _null_runs(nulls: Float[Tensor, "B N"]) -> Float[Tensor, "B first last"]:
 
 def _after(nulls: Tensor) -> Tensor:
     return pad(nulls[:, 1:], (0, 1)).flip(1).cumsum(1).flip(1)
+
+
+def _later_rounds(
+    links: Float[Tensor, "B N M"], source_nulls: Tensor, target_nulls: Tensor
+) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B M"]]:
+    """The logs of the rows' and columns' divisors.
+
+    After one round each sum is 0 or not far from 1. So these rounds can multiply weights,
+    which is far quicker than adding scores.
+    """
+    rows = torch.ones_like(source_nulls)
+    for _ in range(_BALANCING_ROUNDS - 1):
+        sums = torch.baddbmm(target_nulls[:, None], rows[:, None], links)[:, 0]
+        columns = sums.reciprocal_().nan_to_num_(posinf=1.0)
+        sums = torch.baddbmm(source_nulls[:, None], columns[:, None], links.mT)[:, 0]
+        rows = sums.reciprocal_().nan_to_num_(posinf=1.0)
+    return -rows.log(), -columns.log()
 
 
 def _total(links: Tensor, nulls: Tensor, axis: int) -> Tensor:
