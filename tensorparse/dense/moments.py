@@ -128,7 +128,8 @@ def _in_log_space(grammar: DenseGrammar, request: Request) -> list[Tensor]:
         own = request._replace(
             scores=tuple(scores), directions=directions, lengths=request.lengths.clone()
         )
-        values, wanted = reference_moments(grammar, own), [scores[i] for i in request.wanted]
+        values = reference_moments(grammar, own)
+        wanted = [scores[i] for i in request.wanted]
         gradients = []
         for value in values[: 1 + request.arithmetic.dual]:
             found = partial_gradients(value, wanted, torch.ones_like(value), False, keep=True)

@@ -115,10 +115,8 @@ def descend_from(
         best, goals = best_of(scores, k)
         losses = (best[:, :1] - best).nan_to_num_(math.inf, math.inf)
         missing = 0, k - best.shape[1]
-        goals, losses = (
-            torch.nn.functional.pad(goals, missing),
-            torch.nn.functional.pad(losses, missing, value=math.inf),
-        )
+        goals = torch.nn.functional.pad(goals, missing)
+        losses = torch.nn.functional.pad(losses, missing, value=math.inf)
     roots = items.gather(1, goals)
     for kind in plan.leaves:
         roots.masked_fill_(

@@ -28,7 +28,8 @@ _MOST_GAIN = 8
 def span_sums(request: Request) -> ScaledSums:
     chart = _SpanChart(request)
     chart.inside()
-    total, exponent = chart.goals(chart.by_start), chart.goals(chart.exponents_by_start)
+    total = chart.goals(chart.by_start)
+    exponent = chart.goals(chart.exponents_by_start)
     limit = request.arithmetic.range.exact_exponents
     too_high = chart.exponents_by_start.amax((1, 2)) > limit
     too_low = (exponent < -limit) & (value_of(total) > 0)
@@ -40,7 +41,9 @@ class _SpanChart:
     def __init__(self, request: Request) -> None:
         (scores,) = request.scores
         self.arithmetic, self.lengths = request.arithmetic, request.lengths
-        self.batch, self.n, self.labels = len(request.lengths), scores.shape[1] - 1, scores.shape[3]
+        self.batch = len(request.lengths)
+        self.n = scores.shape[1] - 1
+        self.labels = scores.shape[3]
         size = self.batch * scores[0].numel() * scores.element_size() * (1 + self.arithmetic.dual)
         require_memory(_COPIES_OF_SCORES * size, scores.device, f"the chart for {self.n} words")
 
@@ -55,7 +58,8 @@ class _SpanChart:
         self.label_sums = self.factors.sum(2)
         self.label_exponents = exponents[..., 0].clamp_(min=EMPTY_EXPONENT)
 
-        self.by_start, self.by_end = self._new_table(), self._new_table()
+        self.by_start = self._new_table()
+        self.by_end = self._new_table()
         self.exponents_by_start = scores.new_full((self.batch, self.n, self.n), EMPTY_EXPONENT)
         self.exponents_by_end = self.exponents_by_start.clone()
 

@@ -61,7 +61,8 @@ class DenseGMTG(DenseDerivations):
         if spans is not None and not isinstance(spans, Mapping):
             raise InputError("spans must be a dict from fan-outs like (1, 1) to tensors")
         components = range(len(terms))
-        words, self._whole = tuple(f"N{d}" for d in components), (1,) * len(terms)
+        words = tuple(f"N{d}" for d in components)
+        self._whole = (1,) * len(terms)
         # The position of each argument: by the fan-outs that it scans or scores, or by its arrays.
         self._words: dict[FanOuts, int] = {}
         self._rules: dict[PrecedenceArrayVector, int] = {}

@@ -87,10 +87,8 @@ class LowRankPCFG(BinaryDerivations):
         shared = all(factor.dim() == 2 for factor in factors)
         if torch.compiler.is_compiling():  # A choice by the length would compile twice.
             return shared and 2 * sizes["R"] < 3 * sizes["NT"]
-        phrases, grammars = (
-            len(self) * sizes["N"] * (sizes["N"] - 1) / 2,
-            1 if shared else len(self),
-        )
+        phrases = len(self) * sizes["N"] * (sizes["N"] - 1) / 2
+        grammars = 1 if shared else len(self)
         return 2 * sizes["R"] * (grammars * sizes["NT"] + phrases) < 3 * sizes["NT"] * phrases
 
     def _without_labels(self, scores: list[Tensor]) -> Float[Tensor, " B"]:
@@ -167,10 +165,8 @@ class LowRankPCFG(BinaryDerivations):
         """The parts are those of the listed `PCFG`."""
         (terms, heads, lefts, rights, *rest), symbols = scores, scores[2].shape[1]
         rules = parts[1].topk(min(parts[1].shape[2], terms.shape[1])).values
-        held, rows = (
-            rules.clamp(min=0),
-            torch.arange(rules.shape[0], device=rules.device)[:, None, None],
-        )
+        held = rules.clamp(min=0)
+        rows = torch.arange(rules.shape[0], device=rules.device)[:, None, None]
         labels = held // (symbols * symbols), held // symbols % symbols, held % symbols
         factors = [
             x[0][own] if x.shape[0] == 1 else x[rows, own]

@@ -121,7 +121,8 @@ class Emitter:
 
     def __init__(self, context: Any, builder: Any, arena: _ArenaType, value: Any) -> None:
         self.builder, self.numbers = builder, arena.numbers
-        self.arithmetic, self.range = ARITHMETICS[arena.numbers.arithmetic], arena.numbers.range
+        self.arithmetic = ARITHMETICS[arena.numbers.arithmetic]
+        self.range = arena.numbers.range
         fields = cgutils.create_struct_proxy(arena)(context, builder, value=value)
         self._starts = [fields.values, fields.tangents][: self.numbers.parts]
         self.temperature = context.cast(

@@ -50,7 +50,9 @@ def fill_charts(
     checked: bool,
 ) -> None:
     """Fill in `results`, the counts that `arguments` ask for, and `exported` unless it is empty."""
-    state, room, goal = flush_denormals(), rooms[0], kinds[len(kinds) - 1]
+    state = flush_denormals()
+    room = rooms[0]
+    goal = kinds[len(kinds) - 1]
     clear(arena, room.tables, room.tables_size)
     fresh, sentence = True, claim(queue)
     while sentence < len(results):
@@ -102,8 +104,10 @@ def fill_charts(
         result, exponent = results[sentence], exponents.of_cells[goal.exponents + 1]
         parsed = exponent > -math.inf
         total = v.splat(arena, goal.values + goal.stride) if parsed else v.zero(arena)
-        result.total, result.tangent = v.first_value(arena, total), v.first_tangent(arena, total)
-        result.exponent, result.error = exponent, doubt * room.most_nodes if parsed else 0.0
+        result.total = v.first_value(arena, total)
+        result.tangent = v.first_tangent(arena, total)
+        result.exponent = exponent
+        result.error = doubt * room.most_nodes if parsed else 0.0
         if exported.shape[1]:
             for number in range(len(kinds)):
                 _export(arena, exponents, kinds[number], exported, sentence)
@@ -142,7 +146,9 @@ def _finish_cell(
     slot: int,
 ) -> float:
     """Multiply a cell's sums by its own scores, and bring its largest near 1. Returns its doubt."""
-    lanes, cell, own = v.lanes(arena), kind.values + slot * kind.stride, kind.exponents + slot
+    lanes = v.lanes(arena)
+    cell = kind.values + slot * kind.stride
+    own = kind.exponents + slot
     exponent = 0.0 if kind.is_leaf else exponents.of_sums[own]
     factors = kind.factors + slot * kind.stride
     if kind.scored_labels and exponent > -math.inf:
@@ -151,7 +157,9 @@ def _finish_cell(
     if exponent == -math.inf:
         return 0.0
 
-    largest, least, alive = v.no_values(arena), v.no_values(arena), 0
+    largest = v.no_values(arena)
+    least = v.no_values(arena)
+    alive = 0
     for label in range(0, kind.stride, lanes):
         sums = v.constant(arena, room.large) if kind.is_leaf else v.load(arena, cell + label)
         if kind.scored_labels:
@@ -159,7 +167,8 @@ def _finish_cell(
                 arena, v.times(arena, sums, v.load(arena, factors + label)), room.large_floor
             )
             v.store(arena, cell + label, sums)
-        largest, least = v.larger_values(arena, largest, sums), v.smaller_values(arena, least, sums)
+        largest = v.larger_values(arena, largest, sums)
+        least = v.smaller_values(arena, least, sums)
         alive |= v.any_alive(arena, sums)
     if not alive:
         return 0.0
@@ -280,7 +289,8 @@ def _reverse_cell(
         v.store(arena, kind.adjoints + cell + label, sums)
     if argument.counts and count < kind.labels:
         v.write_counts(arena, argument.counts, argument.tangents, at, 1, v.total(arena, marginals))
-    alive, errors = v.any_alive(arena, errors), v.total(arena, errors)
+    alive = v.any_alive(arena, errors)
+    errors = v.total(arena, errors)
     # The second term is NaN after a tangent has overflowed.
     return alive, kind.excess * room.floor * v.first_value(arena, errors) + 0 * v.first_tangent(
         arena, errors

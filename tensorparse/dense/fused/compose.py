@@ -48,9 +48,11 @@ def compose(
         times_packed(arena, sums, stride, room.pairs, rule.pairs, members, rule.table.upward)
     for member in range(members):
         slot, new = block.members[member], exponents.of_members[member]
-        cell, old = kind.values + slot * kind.stride, exponents.of_sums[kind.exponents + slot]
+        cell = kind.values + slot * kind.stride
+        old = exponents.of_sums[kind.exponents + slot]
         largest = max(old, new)
-        old_weight, new_weight = v.power(arena, old - largest), v.power(arena, new - largest)
+        old_weight = v.power(arena, old - largest)
+        new_weight = v.power(arena, new - largest)
         for label in range(0, kind.stride, v.lanes(arena)):
             own = v.weighted(
                 arena, v.load(arena, sums + member * stride + label), new_weight, floor
@@ -82,7 +84,8 @@ def reverse_compose(
     for parent in range(parents):
         slot = block.parents[parent]
         if has_splits(lists, rule, slot):
-            cell, row = kind.adjoints + slot * kind.stride, room.rows + members * room.rows_stride
+            cell = kind.adjoints + slot * kind.stride
+            row = room.rows + members * room.rows_stride
             for label in range(0, kind.stride, v.lanes(arena)):
                 v.store(arena, row + label, v.load(arena, cell + label))
             block.members[members] = slot
@@ -118,7 +121,9 @@ def reverse_compose(
 def _live_splits(lists: Any, exponents: Any, rule: Any, slot: int) -> Any:
     """List the splits that have no empty child, with their exponents. Returns the largest too."""
     lefts, rights, of_cells = lists.lefts, lists.rights, exponents.of_cells
-    of_lefts, of_rights, two = rule.left.exponents, rule.right.exponents, rule.form != ONE_CHILD
+    of_lefts = rule.left.exponents
+    of_rights = rule.right.exponents
+    two = rule.form != ONE_CHILD
     live, largest = 0, of_cells[of_lefts]  # -inf, since slot 0 is empty
     for split in range(list_splits(lists, rule, slot)):
         left, right = lefts[split], rights[split]
@@ -142,13 +147,14 @@ def _weigh(arena: Any, room: Any, exponents: Any, splits: int, largest: float, u
 def _sum_over_splits(
     arena: Any, room: Any, lists: Any, rule: Any, splits: int, to: int, floor: float
 ) -> None:
-    lanes, weights, lefts, rights = v.lanes(arena), room.weights, lists.lefts, lists.rights
-    left, left_stride, right, width = (
-        rule.left.values,
-        rule.left.stride,
-        rule.right.values,
-        rule.right.width,
-    )
+    lanes = v.lanes(arena)
+    weights = room.weights
+    lefts = lists.lefts
+    rights = lists.rights
+    left = rule.left.values
+    left_stride = rule.left.stride
+    right = rule.right.values
+    width = rule.right.width
     if rule.form == ALL_PAIRS:
         for row in range(0, rule.left.labels, v.tile_rows(arena)):
             for label in range(0, width, lanes):
@@ -200,7 +206,8 @@ def _to_children(arena: Any, room: Any, lists: Any, rule: Any, splits: int, adjo
         return
     for split in range(splits):
         weight = v.splat(arena, room.weights + split)
-        first, second = lists.lefts[split] * left.stride, lists.rights[split] * width
+        first = lists.lefts[split] * left.stride
+        second = lists.rights[split] * width
         for label in range(0, width, lanes):
             to_second = right.adjoints + second + label
             if rule.form == ONE_CHILD:
@@ -212,9 +219,12 @@ def _to_children(arena: Any, room: Any, lists: Any, rule: Any, splits: int, adjo
                 v.add_product(arena, left.adjoints + first + label, share, sibling)
             else:
                 sibling = v.times(arena, weight, v.load(arena, right.values + second + label))
-                sums, matrix, to_matrix = v.zero(arena), left.values + first, left.adjoints + first
+                sums = v.zero(arena)
+                matrix = left.values + first
+                to_matrix = left.adjoints + first
                 for row in range(left.rows):
-                    adjoint, place = v.splat(arena, adjoints + row), row * width + label
+                    adjoint = v.splat(arena, adjoints + row)
+                    place = row * width + label
                     sums = v.times_plus(arena, adjoint, v.load(arena, matrix + place), sums)
                     v.add_product(arena, to_matrix + place, adjoint, sibling)
                 v.add_product(arena, to_second, weight, sums)

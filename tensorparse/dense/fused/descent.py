@@ -28,11 +28,9 @@ _WORK_PER_OPTION = 10
 def descend(plan: ChartPlan, descent: Descent) -> Walks:
     (batch, k), steps = descent.roots.shape, plan.most_inferences
     numbers = NumberFormat("SumProduct", torch.float64, lane_choices(torch.float64)[-1])
-    layout, threads, rules = (
-        arena_layout(plan, numbers),
-        thread_count(batch),
-        range(len(plan.grammar.rules)),
-    )
+    layout = arena_layout(plan, numbers)
+    threads = thread_count(batch)
+    rules = range(len(plan.grammar.rules))
     options = sum(plan.most_splits[rule] * plan.label_choices(rule) for rule in rules)
     per_step = 32 * batch + threads * (HYPOTHESIS.itemsize + 2 * LINK.itemsize)
     what = f"the descent through {describe_chart(plan.grammar)}"
@@ -41,13 +39,15 @@ def descend(plan: ChartPlan, descent: Descent) -> Walks:
     # The last scores are the zero that stands in for a table that a rule lacks.
     scores = [own.contiguous() for own in (*descent.scores, descent.scores[0].new_zeros(1, 1))]
     expansions = _expansions(plan, scores)
-    charts, roots = descent.chart.double().contiguous().numpy(), descent.roots.contiguous().numpy()
+    charts = descent.chart.double().contiguous().numpy()
+    roots = descent.roots.contiguous().numpy()
     draws = (
         np.empty((0, 0, 0))
         if descent.draws is None
         else descent.draws.double().contiguous().numpy()
     )
-    goals, losses = np.zeros((batch, k), np.int64), descent.losses.double().numpy().copy()
+    goals = np.zeros((batch, k), np.int64)
+    losses = descent.losses.double().numpy().copy()
     inferences = np.full((batch, k, steps, 4), -1)
 
     def work(queue: TaskQueue) -> None:
@@ -80,10 +80,8 @@ def _expansions(plan: ChartPlan, scores: list[Tensor]) -> np.ndarray:
     for record, rule in zip(expansions, plan.grammar.rules, strict=True):
         first, stop = plan.first_item[rule.parent : rule.parent + 2]
         record["first_item"], record["items"] = first, stop - first
-        record["labels"], record["two_children"] = (
-            plan.kinds[rule.parent].labels,
-            len(rule.children) == 2,
-        )
+        record["labels"] = plan.kinds[rule.parent].labels
+        record["two_children"] = len(rule.children) == 2
         record["same_labels"] = same = rule.labelling is Labelling.SAME
         choices = [1, *(1 if same else plan.kinds[child].labels for child in rule.children)]
         record["left_choices"], record["right_choices"] = choices[-2:]
@@ -92,10 +90,9 @@ def _expansions(plan: ChartPlan, scores: list[Tensor]) -> np.ndarray:
         record["scores"] = scores[-1].data_ptr()
         if rule.table is not None:
             table = rule.table.of(scores[rule.table.argument])
-            record["scores"], record["input_step"] = (
-                table.data_ptr(),
-                table.stride(0) * (len(table) > 1),
-            )
-            record["parent_step"], record["left_step"] = table.stride(1), table.stride(2)
+            record["scores"] = table.data_ptr()
+            record["input_step"] = table.stride(0) * (len(table) > 1)
+            record["parent_step"] = table.stride(1)
+            record["left_step"] = table.stride(2)
             record["right_step"] = table.stride(-1)
     return expansions

@@ -130,11 +130,9 @@ def _list_options(
         if not 0 <= item - own.first_item < own.items:
             continue
         slot, label = divmod(item - own.first_item, own.labels)
-        table, right_step, choices = (
-            pointer_like(like_scores, own.scores),
-            own.right_step,
-            own.right_choices,
-        )
+        table = pointer_like(like_scores, own.scores)
+        right_step = own.right_step
+        choices = own.right_choices
         for split in range(list_splits(lists, rule, slot)):
             left = (
                 rule.left.first_item
@@ -180,7 +178,8 @@ def _draw(arena: Any, options: Any, count: int, best: float, uniform: float) -> 
         )
         v.write_counts(arena, address, 0, at, count - at, weights)
         sums = v.plus(arena, sums, weights)
-    rest, chosen = (1 - uniform) * v.first_value(arena, v.total(arena, sums)), 0
+    rest = (1 - uniform) * v.first_value(arena, v.total(arena, sums))
+    chosen = 0
     for option in range(count):
         if options[option] > 0:
             rest, chosen = rest - options[option], option
@@ -200,7 +199,8 @@ def _choose(
     b, c = divmod(option - column.first, expansions[column.rule].right_choices)
     hypothesis.source, hypothesis.rule, hypothesis.loss = source, column.rule, loss
     if expansions[column.rule].two_children:
-        hypothesis.left, hypothesis.right = column.left + b, column.right + c
+        hypothesis.left = column.left + b
+        hypothesis.right = column.right + c
     else:
         hypothesis.left, hypothesis.right = column.right + c, -1
 

@@ -34,7 +34,8 @@ def max_marginals(plan: ChartPlan, request: Request) -> list[Tensor]:
 def _fill(plan: ChartPlan, request: Request, arithmetic: str, with_chart: bool) -> ScaledSums:
     dtype, batch = request.scores[0].dtype, len(request.lengths)
     numbers = NumberFormat(arithmetic, dtype, _lanes(plan, dtype))
-    layout, threads = arena_layout(plan, numbers), thread_count(batch)
+    layout = arena_layout(plan, numbers)
+    threads = thread_count(batch)
     items = plan.first_item[plan.vector_kinds] * with_chart
     counts = sum(request.scores[i][0].numel() for i in request.wanted)
     values = numbers.parts * (threads * layout.size + batch * counts) + 3 * threads * sum(
@@ -51,7 +52,8 @@ def _fill(plan: ChartPlan, request: Request, arithmetic: str, with_chart: bool) 
         root_slots[:, rule] = plan.cells[plan.rules[rule].children[0]].whole[tuple(given.lengths.T)]
 
     def work(queue: TaskQueue) -> None:
-        slots, splits = sum(plan.slots), max(plan.most_splits) + numbers.lanes
+        slots = sum(plan.slots)
+        splits = max(plan.most_splits) + numbers.lanes
         sizes = ExponentLists(slots, slots, slots, len(plan.rules), splits, BLOCK)
         fill_charts(
             queue,

@@ -24,7 +24,8 @@ def linked_sums(
 ) -> ScaledSums:
     """A `LinkedKernel`. Given the `cells` of `leaf_grammar`, it returns the chart as well."""
     guards = np.zeros(len(excess), GUARD)
-    guards["excess"], guards["outside"] = excess.numpy(), outside.numpy()
+    guards["excess"] = excess.numpy()
+    guards["outside"] = outside.numpy()
     sums = _fill(request, sum_product(request), guards, cells)
     return sums if sums.log_inside is None else sums._replace(log_inside=sums.log_inside.log_())
 
@@ -41,7 +42,8 @@ def _fill(
     request: Request, arithmetic: str, guards: np.ndarray, cells: CellSlots | None
 ) -> ScaledSums:
     (batch, n, m), dtype = request.scores[0].shape, request.scores[0].dtype
-    numbers, threads = NumberFormat(arithmetic, dtype, lane_choices(dtype)[-1]), thread_count(batch)
+    numbers = NumberFormat(arithmetic, dtype, lane_choices(dtype)[-1])
+    threads = thread_count(batch)
     pair = np.zeros(1, PAIR)
     size = describe_pair(
         pair[0], n, m, numbers.lanes, reverses=bool(request.wanted) or request.checked
@@ -53,7 +55,9 @@ def _fill(
     )
     require_memory(size_in_bytes, request.lengths.device, f"the ITG chart for {n} by {m} words")
 
-    given, exported, chart = LoopArguments(request, numbers, zeroed=True), _NO_CHART, None
+    given = LoopArguments(request, numbers, zeroed=True)
+    exported = _NO_CHART
+    chart = None
     if cells is not None:
         chart = allocate((batch, 4 * cells.count), torch.float64)
         chart.fill_(-math.inf if arithmetic == "MaxPlus" else 0)

@@ -77,7 +77,8 @@ def fill_pairs(
                     arena, v.rescaled(arena, v.splat(arena, top + last), pair.large), tail, total
                 )
         total = v.weighted(arena, total, v.constant(arena, 1 / pair.large), pair.floor)
-        result.total, result.tangent = v.first_value(arena, total), v.first_tangent(arena, total)
+        result.total = v.first_value(arena, total)
+        result.tangent = v.first_tangent(arena, total)
         if v.is_scaled(arena) and result.total > 0:
             result.error = guards[number].excess * guards[number].outside / result.total
             if counting or (checked and not result.error <= pair.tolerance):
@@ -92,10 +93,14 @@ def fill_pairs(
 @inner
 def _compose(arena: Any, pair: Any, boxes: Any, terms: Any, start: int, end: int) -> None:
     """Fill one source span's cells. All but `any` are `large`."""
-    size, stride, lanes, floor = pair.cell, pair.stride, v.lanes(arena), pair.large_floor
+    size = pair.cell
+    stride = pair.stride
+    lanes = v.lanes(arena)
+    floor = pair.large_floor
     clear_terms(terms)
     for split in range(start + 1, end):
-        left, right = cell_of(pair, start, split), cell_of(pair, split, end)
+        left = cell_of(pair, start, split)
+        right = cell_of(pair, split, end)
         note_term(
             terms[0],
             pair.any + left * size,
@@ -113,20 +118,23 @@ def _compose(arena: Any, pair: Any, boxes: Any, terms: Any, start: int, end: int
     upper_times_upper(arena, pair, terms[0], pair.products)
     upper_times_upper(arena, pair, terms[1], pair.products + pair.product_size)
 
-    own, box = cell_of(pair, start, end) * size, boxes[cell_of(pair, start, end)]
-    box.first_row, box.last_row, box.first_column, box.last_column = pair.m, -1, pair.m, -1
+    own = cell_of(pair, start, end) * size
+    box = boxes[cell_of(pair, start, end)]
+    box.first_row = pair.m
+    box.last_row = -1
+    box.first_column = pair.m
+    box.last_column = -1
     run = v.splat(arena, pair.source_runs + start * pair.source_stride + end - 1)
-    straight, inverted = v.splat(arena, pair.orientations), v.splat(arena, pair.orientations + 1)
+    straight = v.splat(arena, pair.orientations)
+    inverted = v.splat(arena, pair.orientations + 1)
     small = v.constant(arena, 1 / pair.large)
     for column in range(0, stride, lanes):
         alive = v.zero(arena)
         for row in range(pair.m + 1):
             at = row * stride + column
             leaf = v.times(arena, v.load(arena, pair.leaf_ends + (end - 1) * size + at), run)
-            sums, mask = (
-                pair.products + row * pair.product_stride + column,
-                v.load(arena, pair.upper + at),
-            )
+            sums = pair.products + row * pair.product_stride + column
+            mask = v.load(arena, pair.upper + at)
             in_order = v.raised(arena, v.where_alive(arena, v.load(arena, sums), mask), floor)
             swapped = v.where_alive(arena, v.load(arena, sums + pair.product_size), mask)
             in_order = v.times(arena, in_order, straight)
@@ -141,7 +149,8 @@ def _compose(arena: Any, pair: Any, boxes: Any, terms: Any, start: int, end: int
             )
             alive = v.plus(arena, alive, any_)
             if v.any_alive(arena, any_):
-                box.first_row, box.last_row = min(box.first_row, row), max(box.last_row, row)
+                box.first_row = min(box.first_row, row)
+                box.last_row = max(box.last_row, row)
         if v.any_alive(arena, alive):
             box.first_column = min(
                 box.first_column, column - pair.shift + v.first_alive(arena, alive)
@@ -196,7 +205,8 @@ def _reverse(
 ) -> Any:
     """Gather one source span's adjoints from its parents. Returns their sums, lane by lane."""
     size, stride, lanes = pair.cell, pair.stride, v.lanes(arena)
-    own, box = cell_of(pair, start, end) * size, boxes[cell_of(pair, start, end)]
+    own = cell_of(pair, start, end) * size
+    box = boxes[cell_of(pair, start, end)]
     turned = boxes[cell_of(pair, start, end) + len(boxes) // 2]
     turned.first_row, turned.last_row = box.first_column, box.last_column
     turned.first_column, turned.last_column = box.first_row, box.last_row
@@ -204,7 +214,8 @@ def _reverse(
         return v.zero(arena)
     clear_terms(terms)
     for beyond in range(end + 1, pair.n + 1):
-        parent, right = cell_of(pair, start, beyond), cell_of(pair, end, beyond)
+        parent = cell_of(pair, start, beyond)
+        right = cell_of(pair, end, beyond)
         above = boxes[parent + len(boxes) // 2]
         note_term(
             terms[0],
@@ -221,7 +232,8 @@ def _reverse(
             boxes[right],
         )
     for before in range(start):
-        parent, left = cell_of(pair, before, end), cell_of(pair, before, start)
+        parent = cell_of(pair, before, end)
+        left = cell_of(pair, before, start)
         above = boxes[parent + len(boxes) // 2]
         note_term(
             terms[2], pair.any + left * size, boxes[left], pair.swapped + parent * size, above
@@ -235,20 +247,22 @@ def _reverse(
         lower_times_upper(arena, pair, terms[term + 1], turned, pair.products + (term + 1) * apart)
     if start == 0:
         for last in range(1, pair.m + 1):
-            at, tail = (
-                pair.products + last * pair.product_stride,
-                pair.tails + (end - 1) * pair.stride + last - 1,
-            )
+            at = pair.products + last * pair.product_stride
+            tail = pair.tails + (end - 1) * pair.stride + last - 1
             v.store_first(
                 arena, at, v.times_plus(arena, v.splat(arena, tail), seed, v.splat(arena, at))
             )
 
     run_at = start * pair.source_stride + end - 1
-    run, total, of_run = v.splat(arena, pair.source_runs + run_at), v.zero(arena), v.zero(arena)
-    straight, inverted = v.splat(arena, pair.orientations), v.splat(arena, pair.orientations + 1)
+    run = v.splat(arena, pair.source_runs + run_at)
+    total = v.zero(arena)
+    of_run = v.zero(arena)
+    straight = v.splat(arena, pair.orientations)
+    inverted = v.splat(arena, pair.orientations + 1)
     for row in range(pair.m + 1):
         for column in range(0, stride, lanes):
-            at, sums = row * stride + column, pair.products + row * pair.product_stride + column
+            at = row * stride + column
+            sums = pair.products + row * pair.product_stride + column
             mask = v.load(arena, pair.lower + at)
             any_ = v.plus(arena, v.load(arena, sums), v.load(arena, sums + apart))
             in_order = v.where_alive(
@@ -258,7 +272,8 @@ def _reverse(
             swapped = v.plus(arena, v.where_alive(arena, any_, mask), not_straight)
             v.store(arena, pair.in_order + own + at, v.times(arena, in_order, straight))
             v.store(arena, pair.swapped + own + at, v.times(arena, swapped, inverted))
-            leaf, leaf_at = v.plus(arena, in_order, not_straight), (end - 1) * size + at
+            leaf = v.plus(arena, in_order, not_straight)
+            leaf_at = (end - 1) * size + at
             v.add_product(arena, pair.leaf_adjoints + leaf_at, leaf, run)
             of_run = v.times_plus(
                 arena, leaf, v.load(arena, pair.turned_leaf_ends + leaf_at), of_run
@@ -270,13 +285,12 @@ def _reverse(
 
     # Each node has one right child, which is not of the node's orientation.
     if arguments[ORIENTATIONS].counts and start > 0:
-        straight, inverted = v.splat(arena, pair.nodes), v.splat(arena, pair.nodes + 1)
+        straight = v.splat(arena, pair.nodes)
+        inverted = v.splat(arena, pair.nodes + 1)
         for first in range(box.first_row, box.last_row + 1):
             for last in range(max(first + 1, box.first_column), box.last_column + 1):
-                at, sums = (
-                    own + first * stride + pair.shift + last,
-                    pair.products + last * pair.product_stride + first,
-                )
+                at = own + first * stride + pair.shift + last
+                sums = pair.products + last * pair.product_stride + first
                 values = v.splat(arena, pair.not_straight + at)
                 straight = v.times_plus(arena, values, v.splat(arena, sums + 3 * apart), straight)
                 values = v.splat(arena, pair.not_inverted + at)

@@ -40,7 +40,9 @@ def describe_pair(pair: Any, n: int, m: int, lanes: int, *, reverses: bool) -> i
     """Lay the arena out for pairs of up to n and m words, and return its size."""
     stride = -(-(m + 1) // lanes) * lanes
     cell, spans = (m + 1) * stride, n * (n + 1) // 2
-    pair["most_n"], pair["most_m"], pair["source_stride"] = n, m, -(-n // lanes) * lanes
+    pair["most_n"] = n
+    pair["most_m"] = m
+    pair["source_stride"] = -(-n // lanes) * lanes
     pair["product_stride"] = stride + lanes
     pair["product_size"] = (m + 1 + 2 * lanes) * (stride + lanes)
     sizes = dict.fromkeys(["links", "tails"], n * stride)
@@ -71,13 +73,11 @@ def lift_pair(
     """Size the cells for one pair, and make its factors."""
     lanes, most_n, most_m = v.lanes(arena), pair.most_n, pair.most_m
     stride = (m + lanes) // lanes * lanes
-    pair.n, pair.m, pair.stride, pair.shift, pair.cell = (
-        n,
-        m,
-        stride,
-        stride - 1 - m,
-        (m + 1) * stride,
-    )
+    pair.n = n
+    pair.m = m
+    pair.stride = stride
+    pair.shift = stride - 1 - m
+    pair.cell = (m + 1) * stride
     _lift(arena, arguments[LINKS], number, n, m, most_m, pair.links, stride)
     _lift(arena, arguments[TAILS], number, n, m, most_m, pair.tails, stride)
     _lift(arena, arguments[SOURCE_RUNS], number, n, n, most_n, pair.source_runs, pair.source_stride)
@@ -124,7 +124,8 @@ def _lift(
 ) -> None:
     for row in range(rows):
         for column in range(0, columns, v.lanes(arena)):
-            at, count = number * argument.size + row * step + column, columns - column
+            at = number * argument.size + row * step + column
+            count = columns - column
             scores = v.read_scores(arena, argument.scores, at, count)
             v.store(
                 arena,
@@ -200,12 +201,16 @@ def _write(arena: Any, argument: Any, number: int, at: int, count: Any) -> None:
 @inner
 def export_cell(arena: Any, pair: Any, exported: Any, number: int, start: int, end: int) -> None:
     """Write one source span's values, as they are, in the order of `leaf_grammar`'s kinds."""
-    chart, slots, count = exported.chart[number], exported.slots[start, end], exported.slot_count
-    own, small = cell_of(pair, start, end) * pair.cell, 1 / pair.large
+    chart = exported.chart[number]
+    slots = exported.slots[start, end]
+    count = exported.slot_count
+    own = cell_of(pair, start, end) * pair.cell
+    small = 1 / pair.large
     run = v.splat(arena, pair.source_runs + start * pair.source_stride + end - 1)
     for first in range(pair.m):
         for last in range(first + 1, pair.m + 1):
-            at, slot = first * pair.stride + pair.shift + last, slots[first, last]
+            at = first * pair.stride + pair.shift + last
+            slot = slots[first, last]
             leaf = v.times(arena, v.splat(arena, pair.leaf_ends + (end - 1) * pair.cell + at), run)
             chart[slot] = v.first_value(
                 arena, v.weighted(arena, leaf, v.constant(arena, small), pair.floor)

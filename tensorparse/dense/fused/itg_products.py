@@ -23,7 +23,8 @@ def note_term(terms: Any, first: int, first_box: Any, second: int, second_box: A
     term = terms[terms[0].first + 1]
     term.first, term.second = first, second
     term.first_row, term.last_row = first_box.first_row, first_box.last_row
-    term.first_column, term.last_column = second_box.first_column, second_box.last_column
+    term.first_column = second_box.first_column
+    term.last_column = second_box.last_column
     term.first_pivot = max(first_box.first_column, second_box.first_row)
     term.last_pivot = min(first_box.last_column, second_box.last_row)
     terms[0].first += term.first_pivot <= term.last_pivot
@@ -68,10 +69,8 @@ def lower_times_upper(arena: Any, pair: Any, terms: Any, box: Any, to: int) -> N
     for column in range(-pair.shift, pair.m, lanes):
         for row in range(pair.m + 1 - rows, max(column, 0) + 1 - rows, -rows):
             count = terms[0].first * _overlaps(arena, box, row, column)
-            place, last = (
-                to + row * pair.product_stride + column,
-                min(column + lanes, row + rows - 1) - 2,
-            )
+            place = to + row * pair.product_stride + column
+            last = min(column + lanes, row + rows - 1) - 2
             _tile(arena, pair, terms, count, place, row, column, 0, last, 0, pair.shift)
 
 
@@ -99,10 +98,8 @@ def _tile(
     for number in range(1, count + 1):
         term = terms[number]
         if _overlaps(arena, term, row, column):
-            first, second = (
-                term.first + row * stride + first_shift,
-                term.second + second_shift + column,
-            )
+            first = term.first + row * stride + first_shift
+            second = term.second + second_shift + column
             for pivot in range(
                 max(first_pivot, term.first_pivot), min(last_pivot, term.last_pivot) + 1
             ):

@@ -90,21 +90,19 @@ class ArenaLayout:
         record["slots"], record["labels"], record["rows"] = slots, kind.labels, kind.rows
         record["width"] = self._padded(kind.labels)
         record["stride"] = stride = kind.rows * self._padded(kind.labels)
-        record["values"], record["adjoints"] = (
-            self._reserve(slots * stride),
-            self._reserve(slots * stride),
-        )
-        record["exponents"], record["excess"] = sum(plan.slots[:number]), plan.excess[number]
-        record["is_leaf"], record["argument"], record["first_item"] = (
-            number in plan.leaves,
-            ZEROS,
-            -1,
-        )
+        record["values"] = self._reserve(slots * stride)
+        record["adjoints"] = self._reserve(slots * stride)
+        record["exponents"] = sum(plan.slots[:number])
+        record["excess"] = plan.excess[number]
+        record["is_leaf"] = number in plan.leaves
+        record["argument"] = ZEROS
+        record["first_item"] = -1
         if number == plan.goal:
             record["ends"] = self._add(np.zeros((slots, len(plan.grammar.sizes))))
             return
         cells = plan.cells[number]
-        record["ends"], record["slot_of"] = self._add(cells.ends), self._add(cells.slot_of)
+        record["ends"] = self._add(cells.ends)
+        record["slot_of"] = self._add(cells.slot_of)
         if kind.rows == 1:
             record["first_item"] = plan.first_item[number]
         if kind.scores is not None:
@@ -114,20 +112,16 @@ class ArenaLayout:
             record["places"] = self._add(np.zeros(slots))
         else:
             return
-        record["factors"], record["scored_labels"] = (
-            self._reserve(slots * stride),
-            kind.scored_labels,
-        )
+        record["factors"] = self._reserve(slots * stride)
+        record["scored_labels"] = kind.scored_labels
 
     def _describe_rule(self, record: Any, number: int) -> None:
         plan, rule = self.plan, self.plan.rules[number]
         left, right = self.kinds[rule.children[0]], self.kinds[rule.children[-1]]
         record["number"], record["left"], record["right"] = number, left, right
         record["form"] = records.ONE_CHILD if len(rule.children) == 1 else _FORMS[rule.labelling]
-        record["has_table"], record["components"] = (
-            rule.labelling is Labelling.TABLE,
-            len(rule.arrays),
-        )
+        record["has_table"] = rule.labelling is Labelling.TABLE
+        record["components"] = len(rule.arrays)
         pairs = self.kinds[rule.parent]["stride"]
         if record["has_table"]:
             pairs = right["width"] * (left["width"] if len(rule.children) == 2 else 1)
@@ -151,7 +145,8 @@ class ArenaLayout:
         return offsets
 
     def _describe_table(self, record: Any, rule: DenseRule) -> None:
-        parent, children = self.plan.kinds[rule.parent], [self.plan.kinds[c] for c in rule.children]
+        parent = self.plan.kinds[rule.parent]
+        children = [self.plan.kinds[c] for c in rule.children]
         of_parent = [parent.rows, parent.labels][parent.rows == 1 :]
         of_children = [child.labels for child in children]
         sizes = [*of_parent, *of_children]
@@ -212,15 +207,14 @@ class ArenaLayout:
         pairs = int(self.rules["pairs"].max())
         room["rows_stride"] = self._staggered(int(self.kinds["stride"].max()))
         room["weights"] = self._reserve(max(self.plan.most_splits))
-        room["pairs"], room["pair_adjoints"] = (
-            self._reserve(BLOCK * pairs),
-            self._reserve(BLOCK * pairs),
-        )
+        room["pairs"] = self._reserve(BLOCK * pairs)
+        room["pair_adjoints"] = self._reserve(BLOCK * pairs)
         room["flipped_adjoints"], room["rows"] = (
             self._reserve(pairs),
             self._reserve(BLOCK * room["rows_stride"]),
         )
-        room["largest_exponent"], room["most_nodes"] = LARGEST_EXPONENT, self.plan.most_nodes
+        room["largest_exponent"] = LARGEST_EXPONENT
+        room["most_nodes"] = self.plan.most_nodes
         for name in room.dtype.names:
             if hasattr(self.numbers.range, name):
                 room[name] = getattr(self.numbers.range, name)

@@ -28,7 +28,8 @@ def scale_of(arena: Any, room: Any, peak: float) -> Any:
 def lift_table(arena: Any, room: Any, table: Any, argument: Any, sentence: int) -> float:
     """Pack a table's factors both ways round, and return the exponent of their scale."""
     lanes, matrix, inner_size = v.lanes(arena), table.lifted, table.inner
-    scores, first = argument.scores, table.offset + sentence * argument.score_step
+    scores = argument.scores
+    first = table.offset + sentence * argument.score_step
     best = v.no_values(arena)
     for outer in range(table.outer):
         for middle in range(table.middle):
@@ -40,10 +41,8 @@ def lift_table(arena: Any, room: Any, table: Any, argument: Any, sentence: int) 
     peak = v.largest_lane(arena, best)
     exponent, rest = scale_of(arena, room, peak)
 
-    directions, apart = (
-        argument.directions,
-        sentence * (argument.direction_step - argument.score_step),
-    )
+    directions = argument.directions
+    apart = sentence * (argument.direction_step - argument.score_step)
     panel = lanes * matrix.rows
     for outer in range(table.outer):
         for middle in range(table.middle):
@@ -72,7 +71,9 @@ def lift_table(arena: Any, room: Any, table: Any, argument: Any, sentence: int) 
 @inner
 def write_table_counts(arena: Any, table: Any, argument: Any, sentence: int) -> None:
     lanes, inner_size = v.lanes(arena), table.inner
-    counts, tangents, panel = argument.counts, argument.tangents, lanes * table.lifted.rows
+    counts = argument.counts
+    tangents = argument.tangents
+    panel = lanes * table.lifted.rows
     lifted, adjoints = table.lifted.at, table.counts.at
     for outer in range(table.outer):
         for middle in range(table.middle):

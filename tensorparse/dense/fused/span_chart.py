@@ -43,7 +43,9 @@ _WORK_PER_SCORE = 20
 def span_sums(request: Request) -> ScaledSums:
     (scores,), batch = request.scores, len(request.lengths)
     numbers = NumberFormat(sum_product(request), scores.dtype, lane_choices(scores.dtype)[-1])
-    threads, words, labels = thread_count(batch), scores.shape[1] - 1, scores.shape[3]
+    threads = thread_count(batch)
+    words = scores.shape[1] - 1
+    labels = scores.shape[3]
     tables, size = _lay_out(words, labels, numbers)
     values = numbers.parts * (threads * size + batch * scores[0].numel() * len(request.wanted))
     require_memory(values * scores.element_size(), scores.device, f"the chart for {words} words")
@@ -70,7 +72,8 @@ def span_sums(request: Request) -> ScaledSums:
 def _lay_out(words: int, labels: int, numbers: NumberFormat) -> tuple[np.ndarray, int]:
     """The record of the tables, and the size of the arena."""
     lanes = numbers.lanes
-    stride, width = math.ceil(words / lanes + 1) * lanes, math.ceil(labels / lanes) * lanes
+    stride = math.ceil(words / lanes + 1) * lanes
+    width = math.ceil(labels / lanes) * lanes
     size = words * stride
     places = range(0, 8 * size, size)
     constants = LARGEST_EXPONENT, numbers.range.exact_exponents
@@ -100,7 +103,8 @@ def _fill_span_charts(
                 highest = max(highest, _compose(arena, tables, exponents, start, width))
 
         total = v.splat(arena, tables.by_start + max(n - 1, 0))
-        result.total, result.tangent = v.first_value(arena, total), v.first_tangent(arena, total)
+        result.total = v.first_value(arena, total)
+        result.tangent = v.first_tangent(arena, total)
         result.exponent = exponents[0][n - 1] if result.total > 0 else 0.0
         if max(highest, -result.exponent) > tables.exact_exponents:
             result.error = math.inf
@@ -123,7 +127,8 @@ def _sum_labels(
     """Make each span's factors and their sum, and start its exponent at that of their scale."""
     for start in range(n):
         for end in range(start + 1, n + 1):
-            own, place = start * tables.stride + end - start - 1, start * (tables.words + 1) + end
+            own = start * tables.stride + end - start - 1
+            place = start * (tables.words + 1) + end
             factors = tables.factors + own * tables.width
             exponents[own] = lift_labels(
                 arena, tables, argument, sentence, place, tables.labels, factors
@@ -137,8 +142,10 @@ def _sum_labels(
 @inner
 def _compose(arena: Any, tables: Any, exponents: Any, start: int, width: int) -> float:
     """Fill one span's item, and return its exponent."""
-    own, mirror = start * tables.stride + width - 1, (start + width - 1) * tables.stride + start
-    value, exponent = v.splat(arena, tables.label_sums + own), exponents[0][own]
+    own = start * tables.stride + width - 1
+    mirror = (start + width - 1) * tables.stride + start
+    value = v.splat(arena, tables.label_sums + own)
+    exponent = exponents[0][own]
     if width > 1 and exponent > -math.inf:
         exponent += _list_terms(arena, tables, exponents, start, width)
         sums = v.zero(arena)
@@ -161,7 +168,8 @@ def _compose(arena: Any, tables: Any, exponents: Any, start: int, width: int) ->
 def _list_terms(arena: Any, tables: Any, exponents: Any, start: int, width: int) -> float:
     """Write the products of a span's children, and return the exponent of their scale."""
     by_start, by_end, of_splits = exponents
-    lefts, rights = start * tables.stride, (start + width - 1) * tables.stride + start + 1
+    lefts = start * tables.stride
+    rights = (start + width - 1) * tables.stride + start + 1
     largest = by_start[lefts] + by_end[rights]
     for split in range(width - 1):
         own = of_splits[split] = by_start[lefts + split] + by_end[rights + split]
@@ -177,7 +185,8 @@ def _list_terms(arena: Any, tables: Any, exponents: Any, start: int, width: int)
 @inner
 def _reverse(arena: Any, tables: Any, exponents: Any, start: int, width: int) -> None:
     """Complete a span's marginal in the table by start, and hand it on to the children."""
-    lefts, rights = start * tables.stride, (start + width - 1) * tables.stride + start + 1
+    lefts = start * tables.stride
+    rights = (start + width - 1) * tables.stride + start + 1
     own = lefts + width - 1
     as_left = v.splat(arena, tables.marginals_by_start + own)
     marginal = v.plus(arena, as_left, v.splat(arena, tables.marginals_by_end + rights - 1))
@@ -195,7 +204,8 @@ def _reverse(arena: Any, tables: Any, exponents: Any, start: int, width: int) ->
 def _write_counts(arena: Any, tables: Any, argument: Any, sentence: int, n: int) -> None:
     for start in range(n):
         for end in range(start + 1, n + 1):
-            own, place = start * tables.stride + end - start - 1, start * (tables.words + 1) + end
+            own = start * tables.stride + end - start - 1
+            place = start * (tables.words + 1) + end
             marginal = v.splat(arena, tables.marginals_by_start + own)
             if not v.any_alive(arena, marginal):
                 continue

@@ -24,12 +24,10 @@ def list_splits(lists: Any, rule: Any, slot: int) -> int:
     The tables hold each child's rows times their stride, so a cell's number is a sum of those.
     """
     integers, components = lists.integers, rule.components
-    lefts, rights, old_lefts, old_rights = (
-        lists.lefts,
-        lists.rights,
-        lists.spare_lefts,
-        lists.spare_rights,
-    )
+    lefts = lists.lefts
+    rights = lists.rights
+    old_lefts = lists.spare_lefts
+    old_rights = lists.spare_rights
     if components == 0:
         lefts[0] = rights[0] = lists.root_slots[rule.number]
         return 1
@@ -42,10 +40,8 @@ def list_splits(lists: Any, rule: Any, slot: int) -> int:
         first = integers[tables] + integers[rule.parent_rows + slot * components + d]
         old_count, count = count, 0
         for split in range(integers[first], integers[first + 1]):
-            left, right = (
-                integers[integers[tables + 1] + split],
-                integers[integers[tables + 2] + split],
-            )
+            left = integers[integers[tables + 1] + split]
+            right = integers[integers[tables + 2] + split]
             if d < components - 1:
                 for old in range(old_count):
                     lefts[count + old] = old_lefts[old] + left

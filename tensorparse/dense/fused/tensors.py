@@ -62,7 +62,8 @@ class LoopArguments:
         self.results = np.zeros(batch, records.RESULT)
         self.records = np.zeros(len(self._scores), records.ARGUMENT)
         for record, score in zip(self.records, self._scores, strict=True):
-            record["scores"], record["size"] = score.data_ptr(), math.prod(score.shape[1:])
+            record["scores"] = score.data_ptr()
+            record["size"] = math.prod(score.shape[1:])
             record["score_step"] = record["size"] * (len(score) > 1)
         for i, direction in self._directions.items():
             record = self.records[i]

@@ -38,10 +38,14 @@ class ChildSlots(NamedTuple):
     def offer(self, best: Tensor, scores: Tensor) -> None:
         """The same with the maximum in place of the sum."""
         if self.slots.dim() == 2:
-            best, rows, scores = best.flatten(1), self.slots.flatten(), scores.flatten(2)
+            best = best.flatten(1)
+            rows = self.slots.flatten()
+            scores = scores.flatten(2)
             scores = scores.flatten(0, 1)
         else:
-            best, rows, scores = best.flatten(0, 1), self._rows_by_input(), scores[0, 0]
+            best = best.flatten(0, 1)
+            rows = self._rows_by_input()
+            scores = scores[0, 0]
         best.scatter_reduce_(0, rows[:, None].expand_as(scores), scores, "amax")
 
     def _rows_by_input(self) -> Int64[Tensor, " B"]:

@@ -86,8 +86,10 @@ def multitrees(
     plan: ChartPlan, walks: DenseWalks, scores: Float[Tensor, "B k"]
 ) -> list[list[Multitree]]:
     """The trees of the derivations that were found, in their order."""
-    inferences, roots = walks.inferences.cpu().numpy(), walks.roots.cpu().numpy()
-    builder, trees = _TreeBuilder(plan, np.unique(np.append(inferences[..., LEFT:], roots))), []
+    inferences = walks.inferences.cpu().numpy()
+    roots = walks.roots.cpu().numpy()
+    builder = _TreeBuilder(plan, np.unique(np.append(inferences[..., LEFT:], roots)))
+    trees = []
     for found, own_roots, own, totals in zip(
         walks.found.tolist(), roots.tolist(), inferences, scores.tolist(), strict=True
     ):

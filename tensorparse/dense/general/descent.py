@@ -69,7 +69,8 @@ def descend(plan: ChartPlan, descent: Descent) -> Walks:
     # The bottom of a stack is never popped.
     stacks = descent.roots.new_full((batch, k, sum(plan.grammar.sizes) + 3), -1)
     stacks[:, :, 1] = descent.roots
-    heights, losses = (descent.roots >= 0).long()[..., None], descent.losses
+    heights = (descent.roots >= 0).long()[..., None]
+    losses = descent.losses
     everyone = torch.arange(k, device=losses.device).expand(batch, k)
     history = []
     for step in range(steps):
@@ -80,8 +81,10 @@ def descend(plan: ChartPlan, descent: Descent) -> Walks:
         sources = everyone
         if added.shape[2] > 1:
             losses, kept = (losses[..., None] + added).flatten(1).topk(k, largest=False)
-            sources, inferences = kept // added.shape[2], _take(inferences.flatten(1, 2), kept)
-            stacks, heights = _take(stacks, sources), _take(heights, sources)
+            sources = kept // added.shape[2]
+            inferences = _take(inferences.flatten(1, 2), kept)
+            stacks = _take(stacks, sources)
+            heights = _take(heights, sources)
         else:
             losses, inferences = losses + added[..., 0], inferences[:, :, 0]
         history.append((sources, inferences[..., :4]))
@@ -215,10 +218,8 @@ class _Expander:
 
     def _inferences(self, items: Tensor, chosen: Tensor, children: Tensor) -> Tensor:
         column = torch.searchsorted(self.columns["first"], chosen, right=True) - 1
-        choice, right_labels = (
-            chosen - self.columns["first"][column],
-            self.columns["right_labels"][column],
-        )
+        choice = chosen - self.columns["first"][column]
+        right_labels = self.columns["right_labels"][column]
         pair = _take(children, column) + torch.stack(
             [choice // right_labels, choice % right_labels], 2
         )

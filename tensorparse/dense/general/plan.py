@@ -218,7 +218,8 @@ class ChartPlan:
 
 def _sums(first: WidthVectors, second: WidthVectors) -> WidthVectors:
     """The sums of a vector from each set, which is a convolution."""
-    padded, axes = [2 * size for size in first.shape], range(first.ndim)
+    padded = [2 * size for size in first.shape]
+    axes = range(first.ndim)
     spectrum = np.fft.rfftn(first, padded, axes) * np.fft.rfftn(second, padded, axes)
     return np.fft.irfftn(spectrum, padded, axes)[tuple(map(slice, first.shape))] > 0.5
 

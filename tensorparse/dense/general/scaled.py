@@ -50,7 +50,8 @@ def scaled_sums(plan: ChartPlan, request: Request, *, with_chart: bool) -> Scale
     if request.wanted or (request.checked and not bool((error <= tolerance).all())):
         error = chart.outside()
         counts = [chart.counts_of(argument) for argument in request.wanted]
-    total, exponent = chart.values[plan.goal][1, :, 0], chart.exponents[plan.goal][1, :, 0]
+    total = chart.values[plan.goal][1, :, 0]
+    exponent = chart.exponents[plan.goal][1, :, 0]
     error = error.masked_fill(chart.exponents_rounded(), math.inf)
     return ScaledSums(total, exponent, error, counts, chart.logs() if with_chart else None)
 

@@ -35,7 +35,8 @@ class SemiringChart:
     ) -> None:
         self.plan, self.semiring, self.lengths = plan, semiring, lengths
         self.device_plan = on_device(plan, lengths.device)
-        self.zero, self.one = semiring.zero((), like), semiring.one((), like)
+        self.zero = semiring.zero((), like)
+        self.one = semiring.one((), like)
         self._bytes = max(len(lengths), 1) * self.zero.numel() * self.zero.element_size()
         numbers = step_bytes(lengths.device) / self._bytes
         self.blocks = self.device_plan.blocks(numbers, broadcasts=True)
@@ -161,7 +162,8 @@ class _Replayed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        chart, weights = ctx.chart, dict(zip(ctx.keys, ctx.saved_tensors, strict=True))
+        chart = ctx.chart
+        weights = dict(zip(ctx.keys, ctx.saved_tensors, strict=True))
         with torch.autocast(seed.device.type, enabled=False):
             if torch.is_grad_enabled():  # The gradient is to be differentiated in its turn.
                 aliases = {key: own.view_as(own) for key, own in weights.items()}
@@ -177,7 +179,8 @@ def _reverse_compose(
     reverse = [*map(torch.zeros_like, values[:-1]), seed]
     totals = {key: torch.zeros_like(own) for key, own in weights.items() if own.requires_grad}
     for block in reversed(chart.blocks):
-        antecedents, sums = chart.antecedents(block), chart.used(block, totals)
+        antecedents = chart.antecedents(block)
+        sums = chart.used(block, totals)
         children = [own.detach().requires_grad_() for own in chart.children(block, values)]
         used = chart.used(block, weights)
         used = {key: own.detach().requires_grad_(key in totals) for key, own in used.items()}

@@ -29,7 +29,8 @@ def log_weights(
     device_plan: DevicePlan, scores: tuple[Tensor, ...], lengths: Tensor
 ) -> ChartWeights:
     """Every table and every kind's scores, with -inf for what lies outside an input."""
-    plan, weights = device_plan.plan, gather_weights(device_plan, dict(enumerate(scores)))
+    plan = device_plan.plan
+    weights = gather_weights(device_plan, dict(enumerate(scores)))
     for number, rule in enumerate(plan.rules):
         if rule.labelling is Labelling.TABLE and rule.table is None:
             shape = 1, plan.kinds[rule.parent].size, plan.label_choices(number)

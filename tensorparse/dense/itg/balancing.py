@@ -74,7 +74,8 @@ class AlignmentScores(NamedTuple):
         links = links - columns[:, None, :]
         rows = _total(links, self.source_nulls, 2)
         links = links - rows[:, :, None]
-        source_nulls, target_nulls = self.source_nulls - rows, self.target_nulls - columns
+        source_nulls = self.source_nulls - rows
+        target_nulls = self.target_nulls - columns
         more_rows, more_columns = _later_rounds(links.exp(), source_nulls.exp(), target_nulls.exp())
         rows, columns = rows + more_rows, columns + more_columns
         return AlignmentScores(

@@ -82,7 +82,8 @@ class _MatrixChart:
                 any_t, rights, rights_t, lefts = self._children(tables, width)
                 in_order = raise_to((any_t.transpose(1, 2) @ rights).view(leaves.shape), floor)
                 swapped = raise_to((rights_t.transpose(1, 2) @ lefts).view(leaves.shape), floor)
-                in_order, swapped = in_order * self.straight, swapped * self.inverted
+                in_order = in_order * self.straight
+                swapped = swapped * self.inverted
                 not_straight, not_inverted = leaves + swapped, leaves + in_order
                 any_ = not_straight + in_order
             starts, ends = self._cells(width)
@@ -94,16 +95,17 @@ class _MatrixChart:
 
     def outside(self, seed: Factors) -> tuple[Factors, list[Factors]]:
         """Reverse Compose. Returns the sum of all adjoints, and the counts of `LeafScores`."""
-        tables, adjoints, small = self.tables, self._new_tables(torch.zeros), 1 / self.range.large
+        tables = self.tables
+        adjoints = self._new_tables(torch.zeros)
+        small = 1 / self.range.large
         self._tops(adjoints).copy_(self.factors.tails * seed[:, None, None])
         tails = self._tops(tables) * seed[:, None, None]
         spans = torch.ones_like(value_of(self.leaf_ends)[0, 0]).triu_(1)
-        leaf_ends, of_leaf_ends = (
-            self.leaf_ends * small,
-            self.arithmetic.zeros(*self.leaf_ends.shape),
-        )
+        leaf_ends = self.leaf_ends * small
+        of_leaf_ends = self.arithmetic.zeros(*self.leaf_ends.shape)
         source_runs = self.arithmetic.zeros(self.batch, self.n, self.n)
-        nodes, total = self.arithmetic.zeros(self.batch, 2), tails.sum((1, 2)) + seed
+        nodes = self.arithmetic.zeros(self.batch, 2)
+        total = tails.sum((1, 2)) + seed
         for table in tables.not_straight, tables.not_inverted_t:
             table.mul_(small)
         for width in range(self.n, 0, -1):
@@ -125,15 +127,18 @@ class _MatrixChart:
             if width > 1:
                 in_order = (in_order * self.straight).flatten(0, 1)
                 swapped = (swapped * self.inverted).flatten(0, 1)
-                values, sums = self._children(tables, width), self._children(adjoints, width)
+                values = self._children(tables, width)
+                sums = self._children(adjoints, width)
                 sums.any_t.add_(values.not_straight @ in_order.transpose(1, 2))
                 sums.not_straight.add_(values.any_t @ in_order)
                 sums.not_inverted_t.add_(values.any @ swapped.transpose(1, 2))
                 sums.any.add_(values.not_inverted_t @ swapped)
 
         of_leaves = (of_leaf_ends * leaf_ends)[:, :, :-1, 1:]
-        links, target_runs = of_leaves.sum(2).transpose(0, 1), of_leaves.sum(0)
-        source_runs, tails = source_runs * self.factors.source_runs, tails * self.factors.tails
+        links = of_leaves.sum(2).transpose(0, 1)
+        target_runs = of_leaves.sum(0)
+        source_runs = source_runs * self.factors.source_runs
+        tails = tails * self.factors.tails
         return total, [links, source_runs, target_runs, tails, nodes][: len(self.request.wanted)]
 
     def _new_tables(self, make: Callable[..., Tensor]) -> _Tables:

@@ -44,7 +44,8 @@ def itg_grammar(n: int, m: int) -> DenseGrammar:
     def side_by_side(parent: str, first: str, second: str) -> DenseRule:
         sides = zip(kinds[first].fan_outs, kinds[second].fan_outs, strict=True)
         shapes = {(1, 1): _BOTH, (1, 0): _FIRST, (0, 1): _SECOND, (0, 0): ()}
-        arrays, children = tuple(shapes[side] for side in sides), (number[first], number[second])
+        arrays = tuple(shapes[side] for side in sides)
+        children = (number[first], number[second])
         return DenseRule(number[parent], arrays, children, None, Labelling.SAME)
 
     straight = number["any"], number["not straight"]
