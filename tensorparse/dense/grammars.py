@@ -157,9 +157,8 @@ def _multitext(roles: list[str], shapes: Shapes) -> DenseGrammar:
     number = {kind.fan_outs: i for i, kind in enumerate(kinds)}
     for key, i in arrays.items():
         children = number[child_fan_outs(key, 1)], number[child_fan_outs(key, 2)]
-        rules.append(
-            DenseRule(number[fan_outs(key)], key, children, ScoreView.whole(i, *shapes[i]))
-        )
+        table = ScoreView.whole(i, *shapes[i])
+        rules.append(DenseRule(number[fan_outs(key)], key, children, table))
     whole = (1,) * len(sizes)
     root = Root(number[whole], ScoreView.whole(roles.index("roots"), 1, labels[whole]))
     return DenseGrammar(tuple(kinds), tuple(rules), (root,), tuple(sizes[d] for d in sorted(sizes)))

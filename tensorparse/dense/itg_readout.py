@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from tensorparse.dense import kernels
 from tensorparse.dense.general.blocks import on_device
-from tensorparse.dense.general.descent import LEFT, RULE
 from tensorparse.dense.general.plan import ChartPlan, plan_of
+from tensorparse.dense.general.top_down import LEFT, RULE
 from tensorparse.dense.itg.balancing import AlignmentScores, LeafScores
 from tensorparse.dense.itg.grammar import ANY, INVERTED, LEAF, STRAIGHT, leaf_grammar
 from tensorparse.dense.itg.parts import by_length, pad_to
@@ -62,9 +62,8 @@ def _alignments(selection: Selection, request: Request) -> list[Tensor]:
     if not kernels.is_itg_fused(request):
         chart = _general_chart(plan, of_leaves, selection)
     elif selection.random:
-        chart = _fused_log_chart(
-            plan, of_leaves, request._replace(scores=tuple(leaves)), excess, outside
-        )
+        in_float64 = request._replace(scores=tuple(leaves))
+        chart = _fused_log_chart(plan, of_leaves, in_float64, excess, outside)
     else:
         from tensorparse.dense.fused import itg
 
@@ -72,18 +71,14 @@ def _alignments(selection: Selection, request: Request) -> list[Tensor]:
 
     device_plan = on_device(plan, device)
     tops = (plan.first_item[ANY] + device_plan.wholes(ANY)[1:, 1:].flatten()).expand(batch, -1)
-    sources, targets = (
-        torch.arange(size, device=device) < own[:, None]
-        for size, own in zip((n, m), request.lengths.unbind(1), strict=True)
-    )
-    tails = (leaves.tails + scores.root[:, None, None]).where(
-        sources[:, :, None] & targets[:, None], -math.inf
-    )
+    sources = torch.arange(n, device=device) < request.lengths[:, :1]
+    targets = torch.arange(m, device=device) < request.lengths[:, 1:]
+    real = sources[:, :, None] & targets[:, None]
+    tails = (leaves.tails + scores.root[:, None, None]).where(real, -math.inf)
     goals = torch.cat([chart.gather(1, tops) + tails.flatten(1), scores.empty()[:, None]], 1)
     tables = of_leaves._replace(scores=(of_leaves.scores[0], *of_leaves.scores[-1].unbind(1)))
-    walks = descend_from(
-        plan, tables, chart, pad(tops, (0, 1), value=-1), goals.to(chart.dtype), selection
-    )
+    items = pad(tops, (0, 1), value=-1)  # The last goal is the alignment with no links.
+    walks = descend_from(plan, tables, chart, items, goals.to(chart.dtype), selection)
 
     children = walks.inferences[..., LEFT]
     is_leaf = (children >= 0) & (children < plan.first_item[LEAF + 1])
@@ -102,17 +97,13 @@ def _general_chart(
     plan: ChartPlan, of_leaves: Request, selection: Selection
 ) -> Float[Tensor, "B items"]:
     links, source_runs, target_runs, _, orientations = LeafScores(*of_leaves.scores)
-    by_ends = (
-        links[:, None, :, None, :] + source_runs[:, :, :, None, None] + target_runs[:, None, None]
-    )
-    request = of_leaves._replace(
-        scores=(pad(by_ends, (1, 0, 0, 1, 1, 0, 0, 1)), *orientations.unbind(1))
-    )
-    return (
-        log_chart(plan.grammar, request)
-        if selection.random
-        else kernels.best_chart(plan.grammar, request)
-    )
+    by_ends = links[:, None, :, None, :] + source_runs[:, :, :, None, None]
+    by_ends = by_ends + target_runs[:, None, None]
+    by_boundaries = pad(by_ends, (1, 0, 0, 1, 1, 0, 0, 1))
+    request = of_leaves._replace(scores=(by_boundaries, *orientations.unbind(1)))
+    if selection.random:
+        return log_chart(plan.grammar, request)
+    return kernels.best_chart(plan.grammar, request)
 
 
 def _fused_log_chart(
@@ -123,12 +114,10 @@ def _fused_log_chart(
 
     bounds = of_leaves.arithmetic.range
     held = tuple(own.clamp(max=-bounds.log_floor) for own in of_leaves.scores)
-    sums = itg.linked_sums(
-        of_leaves._replace(scores=held, checked=True), excess, outside, plan.cells[ANY]
-    )
+    request = of_leaves._replace(scores=held, checked=True)
+    sums = itg.linked_sums(request, excess, outside, plan.cells[ANY])
     assert sums.log_inside is not None
     if len(rows := (~(sums.error + 0 * sums.total <= bounds.tolerance)).nonzero()[:, 0]):
-        sums.log_inside[rows] = _general_chart(
-            plan, in_float64.rows(rows), Selection(1, random=True)
-        )
+        hard = in_float64.rows(rows)
+        sums.log_inside[rows] = _general_chart(plan, hard, Selection(1, random=True))
     return sums.log_inside

@@ -11,17 +11,17 @@ from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.dense.fused.choice import use_fused
-from tensorparse.dense.general import descent, max_plus, scaled
-from tensorparse.dense.general.descent import Descent, Walks
+from tensorparse.dense.general import max_plus, scaled, top_down
 from tensorparse.dense.general.grammar import DenseGrammar, words_first
 from tensorparse.dense.general.plan import ChartPlan, plan_of
+from tensorparse.dense.general.top_down import Descent, Walks
 from tensorparse.dense.grammars import grammar_of
 from tensorparse.dense.request import Request, ScaledSums, in_parts
 from tensorparse.errors import TensorParseWarning
 from tensorparse.tensors.devices import has_float64
 
 # A batch is tiny if its chart has at most so many levels, and its scores and items so many numbers.
-_TINY_LEVELS, _TINY_NUMBERS = 16, 2**15
+_TINY_LEVELS, _TINY_NUMBERS = 16, 2**17
 
 #: From a request: which inputs are inexact, and then any results. Each has a row for each input.
 Attempt = Callable[[Request], list[Tensor]]
@@ -37,9 +37,8 @@ def grammar_for(structure: str, scores: Sequence[Tensor]) -> DenseGrammar:
 def is_fused(levels: int, items: int, request: Request) -> bool:
     """Whether fused loops run, for charts of so many levels and items."""
     numbers = len(request.lengths) * items + sum(score.numel() for score in request.scores)
-    return use_fused(
-        request.lengths.device, tiny=levels <= _TINY_LEVELS and numbers <= _TINY_NUMBERS
-    )
+    tiny = levels <= _TINY_LEVELS and numbers <= _TINY_NUMBERS
+    return use_fused(request.lengths.device, tiny=tiny)
 
 
 def is_itg_fused(request: Request) -> bool:
@@ -57,9 +56,8 @@ def _fused_general(plan: ChartPlan, request: Request) -> ModuleType | None:
 
 def scaled_sums(grammar: DenseGrammar, request: Request, *, with_chart: bool = False) -> ScaledSums:
     plan = plan_of(words_first(grammar))
-    return (_fused_general(plan, request) or scaled).scaled_sums(
-        plan, request, with_chart=with_chart
-    )
+    implementation = _fused_general(plan, request) or scaled
+    return implementation.scaled_sums(plan, request, with_chart=with_chart)
 
 
 def best_chart(grammar: DenseGrammar, request: Request) -> Float[Tensor, "B items"]:
@@ -76,8 +74,8 @@ def max_marginals(grammar: DenseGrammar, request: Request) -> list[Tensor]:
 
 def descend(plan: ChartPlan, request: Request, start: Descent) -> Walks:
     if not is_fused(sum(plan.grammar.sizes), plan.first_item[-1], request):
-        return descent.descend(plan, start)
-    from tensorparse.dense.fused import descent as fused
+        return top_down.descend(plan, start)
+    from tensorparse.dense.fused import top_down as fused
 
     return fused.descend(plan, start)
 

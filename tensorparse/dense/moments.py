@@ -101,9 +101,11 @@ def _on_itg_chart(request: Request) -> list[Tensor]:
         from tensorparse.dense.fused import itg
 
         return _results(request, alignment_sums(itg.linked_sums, request))
-    results = by_length(
-        lambda own: _results(own, alignment_sums(itg_chart.linked_sums, own)), request
-    )
+
+    def on_tensors(part: Request) -> list[Tensor]:
+        return _results(part, alignment_sums(itg_chart.linked_sums, part))
+
+    results = by_length(on_tensors, request)
     like = [request.scores[i] for i in request.wanted * 2]
     return results[:3] + [pad_to(x, y.shape[1:]) for x, y in zip(results[3:], like, strict=False)]
 
@@ -125,9 +127,8 @@ def _in_log_space(grammar: DenseGrammar, request: Request) -> list[Tensor]:
             scores[i] = scores[i].detach().expand(len(request.lengths), *scores[i].shape[1:])
             scores[i].requires_grad_()
         directions = {i: own.detach().clone() for i, own in request.directions.items()}
-        own = request._replace(
-            scores=tuple(scores), directions=directions, lengths=request.lengths.clone()
-        )
+        lengths = request.lengths.clone()
+        own = request._replace(scores=tuple(scores), directions=directions, lengths=lengths)
         values = reference_moments(grammar, own)
         wanted = [scores[i] for i in request.wanted]
         gradients = []
@@ -136,11 +137,8 @@ def _in_log_space(grammar: DenseGrammar, request: Request) -> list[Tensor]:
             gradients += [
                 torch.zeros_like(x) if g is None else g for x, g in zip(wanted, found, strict=True)
             ]
-    return [
-        torch.zeros_like(values[0], dtype=torch.bool),
-        *(x.detach() for x in values),
-        *gradients,
-    ]
+    inexact = torch.zeros_like(values[0], dtype=torch.bool)
+    return [inexact, *(value.detach() for value in values), *gradients]
 
 
 def _with_empty(grammar: DenseGrammar, request: Request, sums: ScaledSums) -> ScaledSums:

@@ -11,10 +11,10 @@ from torch import Tensor
 from tensorparse.dense import kernels
 from tensorparse.dense.general.blocks import on_device
 from tensorparse.dense.general.derivations import DenseWalks, goals_of
-from tensorparse.dense.general.descent import Descent, Walks, best_of, draw
 from tensorparse.dense.general.grammar import DenseGrammar, words_first
 from tensorparse.dense.general.plan import ChartPlan, plan_of
 from tensorparse.dense.general.semiring_chart import SemiringChart
+from tensorparse.dense.general.top_down import Descent, Walks, best_of, draw
 from tensorparse.dense.general.weights import by_item, log_weights
 from tensorparse.dense.moments import moments_of
 from tensorparse.dense.request import Request, in_parts
@@ -62,9 +62,8 @@ def _least_risk(grammar: DenseGrammar, request: Request) -> list[Tensor]:
             own_scores.append(scores.expand(plan.slots[number], batch, kind.labels).transpose(0, 1))
     grammar = grammar._replace(kinds=tuple(kinds))
     wanted = tuple(range(len(request.scores), len(request.scores) + len(own_scores)))
-    marginals = moments_of(
-        grammar, request._replace(scores=(*request.scores, *own_scores), wanted=wanted)
-    ).counts
+    with_items = request._replace(scores=(*request.scores, *own_scores), wanted=wanted)
+    marginals = moments_of(grammar, with_items).counts
     gains = [x.where(y > -math.inf, -math.inf) for x, y in zip(marginals, own_scores, strict=True)]
     allowed = request._replace(scores=(*map(support, request.scores), *gains))
     return list(walks_of(grammar, allowed, Selection(1)))
@@ -87,10 +86,8 @@ def log_chart(grammar: DenseGrammar, request: Request) -> Float[Tensor, "B items
     def in_log_space(own: Request) -> list[Tensor]:
         chart = SemiringChart(plan_of(words_first(grammar)), Log(), own.lengths, own.scores[0])
         values = chart.inside(log_weights(chart.device_plan, own.scores, own.lengths))
-        return [
-            torch.zeros_like(own.lengths[:, 0], dtype=torch.bool),
-            by_item(values[: len(grammar.kinds)]),
-        ]
+        inexact = torch.zeros_like(own.lengths[:, 0], dtype=torch.bool)
+        return [inexact, by_item(values[: len(grammar.kinds)])]
 
     return kernels.exactly([on_general_chart, in_log_space], request)[1]
 
@@ -108,9 +105,8 @@ def descend_from(
     if selection.random:
         draws = _uniform((batch, k, plan.most_inferences + 1), chart, selection.generator)
         goals, draws = draw(scores, draws[..., 0]), draws[..., 1:]
-        losses = torch.zeros_like(draws[..., :1].sum(2)).masked_fill_(
-            ~(scores.gather(1, goals) > -math.inf), math.inf
-        )
+        possible = scores.gather(1, goals) > -math.inf
+        losses = draws.new_full((batch, k), math.inf).masked_fill_(possible, 0)
     else:
         best, goals = best_of(scores, k)
         losses = (best[:, :1] - best).nan_to_num_(math.inf, math.inf)
@@ -119,9 +115,8 @@ def descend_from(
         losses = torch.nn.functional.pad(losses, missing, value=math.inf)
     roots = items.gather(1, goals)
     for kind in plan.leaves:
-        roots.masked_fill_(
-            (roots >= plan.first_item[kind]) & (roots < plan.first_item[kind + 1]), -1
-        )
+        is_leaf = (roots >= plan.first_item[kind]) & (roots < plan.first_item[kind + 1])
+        roots.masked_fill_(is_leaf, -1)
     walks = kernels.descend(plan, request, Descent(chart, request.scores, roots, losses, draws))
     losses, order = walks.losses.sort(stable=True)
     rows = torch.arange(batch, device=chart.device)[:, None]

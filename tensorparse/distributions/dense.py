@@ -71,11 +71,9 @@ class DenseDerivations(Derivations):
     @property
     def lengths(self) -> Int64[Tensor, "B ..."]:
         """The number of words of each input: `[B]`, or `[B, D]` for several components."""
-        return (
-            self._signature.lengths.squeeze(1)
-            if len(self._signature.words) == 1
-            else self._signature.lengths
-        )
+        if len(self._signature.words) == 1:
+            return self._signature.lengths.squeeze(1)
+        return self._signature.lengths
 
     @property
     def inexact(self) -> Bool[Tensor, " B"]:
@@ -123,9 +121,9 @@ class DenseDerivations(Derivations):
 
     @eager
     def count(self) -> Float64[Tensor, " B"]:
-        device = (
-            self._signature.device if has_float64(self._signature.device) else torch.device("cpu")
-        )
+        device = self._signature.device
+        if not has_float64(device):
+            device = torch.device("cpu")
         if not len(self):
             return torch.zeros(0, dtype=torch.float64, device=device)
         scores = [support(score.detach()) for score in self._prepared()]
@@ -169,9 +167,8 @@ class DenseDerivations(Derivations):
         best = {}
         for i, (score, own) in enumerate(zip(scores, found, strict=True)):
             if score.shape[0] == 1:
-                own = (
-                    own.amax(0, keepdim=True) if own.shape[0] else torch.full_like(score, -math.inf)
-                )
+                own = torch.cat([own, torch.full_like(score, -math.inf)])  # for a batch of none
+                own = own.amax(0, keepdim=True)
             best[i] = own
         return self._signature.like_arguments(self._values, best)
 
@@ -271,9 +268,8 @@ class DenseDerivations(Derivations):
         found, parts = torch.ops.tensorparse.best_parts(
             self._structure, detached, self._signature.lengths, words, self._checked
         )
-        return self._score_parts(scores, [own[:, None] for own in parts])[:, 0].where(
-            found, -math.inf
-        )
+        totals = self._score_parts(scores, [own[:, None] for own in parts])
+        return totals[:, 0].where(found, -math.inf)
 
     def _score_parts(
         self, scores: Sequence[Tensor], parts: Sequence[Int64[Tensor, "B k parts"]]
@@ -287,20 +283,17 @@ class DenseDerivations(Derivations):
             return self._select(self._request(self._prepared()), selection)
 
     def _select(self, request: Request, selection: Selection) -> list[list[Multitree]]:
-        return self._trees(
-            request, walks_of(grammar_for(self._structure, request.scores), request, selection)
-        )
+        grammar = grammar_for(self._structure, request.scores)
+        return self._trees(request, walks_of(grammar, request, selection))
 
     def _least_risk(self, request: Request) -> list[list[Multitree]]:
-        return self._trees(
-            request, least_risk_walks(grammar_for(self._structure, request.scores), request)
-        )
+        grammar = grammar_for(self._structure, request.scores)
+        return self._trees(request, least_risk_walks(grammar, request))
 
     def _trees(self, request: Request, walks: DenseWalks) -> list[list[Multitree]]:
         plan = plan_of(grammar_for(self._structure, request.scores))
-        return multitrees(
-            plan, walks, sum_parts(request.scores, parts_of(plan, walks, len(request.scores)))
-        )
+        parts = parts_of(plan, walks, len(request.scores))
+        return multitrees(plan, walks, sum_parts(request.scores, parts))
 
     def _divergence(self, q: Derivations, *, with_entropy: bool) -> Float[Tensor, " B"]:
         """KL(self ‖ q), which is a small difference of large sums: so in float64, if checked."""

@@ -78,20 +78,17 @@ class DenseGMTG(DenseDerivations):
         for d in components:
             unit = tuple(int(c == d) for c in components)
             if terms[d] is not None or links is None:
-                self._words[unit] = add(
-                    f"words {_text(unit)}", f"terms[{d}]", terms[d], "B", words[d], _axis(unit)
-                )
+                role = f"words {_text(unit)}"
+                self._words[unit] = add(role, f"terms[{d}]", terms[d], "B", words[d], _axis(unit))
         keys = {key: _read_key(key, len(terms)) for key in rules}
         for key, arrays in keys.items():
             role = f"rule {format_arrays(arrays)[1:-1]}"
-            self._rules[arrays] = add(
-                role, f"rules[{key!r}]", rules[key], "(B)", *map(_axis, _kinds(arrays))
-            )
+            axes = map(_axis, _kinds(arrays))
+            self._rules[arrays] = add(role, f"rules[{key!r}]", rules[key], "(B)", *axes)
         self._roots = add("roots", "roots", roots, "(B)", _axis(self._whole))
         if links is not None:
-            self._words[self._whole] = add(
-                f"words {_text(self._whole)}", "links", links, "B", *words, _axis(self._whole)
-            )
+            role = f"words {_text(self._whole)}"
+            self._words[self._whole] = add(role, "links", links, "B", *words, _axis(self._whole))
         built = _check_kinds(keys, list(self._words), self._whole)
         for kind, scores in (spans or {}).items():
             if kind not in built:
@@ -104,14 +101,8 @@ class DenseGMTG(DenseDerivations):
                 for _ in range(2 * fan_out)
             ]
             shared = isinstance(scores, Tensor) and scores.dim() > 0 and scores.shape[-1] == 1
-            self._spans[kind] = add(
-                f"spans {_text(kind)}",
-                f"spans[{kind}]",
-                scores,
-                "B",
-                *boundaries,
-                "1" if shared else _axis(kind),
-            )
+            role, labels = f"spans {_text(kind)}", "1" if shared else _axis(kind)
+            self._spans[kind] = add(role, f"spans[{kind}]", scores, "B", *boundaries, labels)
         self._structure = "gmtg " + "|".join(roles)
         super().__init__(arguments, lengths, words, checked)
 
@@ -161,13 +152,8 @@ class DenseGMTG(DenseDerivations):
                 return None
             if kind in self._spans:
                 boundaries = (boundary for dspan in dspans for boundary in dspan.boundaries)
-                parts.append(
-                    (
-                        self._spans[kind],
-                        *boundaries,
-                        min(label, scores[self._spans[kind]].shape[-1] - 1),
-                    )
-                )
+                argument = self._spans[kind]
+                parts.append((argument, *boundaries, min(label, scores[argument].shape[-1] - 1)))
         return None if any(-1 in part for part in parts) else parts
 
     def _label(self, node: Multitree | Terminal) -> int:

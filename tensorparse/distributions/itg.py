@@ -66,26 +66,21 @@ class ITG(DenseDerivations):
             x.where(own > -math.inf, -math.inf)
             for x, own in zip(gains, request.scores, strict=True)
         )
-        return _alignment_trees(
-            request, *alignments_of(request._replace(scores=allowed), Selection(1))
-        )
+        safest = alignments_of(request._replace(scores=allowed), Selection(1))
+        return _alignment_trees(request, *safest)
 
     def _score_trees(
         self, scores: list[Tensor], trees: Sequence[Multitree | None]
     ) -> Float[Tensor, " B"]:
         rows = []
         for tree, lengths in zip(trees, self.lengths.tolist(), strict=True):
-            found = (
-                bracket(tree.links()) if tree is not None and _lengths_of(tree) == lengths else None
-            )
+            found = None
+            if tree is not None and _lengths_of(tree) == lengths:
+                found = bracket(tree.links())
             targets = dict(found.links if found else ())
-            rows.append(
-                [
-                    bool(found),
-                    *(found.orientations() if found else (0, 0)),
-                    *(targets.get(i, -1) for i in range(scores[0].shape[1])),
-                ]
-            )
+            nodes = found.orientations() if found else (0, 0)
+            linked = [targets.get(i, -1) for i in range(scores[0].shape[1])]
+            rows.append([bool(found), *nodes, *linked])
         table = self.lengths.new_tensor(rows).view(len(rows), 1, 3 + scores[0].shape[1])
         found_trees = table[..., 0] > 0
         parts = alignment_parts(found_trees, table[..., 3:], table[..., 1:3], self._request(scores))
@@ -96,9 +91,8 @@ class ITG(DenseDerivations):
 def _alignment_trees(
     request: Request, found: Tensor, targets: Tensor, nodes: Tensor
 ) -> list[list[Multitree]]:
-    totals = sum_parts(request.scores, alignment_parts(found, targets, nodes, request)).where(
-        found, -math.inf
-    )
+    parts = alignment_parts(found, targets, nodes, request)
+    totals = sum_parts(request.scores, parts).where(found, -math.inf)
     trees: list[list[Multitree]] = []
     for (n, m), rows, own_totals in zip(
         request.lengths.tolist(), targets.tolist(), totals.tolist(), strict=True

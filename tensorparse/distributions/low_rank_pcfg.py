@@ -68,11 +68,9 @@ class LowRankPCFG(BinaryDerivations):
     # With many more labels than ranks, it pays to sum the labels out before parsing.
 
     def log_partition(self) -> Float[Tensor, " B"]:
-        return (
-            self._without_labels(self._prepared())
-            if self._sums_labels_out()
-            else super().log_partition()
-        )
+        if self._sums_labels_out():
+            return self._without_labels(self._prepared())
+        return super().log_partition()
 
     def marginals(self) -> tuple[Tensor, ...]:
         if not (self._sums_labels_out() and may_read()):
@@ -138,14 +136,8 @@ class LowRankPCFG(BinaryDerivations):
         terms, heads, lefts, rights, roots, *spans = self._prepared(dtype)
         rules, inexact = listed_rules(heads, lefts, rights, checked=self._checked)
         rules, roots = (own[0] if own.shape[0] == 1 else own for own in (rules, roots))
-        listed = PCFG(
-            terms,
-            rules,
-            roots,
-            self.lengths,
-            spans=spans[0] if spans else None,
-            checked=self._checked,
-        )
+        of_spans = spans[0] if spans else None
+        listed = PCFG(terms, rules, roots, self.lengths, spans=of_spans, checked=self._checked)
         return listed, inexact
 
     def _select(self, request: Request, selection: Selection) -> list[list[Multitree]]:
@@ -153,9 +145,8 @@ class LowRankPCFG(BinaryDerivations):
             return super()._select(request, selection)
         terms, heads, lefts, _, *rest = (tuple(own.shape[1:]) for own in request.scores)
         grammar = grammar_of("pcfg", (terms, (heads[0], lefts[0], lefts[0]), *rest))
-        walks = DenseWalks(
-            *with_listed_rules(lambda own: list(walks_of(grammar, own, selection)), request)
-        )
+        found = with_listed_rules(lambda own: list(walks_of(grammar, own, selection)), request)
+        walks = DenseWalks(*found)
         parts = parts_of(plan_of(grammar), walks, len(request.scores) - 2)
         return multitrees(plan_of(grammar), walks, self._score_parts(request.scores, parts))
 

@@ -56,6 +56,5 @@ class PCFG(BinaryDerivations):
 
     def _score(self, scores: Sequence[Tensor], trees: BinaryTrees) -> Float[Tensor, " trees"]:
         terms, rules, *rest = scores
-        return score_parses(
-            trees, terms, trees.pick(rules, trees.labels, *trees.child_labels()), *rest
-        )
+        of_rules = trees.pick(rules, trees.labels, *trees.child_labels())
+        return score_parses(trees, terms, of_rules, *rest)

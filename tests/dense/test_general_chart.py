@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import tensorparse as tp
-from tensorparse.dense import derivatives
+from tensorparse.dense.derivatives import call
 from tensorparse.dense.general import blocks, working_memory
 from tensorparse.errors import ChartTooLarge
 from tests.distributions.binary_trees import normal, plain_inside
@@ -60,7 +60,7 @@ def test_little_memory_gives_the_same_chart_and_trees(monkeypatch):
     monkeypatch.setattr(blocks, "_SPLITS_KEPT", 0)
     monkeypatch.setattr(working_memory, "_CPU_STEP_BYTES", 1)
     monkeypatch.setattr(working_memory, "_KEPT_BYTES", 0)
-    monkeypatch.setattr(derivatives, "_MOST_SHARED_COUNTS", 1)
+    monkeypatch.setattr(call, "_MOST_SHARED_COUNTS", 1)
     small_numbers, small_trees = results()
     monkeypatch.undo()
     numbers, trees = results()

@@ -61,9 +61,8 @@ def fill_charts(
             argument = arguments[rule.table.argument]
             lists.root_slots[number] = root_slots[sentence, number]
             if rule.has_table and (fresh or argument.score_step or argument.direction_step):
-                exponents.of_tables[number] = lift_table(
-                    arena, room, rule.table, argument, sentence
-                )
+                exponent = lift_table(arena, room, rule.table, argument, sentence)
+                exponents.of_tables[number] = exponent
         for slot in range(goal.exponents + goal.slots):
             exponents.of_cells[slot] = -math.inf
 
@@ -71,15 +70,14 @@ def fill_charts(
         for number in range(len(steps)):
             step = steps[number]
             kind, slot = kinds[step.kind], step.first
+            given = arguments[kind.argument]
             while slot < step.stop and not stopped(queue):
                 parents = 0
                 while slot < step.stop and parents < BLOCK:
                     fits = True
                     for d in range(lengths.shape[1]):
-                        fits &= (
-                            lists.integers[kind.ends + slot * lengths.shape[1] + d]
-                            <= lengths[sentence, d]
-                        )
+                        end = lists.integers[kind.ends + slot * lengths.shape[1] + d]
+                        fits &= end <= lengths[sentence, d]
                     block.parents[parents] = slot
                     exponents.of_sums[kind.exponents + slot] = -math.inf
                     parents += fits
@@ -89,16 +87,8 @@ def fill_charts(
                     if parents and exponents.of_tables[rule.number] > -math.inf:
                         compose(arena, room, lists, exponents, block, kind, rule, parents)
                 for i in range(parents):
-                    own = _finish_cell(
-                        arena,
-                        room,
-                        lists,
-                        exponents,
-                        kind,
-                        arguments[kind.argument],
-                        sentence,
-                        block.parents[i],
-                    )
+                    parent = block.parents[i]
+                    own = _finish_cell(arena, room, lists, exponents, kind, given, sentence, parent)
                     doubt = max(doubt, own)
 
         result, exponent = results[sentence], exponents.of_cells[goal.exponents + 1]
@@ -163,9 +153,8 @@ def _finish_cell(
     for label in range(0, kind.stride, lanes):
         sums = v.constant(arena, room.large) if kind.is_leaf else v.load(arena, cell + label)
         if kind.scored_labels:
-            sums = v.raised(
-                arena, v.times(arena, sums, v.load(arena, factors + label)), room.large_floor
-            )
+            sums = v.times(arena, sums, v.load(arena, factors + label))
+            sums = v.raised(arena, sums, room.large_floor)
             v.store(arena, cell + label, sums)
         largest = v.larger_values(arena, largest, sums)
         least = v.smaller_values(arena, least, sums)
@@ -181,9 +170,8 @@ def _finish_cell(
     exponents.of_cells[own], exponents.shifts[own] = exponent + shift, shift
     weight = v.rescaled(arena, v.power(arena, -shift), 1 / room.large)
     for label in range(0, kind.stride, lanes):
-        v.store(
-            arena, cell + label, v.weighted(arena, v.load(arena, cell + label), weight, room.floor)
-        )
+        values = v.weighted(arena, v.load(arena, cell + label), weight, room.floor)
+        v.store(arena, cell + label, values)
     if exponent > room.exact_exponents or shift > _LARGEST_SHIFT:
         return math.inf
     return kind.excess * room.large_floor / -v.largest_lane(arena, least)
@@ -211,29 +199,20 @@ def _outside(
             if exponents.of_cells[kind.exponents + slot] > -math.inf:
                 clear(arena, kind.adjoints + slot * kind.stride, kind.stride)
     goal = kinds[len(kinds) - 1]
-    v.store(
-        arena,
-        goal.adjoints + goal.stride,
-        v.inverse(arena, v.splat(arena, goal.values + goal.stride)),
-    )
+    total = v.splat(arena, goal.values + goal.stride)
+    v.store(arena, goal.adjoints + goal.stride, v.inverse(arena, total))
 
     error = 0.0
     for number in range(len(steps) - 1, -1, -1):
         step = steps[number]
         kind, slot = kinds[step.kind], step.first
+        given = arguments[kind.argument]
         while slot < step.stop and not stopped(queue):
             parents = 0
             while slot < step.stop and parents < BLOCK:
                 if exponents.of_cells[kind.exponents + slot] > -math.inf:
                     alive, own = _reverse_cell(
-                        arena,
-                        room,
-                        lists,
-                        exponents,
-                        kind,
-                        arguments[kind.argument],
-                        sentence,
-                        slot,
+                        arena, room, lists, exponents, kind, given, sentence, slot
                     )
                     block.parents[parents] = slot
                     parents += alive != 0
@@ -291,10 +270,9 @@ def _reverse_cell(
         v.write_counts(arena, argument.counts, argument.tangents, at, 1, v.total(arena, marginals))
     alive = v.any_alive(arena, errors)
     errors = v.total(arena, errors)
+    error = kind.excess * room.floor * v.first_value(arena, errors)
     # The second term is NaN after a tangent has overflowed.
-    return alive, kind.excess * room.floor * v.first_value(arena, errors) + 0 * v.first_tangent(
-        arena, errors
-    )
+    return alive, error + 0 * v.first_tangent(arena, errors)
 
 
 @inner
@@ -305,9 +283,8 @@ def _export(arena: Any, exponents: Any, kind: Any, exported: Any, sentence: int)
         for label in range(kind.labels):
             value = -math.inf
             if exponent > -math.inf:
-                value = v.first_value(
-                    arena, v.splat(arena, kind.values + slot * kind.stride + label)
-                )
+                at = kind.values + slot * kind.stride + label
+                value = v.first_value(arena, v.splat(arena, at))
                 if v.is_scaled(arena):
                     value = math.log(value) + exponent * _LOG_2
             exported[sentence, kind.first_item + slot * kind.labels + label] = value

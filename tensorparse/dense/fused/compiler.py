@@ -225,9 +225,8 @@ def flush_denormals(_: Any) -> Any:
         state = ir.IntType(32)(0)
         if _ON_X86:
             state = _control_register(builder, "stmxcsr", state)
-            _control_register(
-                builder, "ldmxcsr", builder.or_(state, state.type(_DENORMALS_ARE_ZERO))
-            )
+            flushing = builder.or_(state, state.type(_DENORMALS_ARE_ZERO))
+            _control_register(builder, "ldmxcsr", flushing)
         return state
 
     return types.int32(), emit
@@ -249,8 +248,7 @@ def _control_register(builder: Any, instruction: str, value: Any) -> Any:
     slot = cgutils.alloca_once(builder, value.type)
     builder.store(value, slot)
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-    function = cgutils.get_or_insert_function(
-        builder.module, signature, f"llvm.x86.sse.{instruction}"
-    )
+    name = f"llvm.x86.sse.{instruction}"
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
     builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
     return builder.load(slot)

@@ -35,9 +35,8 @@ def compose(
         splits, largest = _live_splits(lists, exponents, rule, slot)
         if splits:
             _weigh(arena, room, exponents, splits, largest, room.large)
-            _sum_over_splits(
-                arena, room, lists, rule, splits, room.pairs + members * rule.pairs, floor
-            )
+            pairs = room.pairs + members * rule.pairs
+            _sum_over_splits(arena, room, lists, rule, splits, pairs, floor)
             block.members[members] = slot
             exponents.of_members[members] = largest + exponents.of_tables[rule.number]
             members += 1
@@ -54,9 +53,8 @@ def compose(
         old_weight = v.power(arena, old - largest)
         new_weight = v.power(arena, new - largest)
         for label in range(0, kind.stride, v.lanes(arena)):
-            own = v.weighted(
-                arena, v.load(arena, sums + member * stride + label), new_weight, floor
-            )
+            own = v.load(arena, sums + member * stride + label)
+            own = v.weighted(arena, own, new_weight, floor)
             if old > -math.inf:
                 earlier = v.weighted(arena, v.load(arena, cell + label), old_weight, floor)
                 own = v.plus(arena, own, earlier)
@@ -101,20 +99,16 @@ def reverse_compose(
         largest = exponents.of_sums[kind.exponents + slot] - exponents.of_tables[rule.number]
         _weigh(arena, room, exponents, splits, largest, 1.0)
         if counted:
-            _sum_over_splits(
-                arena, room, lists, rule, splits, room.pairs + member * rule.pairs, 0.0
-            )
+            pairs = room.pairs + member * rule.pairs
+            _sum_over_splits(arena, room, lists, rule, splits, pairs, 0.0)
         if splits:
             _to_children(arena, room, lists, rule, splits, adjoints + member * stride)
 
+    rows, rows_stride = room.rows, room.rows_stride
     if counted and table.rows_are_parents:
-        add_outer_products(
-            arena, table.counts, room.rows, room.rows_stride, room.pairs, rule.pairs, members
-        )
+        add_outer_products(arena, table.counts, rows, rows_stride, room.pairs, rule.pairs, members)
     elif counted:
-        add_outer_products(
-            arena, table.counts, room.pairs, rule.pairs, room.rows, room.rows_stride, members
-        )
+        add_outer_products(arena, table.counts, room.pairs, rule.pairs, rows, rows_stride, members)
 
 
 @inner
@@ -162,12 +156,10 @@ def _sum_over_splits(
                 for split in range(splits):
                     second = v.load(arena, right + label + rights[split] * width)
                     second = v.weighted(arena, second, v.splat(arena, weights + split), floor)
-                    tile = v.add_outer(
-                        arena, tile, left + row + lefts[split] * left_stride, 1, second
-                    )
-                v.store_tile(
-                    arena, to + row * width + label, width, v.raised_tile(arena, tile, floor)
-                )
+                    firsts = left + row + lefts[split] * left_stride
+                    tile = v.add_outer(arena, tile, firsts, 1, second)
+                tile = v.raised_tile(arena, tile, floor)
+                v.store_tile(arena, to + row * width + label, width, tile)
     elif rule.form in (ONE_CHILD, SAME_LABELS):
         for label in range(0, width, lanes):
             sums = v.zero(arena)

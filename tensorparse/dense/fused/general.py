@@ -38,9 +38,8 @@ def _fill(plan: ChartPlan, request: Request, arithmetic: str, with_chart: bool) 
     threads = thread_count(batch)
     items = plan.first_item[plan.vector_kinds] * with_chart
     counts = sum(request.scores[i][0].numel() for i in request.wanted)
-    values = numbers.parts * (threads * layout.size + batch * counts) + 3 * threads * sum(
-        plan.slots
-    )
+    exponents = 3 * threads * sum(plan.slots)
+    values = numbers.parts * (threads * layout.size + batch * counts) + exponents
     size = values * dtype.itemsize + 8 * batch * items
     require_memory(size, request.lengths.device, describe_chart(plan.grammar))
 

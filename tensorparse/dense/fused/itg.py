@@ -45,14 +45,13 @@ def _fill(
     numbers = NumberFormat(arithmetic, dtype, lane_choices(dtype)[-1])
     threads = thread_count(batch)
     pair = np.zeros(1, PAIR)
-    size = describe_pair(
-        pair[0], n, m, numbers.lanes, reverses=bool(request.wanted) or request.checked
-    )
+    reverses = bool(request.wanted) or request.checked
+    size = describe_pair(pair[0], n, m, numbers.lanes, reverses=reverses)
     for name in "floor", "large", "large_floor", "tolerance":
         pair[name] = getattr(numbers.range, name)
-    size_in_bytes = threads * size * numbers.parts * dtype.itemsize + (
-        32 * batch * cells.count if cells else 0
-    )
+    size_in_bytes = threads * size * numbers.parts * dtype.itemsize
+    if cells is not None:
+        size_in_bytes += 32 * batch * cells.count
     require_memory(size_in_bytes, request.lengths.device, f"the ITG chart for {n} by {m} words")
 
     given = LoopArguments(request, numbers, zeroed=True)

@@ -73,9 +73,8 @@ def fill_pairs(
             top = pair.any + cell_of(pair, 0, end) * pair.cell + pair.shift
             for last in range(1, pair.m + 1):
                 tail = v.splat(arena, pair.tails + (end - 1) * pair.stride + last - 1)
-                total = v.times_plus(
-                    arena, v.rescaled(arena, v.splat(arena, top + last), pair.large), tail, total
-                )
+                inside = v.rescaled(arena, v.splat(arena, top + last), pair.large)
+                total = v.times_plus(arena, inside, tail, total)
         total = v.weighted(arena, total, v.constant(arena, 1 / pair.large), pair.floor)
         result.total = v.first_value(arena, total)
         result.tangent = v.first_tangent(arena, total)
@@ -101,20 +100,9 @@ def _compose(arena: Any, pair: Any, boxes: Any, terms: Any, start: int, end: int
     for split in range(start + 1, end):
         left = cell_of(pair, start, split)
         right = cell_of(pair, split, end)
-        note_term(
-            terms[0],
-            pair.any + left * size,
-            boxes[left],
-            pair.not_straight + right * size,
-            boxes[right],
-        )
-        note_term(
-            terms[1],
-            pair.not_inverted + right * size,
-            boxes[right],
-            pair.any + left * size,
-            boxes[left],
-        )
+        first, second = pair.any + left * size, right * size
+        note_term(terms[0], first, boxes[left], pair.not_straight + second, boxes[right])
+        note_term(terms[1], pair.not_inverted + second, boxes[right], first, boxes[left])
     upper_times_upper(arena, pair, terms[0], pair.products)
     upper_times_upper(arena, pair, terms[1], pair.products + pair.product_size)
 
@@ -142,19 +130,15 @@ def _compose(arena: Any, pair: Any, boxes: Any, terms: Any, start: int, end: int
             any_ = v.weighted(arena, v.plus(arena, not_straight, in_order), small, pair.floor)
             v.store(arena, pair.any + own + at, any_)
             v.store(arena, pair.not_straight + own + at, v.raised(arena, not_straight, floor))
-            v.store(
-                arena,
-                pair.not_inverted + own + at,
-                v.raised(arena, v.plus(arena, leaf, in_order), floor),
-            )
+            not_inverted = v.plus(arena, leaf, in_order)
+            v.store(arena, pair.not_inverted + own + at, v.raised(arena, not_inverted, floor))
             alive = v.plus(arena, alive, any_)
             if v.any_alive(arena, any_):
                 box.first_row = min(box.first_row, row)
                 box.last_row = max(box.last_row, row)
         if v.any_alive(arena, alive):
-            box.first_column = min(
-                box.first_column, column - pair.shift + v.first_alive(arena, alive)
-            )
+            first = column - pair.shift + v.first_alive(arena, alive)
+            box.first_column = min(box.first_column, first)
             box.last_column = column - pair.shift + v.last_alive(arena, alive)
 
 
@@ -180,14 +164,10 @@ def _outside(
     for start in range(n):
         for end in range(n, start, -1):
             if not stopped(queue):
-                total = v.plus(
-                    arena,
-                    total,
-                    _reverse(arena, pair, boxes, terms, arguments, number, seed, start, end),
-                )
-    total = v.plus(
-        arena, v.total(arena, total), write_leaf_counts(arena, pair, arguments, number, seed)
-    )
+                own = _reverse(arena, pair, boxes, terms, arguments, number, seed, start, end)
+                total = v.plus(arena, total, own)
+    of_tails = write_leaf_counts(arena, pair, arguments, number, seed)
+    total = v.plus(arena, v.total(arena, total), of_tails)
     return v.plus(arena, total, seed)
 
 
@@ -217,30 +197,16 @@ def _reverse(
         parent = cell_of(pair, start, beyond)
         right = cell_of(pair, end, beyond)
         above = boxes[parent + len(boxes) // 2]
-        note_term(
-            terms[0],
-            pair.not_straight + right * size,
-            boxes[right],
-            pair.in_order + parent * size,
-            above,
-        )
-        note_term(
-            terms[1],
-            pair.swapped + parent * size,
-            above,
-            pair.not_inverted + right * size,
-            boxes[right],
-        )
+        in_order, swapped = pair.in_order + parent * size, pair.swapped + parent * size
+        note_term(terms[0], pair.not_straight + right * size, boxes[right], in_order, above)
+        note_term(terms[1], swapped, above, pair.not_inverted + right * size, boxes[right])
     for before in range(start):
         parent = cell_of(pair, before, end)
         left = cell_of(pair, before, start)
         above = boxes[parent + len(boxes) // 2]
-        note_term(
-            terms[2], pair.any + left * size, boxes[left], pair.swapped + parent * size, above
-        )
-        note_term(
-            terms[3], pair.in_order + parent * size, above, pair.any + left * size, boxes[left]
-        )
+        in_order, swapped = pair.in_order + parent * size, pair.swapped + parent * size
+        note_term(terms[2], pair.any + left * size, boxes[left], swapped, above)
+        note_term(terms[3], in_order, above, pair.any + left * size, boxes[left])
     apart = pair.product_size
     for term in range(0, 4, 2):
         upper_times_lower(arena, pair, terms[term], turned, pair.products + term * apart)
@@ -249,9 +215,8 @@ def _reverse(
         for last in range(1, pair.m + 1):
             at = pair.products + last * pair.product_stride
             tail = pair.tails + (end - 1) * pair.stride + last - 1
-            v.store_first(
-                arena, at, v.times_plus(arena, v.splat(arena, tail), seed, v.splat(arena, at))
-            )
+            adjoint = v.times_plus(arena, v.splat(arena, tail), seed, v.splat(arena, at))
+            v.store_first(arena, at, adjoint)
 
     run_at = start * pair.source_stride + end - 1
     run = v.splat(arena, pair.source_runs + run_at)
@@ -265,9 +230,8 @@ def _reverse(
             sums = pair.products + row * pair.product_stride + column
             mask = v.load(arena, pair.lower + at)
             any_ = v.plus(arena, v.load(arena, sums), v.load(arena, sums + apart))
-            in_order = v.where_alive(
-                arena, v.plus(arena, any_, v.load(arena, sums + 2 * apart)), mask
-            )
+            in_order = v.plus(arena, any_, v.load(arena, sums + 2 * apart))
+            in_order = v.where_alive(arena, in_order, mask)
             not_straight = v.where_alive(arena, v.load(arena, sums + 3 * apart), mask)
             swapped = v.plus(arena, v.where_alive(arena, any_, mask), not_straight)
             v.store(arena, pair.in_order + own + at, v.times(arena, in_order, straight))
@@ -275,13 +239,11 @@ def _reverse(
             leaf = v.plus(arena, in_order, not_straight)
             leaf_at = (end - 1) * size + at
             v.add_product(arena, pair.leaf_adjoints + leaf_at, leaf, run)
-            of_run = v.times_plus(
-                arena, leaf, v.load(arena, pair.turned_leaf_ends + leaf_at), of_run
-            )
+            ends = v.load(arena, pair.turned_leaf_ends + leaf_at)
+            of_run = v.times_plus(arena, leaf, ends, of_run)
             total = v.plus(arena, total, leaf)
-    v.store_first(
-        arena, pair.source_run_counts + run_at, v.times(arena, v.total(arena, of_run), run)
-    )
+    count = v.times(arena, v.total(arena, of_run), run)
+    v.store_first(arena, pair.source_run_counts + run_at, count)
 
     # Each node has one right child, which is not of the node's orientation.
     if arguments[ORIENTATIONS].counts and start > 0:

@@ -85,35 +85,21 @@ def lift_pair(
     for table in pair.target_runs, pair.upper, pair.lower:
         clear(arena, table, pair.cell)
     clear(arena, pair.source_run_counts, n * pair.source_stride)
-    _lift(
-        arena,
-        arguments[TARGET_RUNS],
-        number,
-        m,
-        m,
-        most_m,
-        pair.target_runs + pair.shift + 1,
-        stride,
-    )
+    first_end = pair.target_runs + pair.shift + 1
+    _lift(arena, arguments[TARGET_RUNS], number, m, m, most_m, first_end, stride)
     for first in range(m):
         for last in range(first + 1, m + 1):
-            v.store_first(
-                arena, pair.upper + first * stride + pair.shift + last, v.constant(arena, 1.0)
-            )
-            v.store_first(arena, pair.lower + last * stride + first, v.constant(arena, 1.0))
+            one = v.constant(arena, 1.0)
+            v.store_first(arena, pair.upper + first * stride + pair.shift + last, one)
+            v.store_first(arena, pair.lower + last * stride + first, one)
     for word in range(n):
         for column in range(0, stride, lanes):
             links = v.load(arena, pair.links + word * stride + column - pair.shift - 1)
             for at in range(column, pair.cell, stride):
                 runs = v.load(arena, pair.target_runs + at)
-                ends = v.where_alive(
-                    arena, v.times(arena, v.rescaled(arena, runs, pair.large), links), runs
-                )
-                v.store(
-                    arena,
-                    pair.leaf_ends + word * pair.cell + at,
-                    v.raised(arena, ends, pair.large_floor),
-                )
+                ends = v.times(arena, v.rescaled(arena, runs, pair.large), links)
+                ends = v.raised(arena, v.where_alive(arena, ends, runs), pair.large_floor)
+                v.store(arena, pair.leaf_ends + word * pair.cell + at, ends)
     if counting:
         _turn_leaf_ends(arena, pair)
 
@@ -127,11 +113,8 @@ def _lift(
             at = number * argument.size + row * step + column
             count = columns - column
             scores = v.read_scores(arena, argument.scores, at, count)
-            v.store(
-                arena,
-                to + row * stride + column,
-                v.factors_of(arena, scores, 0.0, 0.0, argument.directions, at, count),
-            )
+            factors = v.factors_of(arena, scores, 0.0, 0.0, argument.directions, at, count)
+            v.store(arena, to + row * stride + column, factors)
 
 
 @inner
@@ -180,22 +163,16 @@ def write_leaf_counts(arena: Any, pair: Any, arguments: Any, number: int, seed: 
             count = v.splat(arena, target_runs + (last + 1) * stride + first)
             _write(arena, arguments[TARGET_RUNS], number, first * most_m + last, count)
     for orientation in range(2):
-        _write(
-            arena,
-            arguments[ORIENTATIONS],
-            number,
-            orientation,
-            v.splat(arena, pair.nodes + orientation),
-        )
+        count = v.splat(arena, pair.nodes + orientation)
+        _write(arena, arguments[ORIENTATIONS], number, orientation, count)
     return total
 
 
 @inner
 def _write(arena: Any, argument: Any, number: int, at: int, count: Any) -> None:
     if argument.counts:
-        v.write_counts(
-            arena, argument.counts, argument.tangents, number * argument.size + at, 1, count
-        )
+        place = number * argument.size + at
+        v.write_counts(arena, argument.counts, argument.tangents, place, 1, count)
 
 
 @inner
@@ -212,9 +189,8 @@ def export_cell(arena: Any, pair: Any, exported: Any, number: int, start: int, e
             at = first * pair.stride + pair.shift + last
             slot = slots[first, last]
             leaf = v.times(arena, v.splat(arena, pair.leaf_ends + (end - 1) * pair.cell + at), run)
-            chart[slot] = v.first_value(
-                arena, v.weighted(arena, leaf, v.constant(arena, small), pair.floor)
-            )
+            leaf = v.weighted(arena, leaf, v.constant(arena, small), pair.floor)
+            chart[slot] = v.first_value(arena, leaf)
             for kind, table in enumerate((pair.not_straight, pair.not_inverted)):
                 value = v.rescaled(arena, v.splat(arena, table + own + at), small)
                 chart[(kind + 1) * count + slot] = v.first_value(arena, value)

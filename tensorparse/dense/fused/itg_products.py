@@ -37,19 +37,8 @@ def upper_times_upper(arena: Any, pair: Any, terms: Any, to: int) -> None:
     for column in range(-shift, pair.m + 1, lanes):
         for row in range(0, column + lanes - 1, v.tile_rows(arena)):
             place = to + row * pair.product_stride + shift + column
-            _tile(
-                arena,
-                pair,
-                terms,
-                terms[0].first,
-                place,
-                row,
-                column,
-                row + 1,
-                column + lanes - 2,
-                shift,
-                shift,
-            )
+            count, last = terms[0].first, column + lanes - 2
+            _tile(arena, pair, terms, count, place, row, column, row + 1, last, shift, shift)
 
 
 @inner
@@ -103,7 +92,6 @@ def _tile(
             for pivot in range(
                 max(first_pivot, term.first_pivot), min(last_pivot, term.last_pivot) + 1
             ):
-                tile = v.add_outer(
-                    arena, tile, first + pivot, stride, v.load(arena, second + pivot * stride)
-                )
+                pivot_row = v.load(arena, second + pivot * stride)
+                tile = v.add_outer(arena, tile, first + pivot, stride, pivot_row)
     v.store_tile(arena, to, pair.product_stride, tile)

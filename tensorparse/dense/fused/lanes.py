@@ -134,9 +134,8 @@ class Lanes:
 
     def _first_lanes(self, count: Any) -> Any:
         indexes = ir.VectorType(_INDEX, self.type.count)
-        first = self.builder.insert_element(
-            indexes(None), self.builder.trunc(count, _INDEX), _INDEX(0)
-        )
+        limit = self.builder.trunc(count, _INDEX)
+        first = self.builder.insert_element(indexes(None), limit, _INDEX(0))
         limits = self.builder.shuffle_vector(first, first, indexes(None))
         return self.builder.icmp_signed("<", indexes(list(range(self.type.count))), limits)
 

@@ -43,24 +43,15 @@ class ArenaLayout:
         self.rules = np.zeros(len(plan.rules), records.RULE)
         for number, record in enumerate(self.rules):
             self._describe_rule(record, number)
-        self.steps = np.array(
-            [
-                (
-                    step.kind,
-                    step.slots.start,
-                    step.slots.stop,
-                    self._add(np.array(step.rules)),
-                    len(step.rules),
-                )
-                for step in plan.steps
-            ],
-            records.STEP,
-        )
+        self.steps = np.zeros(len(plan.steps), records.STEP)
+        for record, step in zip(self.steps, plan.steps, strict=True):
+            record["kind"], record["rule_count"] = step.kind, len(step.rules)
+            record["first"], record["stop"] = step.slots.start, step.slots.stop
+            record["rules"] = self._add(np.array(step.rules))
         self.room = np.zeros(1, records.ROOM)
         self._describe_room(self.room[0])
-        self.integers = np.concatenate(
-            [x.ravel() for x in self._arrays], dtype=np.int32, casting="unsafe"
-        )
+        flat = [array.ravel() for array in self._arrays]
+        self.integers = np.concatenate(flat, dtype=np.int32, casting="unsafe")
         self._arrays, self._offsets = [], {}
 
     def split_lists(self) -> SplitLists:
@@ -199,9 +190,8 @@ class ArenaLayout:
         room["tables_size"], room["counts"] = self.size - room["tables"], self.size
         for table, _ in tables:
             table["counts"] = table["lifted"]
-            table["counts"]["at"] = self._reserve(
-                table["lifted"]["rows"] * table["lifted"]["columns"]
-            )
+            size = table["lifted"]["rows"] * table["lifted"]["columns"]
+            table["counts"]["at"] = self._reserve(size)
         room["counts_size"] = self.size - room["counts"]
 
         pairs = int(self.rules["pairs"].max())
@@ -209,10 +199,8 @@ class ArenaLayout:
         room["weights"] = self._reserve(max(self.plan.most_splits))
         room["pairs"] = self._reserve(BLOCK * pairs)
         room["pair_adjoints"] = self._reserve(BLOCK * pairs)
-        room["flipped_adjoints"], room["rows"] = (
-            self._reserve(pairs),
-            self._reserve(BLOCK * room["rows_stride"]),
-        )
+        room["flipped_adjoints"] = self._reserve(pairs)
+        room["rows"] = self._reserve(BLOCK * room["rows_stride"])
         room["largest_exponent"] = LARGEST_EXPONENT
         room["most_nodes"] = self.plan.most_nodes
         for name in room.dtype.names:

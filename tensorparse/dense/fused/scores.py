@@ -35,9 +35,8 @@ def lift_table(arena: Any, room: Any, table: Any, argument: Any, sentence: int) 
         for middle in range(table.middle):
             at = first + outer * table.outer_step + middle * table.middle_step
             for i in range(0, inner_size, lanes):
-                best = v.larger_values(
-                    arena, best, v.read_scores(arena, scores, at + i, inner_size - i)
-                )
+                own = v.read_scores(arena, scores, at + i, inner_size - i)
+                best = v.larger_values(arena, best, own)
     peak = v.largest_lane(arena, best)
     exponent, rest = scale_of(arena, room, peak)
 
@@ -50,21 +49,15 @@ def lift_table(arena: Any, room: Any, table: Any, argument: Any, sentence: int) 
             to = matrix.at + _packed_place(arena, table, outer, middle)
             for i in range(0, inner_size, lanes):
                 own = v.read_scores(arena, scores, at + i, inner_size - i)
-                factors = v.factors_of(
-                    arena, own, peak, rest, directions, at + apart + i, inner_size - i
-                )
+                count = inner_size - i
+                factors = v.factors_of(arena, own, peak, rest, directions, at + apart + i, count)
                 v.store(arena, to, factors)
                 to += panel
     for column in range(0, matrix.columns, lanes):
         for row in range(0, matrix.rows, lanes):
             square = matrix.at + column * matrix.rows + row * lanes
-            transpose(
-                arena,
-                square,
-                lanes,
-                table.flipped.at + row * matrix.columns + column * lanes,
-                lanes,
-            )
+            flipped = table.flipped.at + row * matrix.columns + column * lanes
+            transpose(arena, square, lanes, flipped, lanes)
     return exponent
 
 

@@ -130,9 +130,8 @@ def _sum_labels(
             own = start * tables.stride + end - start - 1
             place = start * (tables.words + 1) + end
             factors = tables.factors + own * tables.width
-            exponents[own] = lift_labels(
-                arena, tables, argument, sentence, place, tables.labels, factors
-            )
+            exponent = lift_labels(arena, tables, argument, sentence, place, tables.labels, factors)
+            exponents[own] = exponent
             sums = v.zero(arena)
             for label in range(0, tables.labels, v.lanes(arena)):
                 sums = v.plus(arena, sums, v.load(arena, factors + label))

@@ -9,9 +9,8 @@ from tensorparse.dense.fused.compiler import inner
 def has_splits(lists: Any, rule: Any, slot: int) -> bool:
     integers = lists.integers
     for d in range(rule.components):
-        first = (
-            integers[rule.splits + 3 * d] + integers[rule.parent_rows + slot * rule.components + d]
-        )
+        parent = integers[rule.parent_rows + slot * rule.components + d]
+        first = integers[rule.splits + 3 * d] + parent
         if integers[first] == integers[first + 1]:
             return False
     return True

@@ -48,13 +48,9 @@ class LoopArguments:
         self._numbers = numbers
         self._scores = [score.contiguous() for score in (*request.scores, *extra)]
         self._directions = {i: own.contiguous() for i, own in request.directions.items()}
-        self._counts = [
-            [
-                allocate((batch, *request.scores[i].shape[1:]), numbers.dtype)
-                for _ in range(numbers.parts)
-            ]
-            for i in request.wanted
-        ]
+        shapes = [(batch, *request.scores[i].shape[1:]) for i in request.wanted]
+        each_part = range(numbers.parts)
+        self._counts = [[allocate(shape, numbers.dtype) for _ in each_part] for shape in shapes]
         for parts in self._counts if zeroed else ():
             for part in parts:
                 part.zero_()

@@ -19,6 +19,7 @@ from torch import Tensor
 from tensorparse.dense.general.child_slots import ChildSlots
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, LevelStep
+from tensorparse.tensors.devices import is_capturing
 
 # The children of a plan's blocks are kept for its next use if they have no more splits than this,
 # padding included. The plans that were made first give theirs up when all together have more.
@@ -47,7 +48,7 @@ class ParentBlock(NamedTuple):
 def on_device(plan: ChartPlan, device: torch.device) -> "DevicePlan":
     if device not in plan.derived:
         plan.derived[device] = DevicePlan(plan, device)
-    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+    if is_capturing(device):
         _captured.add(plan.derived[device])
     return plan.derived[device]
 
@@ -175,6 +176,8 @@ class DevicePlan:
         return runs
 
     def _may_keep_children(self) -> bool:
+        if is_capturing(self.device):  # What a graph computes is not there until it is replayed.
+            return False
         if self not in _keeping and self._splits <= _SPLITS_KEPT:
             _keeping[self] = self._splits
             for other in list(_keeping):

@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
 from tensorparse.dense.general.blocks import on_device
-from tensorparse.dense.general.descent import LEFT, PARENT, RIGHT, RULE
 from tensorparse.dense.general.plan import ChartPlan
+from tensorparse.dense.general.top_down import LEFT, PARENT, RIGHT, RULE
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import normal_form
 from tensorparse.structures.production import Terminal
@@ -31,15 +31,12 @@ def goals_of(
     (root,) = plan.grammar.roots
     labels = plan.kinds[root.kind].labels
     slots = on_device(plan, chart.device).whole(root.kind, lengths)
-    items = (
-        plan.first_item[root.kind]
-        + slots[:, None] * labels
-        + torch.arange(labels, device=chart.device)
-    )
+    firsts = plan.first_item[root.kind] + slots[:, None] * labels
+    items = firsts + torch.arange(labels, device=chart.device)
     values = chart.gather(1, items)
-    return items, values if root.table is None else values + root.table.of(
-        scores[root.table.argument]
-    )[:, 0]
+    if root.table is not None:
+        values = values + root.table.of(scores[root.table.argument])[:, 0]
+    return items, values
 
 
 def parts_of(
@@ -49,16 +46,9 @@ def parts_of(
     parts: list[list[Tensor]] = [[walks.inferences[..., :0, 0]] for _ in range(arguments)]
     for number, rule in enumerate(plan.grammar.rules):
         if rule.table is not None:
-            kinds = zip(
-                (rule.parent, *rule.children),
-                (PARENT, LEFT, RIGHT),
-                rule.table.strides,
-                strict=False,
-            )
-            places = sum(
-                _decode(plan, kind, walks.inferences[..., field])[1] * step
-                for kind, field, step in kinds
-            )
+            fields = zip((rule.parent, *rule.children), (PARENT, LEFT, RIGHT), strict=False)
+            labels_used = [_decode(plan, kind, walks.inferences[..., i])[1] for kind, i in fields]
+            places = sum(x * step for x, step in zip(labels_used, rule.table.strides, strict=True))
             used = walks.inferences[..., RULE] == number
             parts[rule.table.argument].append(torch.where(used, places + rule.table.offset, -1))
     for root in plan.grammar.roots:
@@ -70,9 +60,8 @@ def parts_of(
             used = (items >= plan.first_item[number]) & (items < plan.first_item[number + 1])
             slots, labels = _decode(plan, number, items)
             places = on_device(plan, items.device).places(number)[slots.where(used, 0)]
-            parts[kind.scores].append(
-                (places * kind.scored_labels + labels % kind.scored_labels).where(used, -1)
-            )
+            places = places * kind.scored_labels + labels % kind.scored_labels
+            parts[kind.scores].append(places.where(used, -1))
     return [torch.cat(own, 2).where(walks.found[..., None], -1) for own in parts]
 
 
@@ -94,9 +83,7 @@ def multitrees(
         walks.found.tolist(), roots.tolist(), inferences, scores.tolist(), strict=True
     ):
         rows = zip(found, own_roots, own, totals, strict=True)
-        trees.append(
-            [builder.tree(root, steps, total) for real, root, steps, total in rows if real]
-        )
+        trees.append([builder.tree(*derivation) for real, *derivation in rows if real])
     return trees
 
 
@@ -115,14 +102,12 @@ class _TreeBuilder:
                     tuple(name if active else None for active in kind.fan_outs)
                     for name in range(kind.first_label, kind.first_label + kind.labels)
                 ]
-                self.labels.update(
-                    zip(own.tolist(), map(links.__getitem__, labels.tolist()), strict=True)
-                )
+                own_links = [links[label] for label in labels.tolist()]
+                self.labels.update(zip(own.tolist(), own_links, strict=True))
             if number in plan.leaves:
                 for item, scanned in zip(own.tolist(), _scanned(plan, number, slots), strict=True):
-                    self.leaves[item] = (
-                        scanned if kind.hidden else Multitree(self.labels[item], *scanned)
-                    )
+                    leaf = scanned if kind.hidden else Multitree(self.labels[item], *scanned)
+                    self.leaves[item] = leaf
         self.rules = [normal_form(rule.arrays, (0, 1)) for rule in plan.grammar.rules]
 
     def tree(self, root: int, inferences: np.ndarray, score: float) -> Multitree:

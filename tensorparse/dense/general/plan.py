@@ -201,9 +201,8 @@ class ChartPlan:
         splittable = []
         for rule, tables in zip(self.grammar.rules, self.splits, strict=False):
             rows = zip(extents[rule.parent], tables, strict=True)
-            splittable.append(
-                product([dspan_rows(e).widths[np.diff(t.first)[:-1] > 0] for e, t in rows])
-            )
+            widths_by_component = [dspan_rows(e).widths[np.diff(t.first)[:-1] > 0] for e, t in rows]
+            splittable.append(product(widths_by_component))
         of_rules = [np.zeros_like(widths) for widths in splittable]
         growing = True
         while growing:

@@ -278,9 +278,9 @@ class _ScaledChart:
             self._count_rule(operands.rule)
 
     def _count_rule(self, rule: int) -> None:
-        adjoints, pairs = (
-            concatenate(list(x)) for x in zip(*self._uncounted.pop(rule), strict=True)
-        )
+        uses = self._uncounted.pop(rule)
+        adjoints = concatenate([own for own, _ in uses])
+        pairs = concatenate([own for _, own in uses])
         counts = adjoints.permute(1, 2, 0) @ (pairs * (1 / self.range.large)).transpose(0, 1)
         key = "table", rule
         self.counts[key] = self.counts[key].add_(counts) if key in self.counts else counts

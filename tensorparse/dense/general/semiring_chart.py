@@ -109,9 +109,8 @@ class SemiringChart:
         for rule, _ in block.splits:
             pairs = self.pairs(rule, [next(remaining) for _ in self.plan.rules[rule].children])
             if ("table", rule) in used:
-                pairs = self._sum(
-                    self.semiring.times(pairs[:, :, None], used["table", rule][None]), 3
-                )
+                by_parent = self.semiring.times(pairs[:, :, None], used["table", rule][None])
+                pairs = self._sum(by_parent, 3)
             terms.append(pairs)
         scores = used.get(("items", block.kind))
         if block.kind in self.plan.leaves:

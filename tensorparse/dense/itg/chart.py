@@ -57,14 +57,12 @@ class _MatrixChart:
         self.batch, self.n, self.m = request.scores[0].shape
         numbers = self.batch * self.n * (8 * self.n + 24) * (self.m + 1) ** 2
         size = numbers * request.scores[0].element_size() * (1 + self.arithmetic.dual)
-        require_memory(
-            size, request.lengths.device, f"the ITG chart for {self.n} by {self.m} words"
-        )
+        what = f"the ITG chart for {self.n} by {self.m} words"
+        require_memory(size, request.lengths.device, what)
 
         scores = enumerate(request.scores)
-        self.factors = LeafScores(
-            *(self.arithmetic.exp(x, request.directions.get(i)) for i, x in scores)
-        )
+        factors = [self.arithmetic.exp(own, request.directions.get(i)) for i, own in scores]
+        self.factors = LeafScores(*factors)
         # A leaf is its source run times its `leaf_ends[last source word, B, target start, end]`.
         runs = linear(pad, self.factors.target_runs, (1, 0, 0, 1)) * self.range.large
         links = linear(pad, self.factors.links, (1, 0)).transpose(0, 1)
@@ -157,21 +155,16 @@ class _MatrixChart:
         lefts = slice(self.n - width + 1), slice(None), slice(width - 1)
         rights = slice(width - 1, None), slice(None), slice(1 - width, None)
         blocks = zip(tables, (lefts, rights, rights, lefts), strict=True)
-        return _Tables(
-            *(
-                table[block].view(-1, (width - 1) * (self.m + 1), self.m + 1)
-                for table, block in blocks
-            )
-        )
+        shape = -1, (width - 1) * (self.m + 1), self.m + 1
+        return _Tables(*(table[block].view(shape) for table, block in blocks))
 
     def _tops(self, tables: _Tables) -> Factors:
         """The items that start at the first word of both sides, by their last words."""
         return tables.any[0, :, :, 0, 1:]
 
     def _source_runs(self, width: int) -> Factors:
-        return linear(
-            rearrange, self.factors.source_runs.diagonal(width - 1, 1, 2), "b start -> start b 1 1"
-        )
+        runs = self.factors.source_runs.diagonal(width - 1, 1, 2)
+        return linear(rearrange, runs, "b start -> start b 1 1")
 
     def _small(self, large: Factors) -> Factors:
         small = large * (1 / self.range.large)

@@ -36,19 +36,17 @@ def alignment_sums(kernel: LinkedKernel, request: Request) -> ScaledSums:
     scores, leaves, excess, outside = guarded(scores, bounds)
     directions = _directions(request, scores)
     nodes = bool({3, 4} & set(request.wanted))
+    leaf_directions = directions.leaves() if directions else ()
     of_leaves = request._replace(
         scores=tuple(own.clamp(max=-bounds.log_floor).to(links.dtype) for own in leaves),
-        directions=dict(enumerate(x.to(links.dtype) for x in directions.leaves()))
-        if directions
-        else {},
+        directions={i: own.to(links.dtype) for i, own in enumerate(leaf_directions)},
         wanted=tuple(range(_ORIENTATIONS + nodes)) if request.wanted else (),
     )
     linked = kernel(of_leaves, excess, outside)
 
     total = linked.total.to(wide.dtype)
-    shift = torch.maximum(value_of(total).log() + scores.root, scores.empty()).nan_to_num(
-        neginf=0.0
-    )
+    shift = torch.maximum(value_of(total).log() + scores.root, scores.empty())
+    shift = shift.nan_to_num(neginf=0.0)
     with_links = total * wide.exp((scores.root - shift).clamp(max=-bounds.log_floor), None)
     without = wide.exp(scores.empty() - shift, directions.empty() if directions else None)
     total = with_links + without

@@ -1,4 +1,4 @@
-"""Derivations out of a filled chart, from the goal down, for the whole batch at once.
+"""The descent: derivations out of a filled chart, from the goal down, for a whole batch at once.
 
 A partial derivation is a stack of items that are still to be expanded, and the chart gives the
 exact value of its completions. So drawing each expansion in proportion to its inside value gives

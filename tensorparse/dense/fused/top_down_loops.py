@@ -1,4 +1,4 @@
-"""The descent through a chart in fused loops. `dense.general.descent` computes the same.
+"""The descent through a chart in fused loops. `dense.general.top_down` computes the same.
 
 The stacks of all the derivations of one input are linked lists in one pool of `links`.
 """
@@ -81,22 +81,15 @@ def descend_charts(
                         option = _draw(arena, options, count, best, draws[sentence, own, step])
                         _choose(new[own], expansions, columns, option, own, loss)
                     for option in range(0 if len(draws) else count):
-                        if loss + (best - options[option]) < new[heap[0]].loss:
-                            _choose(
-                                new[heap[0]],
-                                expansions,
-                                columns,
-                                option,
-                                own,
-                                loss + (best - options[option]),
-                            )
+                        total = loss + (best - options[option])
+                        if total < new[heap[0]].loss:
+                            _choose(new[heap[0]], expansions, columns, option, own, total)
                             _sift(new, heap, k)
             growing = False
             for own in range(k):
                 if new[own].loss < math.inf:
-                    used = _push_children(
-                        new[own], old[new[own].source].stack, expansions, links, used
-                    )
+                    stack = old[new[own].source].stack
+                    used = _push_children(new[own], stack, expansions, links, used)
                     growing |= new[own].stack >= 0
             step += 1
 
@@ -134,16 +127,9 @@ def _list_options(
         right_step = own.right_step
         choices = own.right_choices
         for split in range(list_splits(lists, rule, slot)):
-            left = (
-                rule.left.first_item
-                + lists.lefts[split] * rule.left.labels
-                + label * own.same_labels
-            )
-            right = (
-                rule.right.first_item
-                + lists.rights[split] * rule.right.labels
-                + label * own.same_labels
-            )
+            same = label * own.same_labels
+            left = rule.left.first_item + lists.lefts[split] * rule.left.labels + same
+            right = rule.right.first_item + lists.rights[split] * rule.right.labels + same
             to = columns[column]
             to.rule, to.left, to.right, to.first = number, left, right, count
             column += 1
@@ -162,9 +148,8 @@ def _list_options(
 def _largest(arena: Any, options: Any, count: int) -> float:
     best = v.no_values(arena)
     for at in range(0, count, v.lanes(arena)):
-        best = v.larger_values(
-            arena, best, v.read_scores(arena, v.address_of(arena, options), at, count - at)
-        )
+        scores = v.read_scores(arena, v.address_of(arena, options), at, count - at)
+        best = v.larger_values(arena, best, scores)
     return v.largest_lane(arena, best)
 
 
@@ -173,9 +158,8 @@ def _draw(arena: Any, options: Any, count: int, best: float, uniform: float) -> 
     """Choose an option in proportion to its weight. The weights replace the scores."""
     sums, address = v.zero(arena), v.address_of(arena, options)
     for at in range(0, count, v.lanes(arena)):
-        weights = v.factors_of(
-            arena, v.read_scores(arena, address, at, count - at), best, 0.0, 0, 0, 0
-        )
+        scores = v.read_scores(arena, address, at, count - at)
+        weights = v.factors_of(arena, scores, best, 0.0, 0, 0, 0)
         v.write_counts(arena, address, 0, at, count - at, weights)
         sums = v.plus(arena, sums, weights)
     rest = (1 - uniform) * v.first_value(arena, v.total(arena, sums))

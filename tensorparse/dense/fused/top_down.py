@@ -6,19 +6,19 @@ from torch import Tensor
 
 from tensorparse.dense.fused.arena import Arena, NumberFormat, lane_choices
 from tensorparse.dense.fused.compiler import Pointer
-from tensorparse.dense.fused.descent_loops import (
+from tensorparse.dense.fused.layout import arena_layout
+from tensorparse.dense.fused.tensors import BRIEF_WORK
+from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
+from tensorparse.dense.fused.top_down_loops import (
     COLUMN,
     EXPANSION,
     HYPOTHESIS,
     LINK,
     descend_charts,
 )
-from tensorparse.dense.fused.layout import arena_layout
-from tensorparse.dense.fused.tensors import BRIEF_WORK
-from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
-from tensorparse.dense.general.descent import Descent, Walks
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, describe_chart
+from tensorparse.dense.general.top_down import Descent, Walks
 from tensorparse.tensors.memory import require_memory
 
 # What scoring one option costs, in multiply-adds.
@@ -41,11 +41,9 @@ def descend(plan: ChartPlan, descent: Descent) -> Walks:
     expansions = _expansions(plan, scores)
     charts = descent.chart.double().contiguous().numpy()
     roots = descent.roots.contiguous().numpy()
-    draws = (
-        np.empty((0, 0, 0))
-        if descent.draws is None
-        else descent.draws.double().contiguous().numpy()
-    )
+    draws = np.empty((0, 0, 0))
+    if descent.draws is not None:
+        draws = descent.draws.double().contiguous().numpy()
     goals = np.zeros((batch, k), np.int64)
     losses = descent.losses.double().numpy().copy()
     inferences = np.full((batch, k, steps, 4), -1)
