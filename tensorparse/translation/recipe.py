@@ -37,6 +37,8 @@ from tensorparse.translation.tuning_decoder import TuningDecoder
 from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 _TREES_AT_ONCE = 500
+#: Of Model 1, the HMM and the ITG. T3 parses every pair, and doing so in T1 too gains nothing.
+_ALIGNER_PASSES = 2, 4, 0
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,7 @@ class Recipe:
         limits, text_name = Limits(), fingerprint(text)
         name = fingerprint([text_name, limits, iterations, *(treebank or ())])
         began: float | None = time.monotonic()
-        checkpoint = self.files.checkpoint("aligner", text_name).path
-        aligner = PivotAligner.train(
-            text, device=self.device, progress=self.progress, checkpoint=checkpoint
-        )
+        aligner = self._word_models(text, text_name)
         self._done(f"T1: word-to-word models from {len(text):,} lines", began)
 
         if (fragments := self._saved_fragments(name)) is not None:
@@ -121,6 +120,16 @@ class Recipe:
         weights = [round(weight, 6) for weight in history[passes].tolist()]
         tuned = dict(zip(decoder.feature_names, weights, strict=True))
         return replace(model, weights=model.weights | {direction: tuned})
+
+    def _word_models(self, text: NumberedText, text_name: str) -> PivotAligner:
+        name, settings = fingerprint([text_name, _ALIGNER_PASSES]), {"passes": _ALIGNER_PASSES}
+        if any(gather(any(self.files.folder.glob(f"aligner-{text_name}.*")))):
+            # Version 1 took the aligner's own default, and its run goes on as it began.
+            name, settings = text_name, {}
+        checkpoint = self.files.checkpoint("aligner", name).path
+        return PivotAligner.train(
+            text, device=self.device, progress=self.progress, checkpoint=checkpoint, **settings
+        )
 
     def _saved_fragments(self, name: str) -> Fragments | None:
         if (saved := self.files.saved_columns("fragment-columns", name)) is not None:

@@ -43,6 +43,11 @@ class FormPairCounts:
         wanted = sources[:, :, None] * self.columns + targets[:, None, :]
         return look_up(self.keys, self.counts, wanted)
 
+    def prepare(self, cells: int) -> None:
+        """Build now what `find` will need for so many pairs of words."""
+        if is_fused(self.keys.device, cells):
+            _ = self._hash_rows
+
     @cached_property
     def _hash_rows(self) -> tuple[Tensor, Tensor, Tensor]:
         """A hash table for each source form, so that a word's look-ups stay close together.

@@ -21,6 +21,7 @@ from tensorparse.alignment.words.form_pairs import FormPairCounts
 from tensorparse.alignment.words.vocabulary import LEVELS, StemmedVocabulary
 from tensorparse.errors import InputError
 from tensorparse.formats.text import normalize
+from tensorparse.runtime.threads import map_in_threads
 from tensorparse.tensors.keyed_sums import sum_by_key
 from tensorparse.tensors.ragged import Groups, number_rows, sum_by, where_true
 
@@ -135,9 +136,13 @@ class Lexicon:
             backward *= (SMOOTHING / (table.target_totals.take(f) + SMOOTHING))[:, None, :]
         return LinkRatios(forward, backward)
 
+    def _prepare(self, cells: int) -> None:
+        for table in self._tables:
+            table.prepare(cells)
+
     @cached_property
     def _tables(self) -> list[FormPairCounts]:
-        return [self._table(level) for level in range(LEVELS)]
+        return list(map_in_threads(self._table, range(LEVELS), self.counts.device))
 
     def _table(self, level: int) -> FormPairCounts:
         rows, columns = self.source.size(level), self.target.size(level)
@@ -160,11 +165,14 @@ class TextLexicon:
         self.lexicon, self.text = lexicon, text
         self.source_forms = lexicon.source.find(text.source)
         self.target_forms = lexicon.target.find(text.target)
+        # Batches run side by side, so what they share is built before any of them starts.
+        self.likeness = text.likeness
+        lexicon._prepare(int(text.lengths.prod(1).sum()))
 
     def ratios(self, batch: PairBatch, grades: Int[Tensor, "B N M"] | None = None) -> LinkRatios:
         """The ratios that links are chosen by: spelling included, and zero in the padding."""
         if grades is None:
-            grades = self.text.likeness.grades(batch.source, batch.target)
+            grades = self.likeness.grades(batch.source, batch.target)
         likeness = self.lexicon.likeness.index_select(0, grades.flatten()).view(grades.shape)
         weights = likeness * batch.mask
         if not len(self.lexicon.counts):

@@ -21,6 +21,7 @@ from tensorparse.alignment.words.model import AlignmentModel, Directions
 from tensorparse.errors import TensorParseWarning
 from tensorparse.runtime.processes import gather, is_first_process, process_count, shard
 from tensorparse.runtime.progress import progress_bar
+from tensorparse.runtime.threads import map_in_threads
 
 #: From a batch and its two directions: the chosen links, and the probability of every link.
 LinkRule = Callable[[Directions, PairBatch], tuple[Bool[Tensor, "B N M"], Float[Tensor, "B N M"]]]
@@ -101,13 +102,18 @@ class Linker:
     def _windows(self, choose: LinkRule, title: str) -> Iterator[FoundLinks]:
         lexicon = TextLexicon(self.model.lexicon, self.text)
         pairs = len(self.text) // (process_count() if self.shared else 1)
+
+        def links_of(batch: PairBatch) -> BatchLinks:
+            directions = self.model.markov(lexicon.ratios(batch), batch)
+            return _batch_links(batch, directions, *choose(directions, batch))
+
         with progress_bar(self.progress, title, pairs, "pairs") as bar:
             for lines in self.text.windows:
                 batches, found = self.text.batches(lines), []
-                for batch in shard(batches) if self.shared else batches:
-                    directions = self.model.markov(lexicon.ratios(batch), batch)
-                    found.append(_batch_links(batch, directions, *choose(directions, batch)))
-                    bar.update(len(batch.pairs))
+                own = shard(batches) if self.shared else batches
+                for links in map_in_threads(links_of, own, self.text.device):
+                    found.append(links)
+                    bar.update(len(links.lines))
                 if self.shared:
                     found = [links for share in gather(found) for links in share]
                 yield FoundLinks.join(

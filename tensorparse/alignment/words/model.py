@@ -18,14 +18,18 @@ from tensorparse.alignment.words.directional import (
 )
 from tensorparse.alignment.words.lexicon import Lexicon, LinkRatios, TextLexicon
 from tensorparse.alignment.words.pieces import cut_into_pieces
+from tensorparse.dense.kernels import redoing_silently
 from tensorparse.distributions.derivations import gradients
 from tensorparse.distributions.itg import ITG
 
 #: Where EM starts, for each grade of spelling likeness: words that are alike are likelier links.
 FIRST_LIKENESS = (1.0, 1, 1, 1, 1, 2, 5, 20, 50, 100, 5, 100)
 #: A link's score is kept within this many nats of no link, which float32 charts can hold.
-_SCORE_RANGE = 20.0
-#: The cells of a piece that is left whole, and the expected links that a cut may lose.
+_HIGHEST_SCORE = 20.0
+#: A link whose odds against no link are under about 1 in 1,000 is ruled out before parsing.
+_LEAST_SCORE = -7.0
+#: The cells of a piece that is left whole, the expected links that a cut may lose, and the cells
+#: above which a piece is cut whatever that loses.
 CUTTING = 36, 0.3, 144
 
 
@@ -57,11 +61,13 @@ class Directions(NamedTuple):
 
         Each takes the mean of its odds with and without the neighbours' say. A hidden Markov model
         would rather drop a word than follow it far, which the ITG can do with one inversion.
+        Hopeless links get -inf, and the chart skips the cells that this leaves empty.
         """
         forward, backward = (
             (c.links / c.nulls.clamp(min=1e-15)[:, None] + c.free_odds) / 2 for c in self
         )
-        return (forward * backward.mT).log().clamp(-_SCORE_RANGE, _SCORE_RANGE)
+        scores = (forward * backward.mT).log_().clamp_(max=_HIGHEST_SCORE)
+        return scores.masked_fill_(scores < _LEAST_SCORE, -torch.inf)
 
 
 class LinkEvidence(NamedTuple):
@@ -127,6 +133,7 @@ class AlignmentModel:
         nulls = torch.zeros_like(scores[:, :, 0]), torch.zeros_like(scores[:, 0])
         return ITG(scores, *nulls, lengths, straight=straight, inverted=inverted)
 
+    @redoing_silently()
     def inside_outside(
         self, directions: Directions, batch: PairBatch, max_length: int
     ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "2"]]:
@@ -147,6 +154,7 @@ class AlignmentModel:
         links[parsed] = parsed_links
         return links, nodes
 
+    @redoing_silently()
     def viterbi(self, directions: Directions, batch: PairBatch) -> Bool[Tensor, "B N M"]:
         """The links of the ITG's best derivation."""
 

@@ -14,11 +14,14 @@ from torch.nn.functional import pad
 
 from tensorparse.alignment.words.bitext import cell_mask, length_buckets
 from tensorparse.alignment.words.fusing import is_fused
+from tensorparse.tensors.ragged import where_true
 
 #: By default, a piece of more cells than this is cut whatever that loses.
 LARGE = 28 * 28
 #: The cells in one batch of pieces, padding included.
 _CELLS_AT_ONCE = 2**17
+#: A piece shares batches with those whose longer side lies between the same two of these.
+_SIZE_CLASSES = 4, 6, 9, 14, 28
 _UNITS_PER_LINK = 2**14
 
 
@@ -38,12 +41,23 @@ class Pieces:
 
         A cell is an index into a flattened `[B, rows, columns]` tensor.
         """
-        sizes = _sizes(self.boxes)
-        for bucket in length_buckets(sizes, _CELLS_AT_ONCE):
-            boxes, lengths = self.boxes[bucket], sizes[bucket]
-            n, m = lengths.amax(0).tolist()
-            pair, i, j = _grid(boxes, n, m, boxes[:, 3:] - 1)
-            yield lengths, (pair * rows + i) * columns + j, cell_mask(lengths, n, m)
+        pair, top, left, _, _ = self.boxes.unbind(1)
+        corners = (pair * rows + top) * columns + left
+        # The ITG treats its two sides alike, so each piece is turned to have its longer side last.
+        sizes, sides = _sizes(self.boxes).sort(dim=1, stable=True)
+        strides = sizes.new_tensor([columns, 1])[sides]
+        classes = (sizes[:, 1:] > sizes.new_tensor(_SIZE_CLASSES)).sum(1)
+        for number in classes.unique().tolist():
+            alike = where_true(classes == number)
+            for bucket in length_buckets(sizes[alike], _CELLS_AT_ONCE):
+                own = alike[bucket]
+                lengths = sizes[own]
+                n, m = lengths.amax(0).tolist()
+                # Padding repeats the last word.
+                steps = torch.arange(m, device=sizes.device).minimum(lengths[:, :, None] - 1)
+                down, across = (steps * strides[own, :, None]).unbind(1)
+                cells = corners[own, None, None] + down[:, :n, None] + across[:, None, :]
+                yield lengths, cells, cell_mask(lengths, n, m)
 
 
 def cut_into_pieces(

@@ -6,11 +6,11 @@ and adds up only the links that are likely enough to matter.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, Literal
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from tensorparse.alignment.words.bitext import Bitext, PairBatch
@@ -31,7 +31,8 @@ from tensorparse.runtime.processes import (
     sum_tables_across_processes,
 )
 from tensorparse.runtime.progress import progress_bar
-from tensorparse.tensors.keyed_sums import KeyedSums
+from tensorparse.runtime.threads import map_in_threads
+from tensorparse.tensors.keyed_sums import KeyedSums, sum_by_key
 from tensorparse.tensors.ragged import sum_by, where_true
 
 TrainingStage = Literal["Model 1", "HMM", "ITG"]
@@ -64,14 +65,22 @@ class TrainingText:
     @cached_property
     def chance_votes(self) -> Float[Tensor, " grades"]:
         """The votes for each grade of likeness, from all pairs of words that share a line."""
+        likeness = self.text.likeness
+
+        def of_batch(batch: PairBatch) -> Tensor:
+            grades, votes = likeness.grades(batch.source, batch.target), self.votes(batch)
+            return sum_by(grades.flatten().long(), (votes * batch.mask).flatten().double(), GRADES)
+
         totals = self.source_votes.new_zeros(GRADES, dtype=torch.float64)
-        for batch in self.own_batches():
-            grades = self.text.likeness.grades(batch.source, batch.target)
-            sources, targets = self.source_votes[batch.source], self.target_votes[batch.target]
-            votes = torch.minimum(sources[:, :, None], targets[:, None, :]) * batch.mask
-            totals += sum_by(grades.flatten().long(), votes.flatten().double(), GRADES)
+        for votes in map_in_threads(of_batch, self.own_batches(), self.text.device):
+            totals += votes
         sum_across_processes(totals)
         return totals
+
+    def votes(self, batch: PairBatch) -> Float[Tensor, "B N M"]:
+        """What each pair of words counts for in learning the worth of spelling."""
+        sources, targets = self.source_votes[batch.source], self.target_votes[batch.target]
+        return torch.minimum(sources[:, :, None], targets[:, None, :])
 
 
 def train_model(
@@ -110,21 +119,10 @@ def reestimate(
     counts = _PassTotals(training_text)
     # This copy's tables for look-up are freed before the new counts are merged.
     lexicon = TextLexicon(replace(model.lexicon), text)
-    for batch in training_text.own_batches(title):
-        grades = text.likeness.grades(batch.source, batch.target)
-        ratios = lexicon.ratios(batch, grades)
-        directions = (model.diagonal if stage == "Model 1" else model.markov)(ratios, batch)
-        counts.jumps += torch.stack([choices.jumps for choices in directions])
-        if stage == "ITG":
-            links, nodes = model.inside_outside(directions, batch, max_length)
-            counts.nodes += nodes
-        elif stage == "HMM":
-            # On its own, the HMM would forget the pairs of words that always stand far apart.
-            links = directions.agreed.add_(directions.agreed_freely).div_(2)
-        else:
-            links = directions.agreed
-        counts.add_links(batch, links, grades)
-    del lexicon
+    count = partial(_count, model, lexicon, training_text, stage, max_length)
+    for found in map_in_threads(count, training_text.own_batches(title), text.device):
+        counts.add(found)
+    del lexicon, count
     counts.sum_across_processes()
 
     words = text.lengths.sum(0).clamp(min=1).to(text.device)
@@ -136,6 +134,56 @@ def reestimate(
     )
 
 
+class _BatchCounts(NamedTuple):
+    """One batch's part of `_PassTotals`."""
+
+    jumps: Float[Tensor, "2 jumps"]
+    nodes: Float[Tensor, "2"]
+    linked_votes: Float[Tensor, " grades"]
+    keys: Int[Tensor, " entries"]
+    """Source word * target vocabulary + target word."""
+    posteriors: Float[Tensor, " entries"]
+    squares: Float[Tensor, " entries"]
+
+
+def _count(
+    model: AlignmentModel,
+    lexicon: TextLexicon,
+    training_text: TrainingText,
+    stage: TrainingStage,
+    max_length: int,
+    batch: PairBatch,
+) -> _BatchCounts:
+    grades = lexicon.likeness.grades(batch.source, batch.target)
+    ratios = lexicon.ratios(batch, grades)
+    directions = (model.diagonal if stage == "Model 1" else model.markov)(ratios, batch)
+    nodes = model.orientations.new_zeros(2)
+    if stage == "ITG":
+        links, nodes = model.inside_outside(directions, batch, max_length)
+    elif stage == "HMM":
+        # On its own, the HMM would forget the pairs of words that always stand far apart.
+        links = directions.agreed.add_(directions.agreed_freely).div_(2)
+    else:
+        links = directions.agreed
+
+    # Before anything is learned, a link's posterior is about 1 / (n m). Rare words need those.
+    least = (0.25 / batch.lengths.prod(1).float()).clamp(max=SMALLEST_COUNT)
+    counted = where_true((links >= least[:, None, None]).flatten())
+
+    def of_counted(values: Tensor) -> Tensor:
+        return values.flatten().index_select(0, counted)
+
+    posteriors = of_counted(links).double()
+    votes = posteriors * of_counted(training_text.votes(batch))
+    keys = batch.source[:, :, None] * len(training_text.text.target) + batch.target[:, None, :]
+    return _BatchCounts(
+        torch.stack([choices.jumps for choices in directions]),
+        nodes,
+        sum_by(of_counted(grades).long(), votes, GRADES),
+        *sum_by_key(of_counted(keys), posteriors, posteriors.square()),
+    )
+
+
 class _PassTotals:
     """What a pass adds up. In float64, the number of processes hardly shows."""
 
@@ -144,26 +192,14 @@ class _PassTotals:
         zeros = training_text.source_votes.double().new_zeros
         self.jumps, self.nodes, self.links = zeros(2, 2 * LONGEST_JUMP + 1), zeros(2), zeros(1)
         self.linked_votes = zeros(GRADES)
-        # The posteriors and their squares, by source word * target vocabulary + target word.
         self.word_pairs = KeyedSums(2, self.text.device)
 
-    def add_links(self, batch: PairBatch, links: Float[Tensor, "B N M"], grades: Tensor) -> None:
-        # Before anything is learned, a link's posterior is about 1 / (n m). Rare words need those.
-        least = (0.25 / batch.lengths.prod(1).float()).clamp(max=SMALLEST_COUNT)
-        counted = links >= least[:, None, None]
-        cells = where_true(counted.flatten())
-        posteriors = links.flatten().index_select(0, cells).double()
-        keys = batch.source[:, :, None] * len(self.text.target) + batch.target[:, None, :]
-        self.word_pairs.add(keys.flatten().index_select(0, cells), posteriors, posteriors.square())
-        self.links += posteriors.sum()
-
-        sources = self.training_text.source_votes[batch.source]
-        targets = self.training_text.target_votes[batch.target]
-        votes = (
-            torch.minimum(sources[:, :, None], targets[:, None, :]).flatten().index_select(0, cells)
-        )
-        own_grades = grades.flatten().index_select(0, cells).long()
-        self.linked_votes += sum_by(own_grades, posteriors * votes, GRADES)
+    def add(self, found: _BatchCounts) -> None:
+        self.jumps += found.jumps
+        self.nodes += found.nodes
+        self.links += found.posteriors.sum()
+        self.linked_votes += found.linked_votes
+        self.word_pairs.add(found.keys, found.posteriors, found.squares)
 
     def sum_across_processes(self) -> None:
         sum_across_processes(self.jumps, self.nodes, self.links, self.linked_votes)

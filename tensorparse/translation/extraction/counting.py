@@ -10,9 +10,11 @@ Finding a block's occurrences again costs less than storing them, so each pass d
 Those rows are then merged, into a table that is sorted by the first component's side.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise, permutations
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -20,6 +22,7 @@ from torch import Tensor
 
 from tensorparse.runtime.processes import gather, process_count, shard
 from tensorparse.runtime.progress import progress_bar
+from tensorparse.runtime.threads import map_in_threads
 from tensorparse.tensors.keyed_sums import count_keys, sum_by_key
 from tensorparse.tensors.ragged import sum_by, where_true
 from tensorparse.translation.extraction.distant_links import DistantLinks
@@ -40,6 +43,9 @@ from tensorparse.translation.extraction.sorted_runs import (
     SortedRuns,
     join_column,
 )
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 #: The words of a block, in all components, and the most blocks in a run.
 BLOCK_WORDS, RUN_BLOCKS = 2**14, 8
@@ -81,7 +87,10 @@ class FragmentCounter:
             repeated = self._totals(counts, run)
             sides = [self._totals(totals, run) for totals in side_counts]
             weighings = self._weighings_of(run)[:iterations]
-            found = [self._rows(block, repeated, sides, weighings) for block in blocks]
+            of_block = partial(
+                self._rows, repeated=repeated, repeated_sides=sides, weighings=weighings
+            )
+            found = self._of_each(blocks, of_block)
             rows.write(run, {name: join_column(found, name) for name in found[0]})
         merge_fragments(rows, self.corpus.components, self.folder, path)
 
@@ -91,10 +100,10 @@ class FragmentCounter:
         tables = [CorpusTotals(self.folder, name, len(self.runs), least=1) for name in names]
         occurrences = 0
         for run, blocks in self._own_runs("counts"):
-            found = [[block.identities, *map(block.side_keys, components)] for block in blocks]
+            found = self._of_each(blocks, lambda x: [x.identities, *map(x.side_keys, components)])
             occurrences += sum(len(identities) for identities, *_ in found)
-            for table, parts in zip(tables, zip(*found, strict=True), strict=True):
-                keys, counts = count_keys(torch.cat(parts))
+            counted = self._in_threads(_count_all, zip(*found, strict=True))
+            for table, (keys, counts) in zip(tables, counted, strict=True):
                 table.give(run, keys, counts.int())
         for table in tables:
             table.add_up()
@@ -106,25 +115,30 @@ class FragmentCounter:
         table = CorpusTotals(self.folder, f"uses-{iteration}", len(self.runs), least=0)
         all_uses = 0.0
         for run, blocks in self._own_runs(f"T5, iteration {iteration}"):
-            weighings = self._weighings_of(run)
-            found = [(block.identities, _uses(block, weighings).double()) for block in blocks]
+            found = self._of_each(blocks, partial(_keyed_uses, self._weighings_of(run)))
             keys, uses = sum_by_key(*map(torch.cat, zip(*found, strict=True)))
             table.give(run, keys, uses)
             all_uses += float(uses.sum())
         table.add_up()
         self._weighings.append((table, sum(gather(all_uses))))
 
-    def _own_runs(self, title: str) -> Iterator[tuple[int, Iterator[Occurrences]]]:
+    def _own_runs(self, title: str) -> Iterator[tuple[int, list[range]]]:
         own = list(shard(enumerate(self.runs)))
         lines = sum(len(block) for _, blocks in own for block in blocks)
         with progress_bar(self.progress, title, lines, "lines") as bar:
             for run, blocks in own:
-                yield run, map(self._occurrences, blocks)
+                yield run, blocks
                 bar.update(sum(map(len, blocks)))
 
-    def _occurrences(self, lines: range) -> Occurrences:
-        block = self.distant_links.added_to(self.corpus.block(lines))
-        return Occurrences(Multiforest(block, self.limits))
+    def _of_each(self, blocks: list[range], work: Callable[[Occurrences], R]) -> list[R]:
+        def of_block(lines: range) -> R:
+            block = self.distant_links.added_to(self.corpus.block(lines))
+            return work(Occurrences(Multiforest(block, self.limits)))
+
+        return self._in_threads(of_block, blocks)
+
+    def _in_threads(self, work: Callable[[T], R], inputs: Iterable[T]) -> list[R]:
+        return list(map_in_threads(work, inputs, self.corpus.device))
 
     def _totals(self, table: CorpusTotals, run: int) -> _Totals:
         keys, totals = table.of(run)
@@ -179,6 +193,14 @@ def _runs(blocks: list[range]) -> list[list[range]]:
     count = min(rounds * process_count(), len(blocks))
     bounds = [len(blocks) * run // count for run in range(count + 1)]
     return [blocks[start:stop] for start, stop in pairwise(bounds)]
+
+
+def _count_all(parts: Sequence[Tensor]) -> tuple[Int[Tensor, " keys"], Int[Tensor, " keys"]]:
+    return count_keys(torch.cat(list(parts)))
+
+
+def _keyed_uses(weighings: list[tuple[_Totals, float]], found: Occurrences) -> _Totals:
+    return found.identities, _uses(found, weighings).double()
 
 
 def _is_plain(found: Occurrences) -> Bool[Tensor, " occurrence"]:

@@ -19,8 +19,7 @@ _SUM = "sum of "
 
 def merge_fragments(rows: SortedRuns, components: int, folder: Path, path: Path) -> None:
     """Write the table to `path`. Every process must call this, and the first writes the file."""
-    for partition, runs in rows.own_partitions():
-        write_columns(folder / f"table.{partition}", _merged(runs))
+    rows.merge(lambda partition, runs: write_columns(folder / f"table.{partition}", _merged(runs)))
     parts = [folder / f"table.{partition}" for partition in range(rows.partitions)]
     columns = _joined(parts)
     for component in range(1, components):
@@ -58,10 +57,13 @@ def _index(parts: list[Path], component: int, folder: Path) -> list[Path]:
         rows = torch.arange(starts[run], starts[run + 1], dtype=row_type, device="cpu")
         keys = open_columns(parts[run])[f"key_{component}"][:]
         runs.write(run, {keys_name: keys, rows_name: rows})
-    for partition, found in runs.own_partitions():
+
+    def write_index(partition: int, found: list[NamedColumns]) -> None:
         keys, order = sort_keys(join_column(found, keys_name))
         index = {keys_name: keys, rows_name: join_column(found, rows_name).index_select(0, order)}
         write_columns(folder / f"index-{component}.{partition}", index)
+
+    runs.merge(write_index)
     return [folder / f"index-{component}.{partition}" for partition in range(runs.partitions)]
 
 

@@ -4,7 +4,7 @@ Each *run* of the corpus writes one file. Since hashes are spread evenly, equal 
 about equally many rows. So the files are merged one such *partition* at a time, in any process.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tensorparse.formats.disk_columns import open_columns, search_column, write_columns
 from tensorparse.runtime.processes import gather, process_count, shard, wait_for_all
+from tensorparse.runtime.threads import map_in_threads
 from tensorparse.tensors.ordering import sort_keys
 from tensorparse.tensors.ragged import starts_run, sum_by, where_true
 
@@ -21,6 +22,7 @@ NamedColumns = dict[str, Tensor]
 
 #: A partition holds about this many bytes.
 PARTITION_BYTES = 2**25
+_CPU = torch.device("cpu")
 
 
 class SortedRuns:
@@ -35,19 +37,25 @@ class SortedRuns:
         """Keep the rows of one run. Those with equal keys stay in their order."""
         if not in_order:
             _, order = sort_keys(columns[self.key])
-            columns = {name: column.index_select(0, order) for name, column in columns.items()}
+            sorted_columns = map_in_threads(
+                lambda x: x.index_select(0, order), columns.values(), _CPU
+            )
+            columns = dict(zip(columns, sorted_columns, strict=True))
         write_columns(self.paths[run], columns)
 
-    def own_partitions(self) -> Iterator[tuple[int, list[NamedColumns]]]:
-        """This process's partitions: the number of each, and its rows from each run.
+    def merge(self, work: Callable[[int, list[NamedColumns]], object]) -> None:
+        """Call `work` with the number of each partition of this process, and its rows from each run.
 
-        Every process must call this, after it has written its runs, and must go on to the end.
+        Every process must call this, after it has written its runs.
         """
         wait_for_all()
         size = gather(sum(path.stat().st_size for path in self.paths))[0]
         self.partitions = (size // (PARTITION_BYTES * process_count()) + 1) * process_count()
-        for partition in shard(range(self.partitions)):
-            yield partition, [self._read(path, partition) for path in self.paths]
+
+        def on_partition(partition: int) -> None:
+            work(partition, [self._read(path, partition) for path in self.paths])
+
+        list(map_in_threads(on_partition, shard(range(self.partitions)), _CPU))
         wait_for_all()
         for path in shard(self.paths):
             path.unlink()
@@ -81,7 +89,8 @@ class CorpusTotals:
 
     def add_up(self) -> None:
         """Every process must call this, once all of its runs have given their sums."""
-        for partition, runs in self._sums.own_partitions():
+
+        def add(partition: int, runs: list[NamedColumns]) -> None:
             keys, sums = (join_column(runs, name) for name in ("key", "sum"))
             ordered, order = sort_keys(keys)
             group = starts_run(ordered).cumsum(0).sub_(1)
@@ -92,6 +101,8 @@ class CorpusTotals:
             offsets = torch.searchsorted(kept, ends)
             columns = {"key": keys[kept], "total": totals[kept], "offsets": offsets}
             write_columns(self._path(partition), columns)
+
+        self._sums.merge(add)
 
     def of(self, run: int) -> tuple[Int[Tensor, " keys"], Float[Tensor, " keys"]]:
         """Those of a run's keys whose totals are above `least`, in order, and the totals."""
