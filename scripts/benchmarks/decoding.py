@@ -1,12 +1,10 @@
 """Language models beside lmplz's, and the decoder beside cdec on hiero-bn-en."""
 
-import subprocess
-import sys
-import time
+from functools import partial
 from pathlib import Path
 
 import torch
-from measure import arguments, report, seconds
+from measure import arguments, command, once, report, seconds
 
 import tensorparse as tp
 from tensorparse.formats.text import read_lines
@@ -15,12 +13,9 @@ from tensorparse.formats.text import read_lines
 def language_models(data: Path, device: torch.device) -> None:
     for corpus, side, lmplz in ("multi30k", "de", 53.8), ("tanaka", "en", 21.9):
         text = list(read_lines(data / corpus / f"train.{side}.gz"))
-        start = time.perf_counter()
-        model = tp.LanguageModel.train(text, order=4, device=device)
-        report(
-            f"{corpus} {side}: estimating a 4-gram model", f"{time.perf_counter() - start:.2f} s"
-        )
-        perplexity = model.perplexity(read_lines(data / corpus / f"test.{side}"))
+        run = once(partial(tp.LanguageModel.train, text, order=4, device=device), device)
+        report(f"{corpus} {side}: estimating a 4-gram model", f"{run.seconds:.2f} s")
+        perplexity = run.result.perplexity(read_lines(data / corpus / f"test.{side}"))
         report(f"{corpus} {side}: perplexity on test", f"{perplexity:.2f}", f"{lmplz} within 1%")
 
 
@@ -35,22 +30,20 @@ def score_of(line: str) -> float:
 
 
 def whole_process(folder: Path, device: torch.device) -> None:
-    command = [sys.executable, "-m", "tensorparse", "translate", folder / "grammar.gz"]
-    command += [folder / "source.txt", "--weights", folder / "weights", "--glue", "--pass-through"]
-    command += ["--max-span", "10", "--lm", folder / "lm.arpa.gz", "--scores", f"--device={device}"]
-    start = time.perf_counter()
-    output = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    report("hiero-bn-en: the whole process", f"{time.perf_counter() - start:.1f} s", "15 s")
-    scores = [score_of(line) for line in output.split("\n")[:-1]]
+    words = [folder / "grammar.gz", folder / "source.txt", "--weights", folder / "weights"]
+    words += ["--glue", "--pass-through", "--max-span", 10, "--lm", folder / "lm.arpa.gz"]
+    run = command("translate", *words, "--scores", f"--device={device}")
+    report("hiero-bn-en: the whole process", f"{run.seconds:.1f} s", "15 s")
+    scores = [score_of(line) for line in run.result.split("\n")[:-1]]
     report("hiero-bn-en: scores within 0.02 of cdec's", f"{agreement(folder, scores)} of 100", "95")
 
 
 def beams(folder: Path, device: torch.device) -> None:
     options = {"weights": folder / "weights", "glue": True, "max_span": 10, "pass_through": True}
     grammar = tp.Grammar.load(folder / "grammar.gz", **options).to(device)
-    start = time.perf_counter()
-    models = {1: tp.LanguageModel.load(folder / "lm.arpa.gz", device)}
-    report("hiero-bn-en: reading the ARPA file", f"{time.perf_counter() - start:.2f} s")
+    run = once(lambda: tp.LanguageModel.load(folder / "lm.arpa.gz", device), device)
+    report("hiero-bn-en: reading the ARPA file", f"{run.seconds:.2f} s")
+    models = {1: run.result}
     inputs = [(line, None) for line in read_lines(folder / "source.txt")]
     for beam, k in (100, 1), (500, 1), (2000, 1), (500, 100):
         decoder, lists = tp.Decoder(grammar, models, beam=beam), []

@@ -9,7 +9,7 @@
     processes    `train` on two processes of one thread, against one
 
 Times include start-up. The first run on a machine also compiles the fused loops, so a short run
-comes before the timed ones.
+comes before the timed ones, unless `--compiled` says that one has been made.
 """
 
 import importlib.util
@@ -160,6 +160,7 @@ if __name__ == "__main__":
     parser.add_argument("--pairs", type=int, help="another size for the large runs")
     parser.add_argument("--folder", type=Path, help="keep the texts and the models here")
     parser.add_argument("--only-beside", action="store_true", help="time the release alone")
+    parser.add_argument("--compiled", action="store_true", help="leave out the short first run")
     ARGS = parser.parse_args()
     if ARGS.data is None or not set(ARGS.work) <= set(WORK):
         parser.error(f"give --data, and any of {', '.join(WORK)}")
@@ -167,6 +168,7 @@ if __name__ == "__main__":
         if ARGS.folder is None:
             ARGS.folder = Path(temporary)
         os.makedirs(ARGS.folder, exist_ok=True)
-        run(*training_arguments(300, "first", passes=0))
+        if not ARGS.compiled:
+            run(*training_arguments(1000, "first", passes=1))
         for name in ARGS.work or WORK:
             WORK[name]()

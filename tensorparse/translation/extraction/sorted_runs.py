@@ -44,7 +44,7 @@ class SortedRuns:
         write_columns(self.paths[run], columns)
 
     def merge(self, work: Callable[[int, list[NamedColumns]], object]) -> None:
-        """Call `work` with the number of each partition of this process, and its rows from each run.
+        """Call `work` on each partition of this process: its number, and its rows from each run.
 
         Every process must call this, after it has written its runs.
         """
