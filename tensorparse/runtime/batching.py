@@ -6,6 +6,7 @@ sorted by length before they are grouped.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import islice
 from typing import TypeVar
 
@@ -126,10 +127,10 @@ def map_in_batches(
 
     if side_by_side is not None and len(batches) > 1:
         # The longest go first, so that the threads end together.
-        attempts = map_in_threads(attempt, batches[::-1], side_by_side)
-        for positions, found in zip(batches[::-1], attempts, strict=True):
-            if found is not None:
-                keep(positions, found)
+        with closing(map_in_threads(attempt, batches[::-1], side_by_side)) as attempts:
+            for positions, found in zip(batches[::-1], attempts, strict=True):
+                if found is not None:
+                    keep(positions, found)
     # A batch that ran out of memory beside others may fit alone.
     for positions in batches:
         if positions[0] not in results:

@@ -6,7 +6,7 @@ with the interpreter's lock released. So a few batches at once use the cores bet
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import TypeVar
@@ -22,13 +22,14 @@ _MOST_WORKERS = 4
 
 def map_in_threads(
     work: Callable[[T], R], inputs: Iterable[T], device: torch.device
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """`map(work, inputs)`. On a CPU, workers divide `torch.get_num_threads()` among themselves.
 
     >>> list(map_in_threads(abs, [-1, 2, -3], torch.device("cpu")))
     [1, 2, 3]
 
-    The inputs are drawn in the caller's thread, only a few ahead of the results.
+    The inputs are drawn in the caller's thread, only a few ahead of the results. Until the last
+    result is taken or the iterator is closed, the caller's own operations use one thread.
     """
     threads, stream = torch.get_num_threads(), iter(inputs)
     # Only OpenMP lets each thread have a count of its own.
@@ -45,6 +46,8 @@ def map_in_threads(
 
     running: deque[Future[R]] = deque()
     try:
+        # OpenMP's threads spin between operations, and the caller's would take the workers' cores.
+        torch.set_num_threads(1)
         for given in chain(first, stream):
             running.append(pool.submit(in_the_callers_modes, given))
             if len(running) >= 2 * len(first):
@@ -52,6 +55,7 @@ def map_in_threads(
         while running:
             yield running.popleft().result()
     finally:
+        torch.set_num_threads(threads)
         pool.shutdown(cancel_futures=True)
 
 

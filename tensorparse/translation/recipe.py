@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -122,7 +123,8 @@ class Recipe:
         return replace(model, weights=model.weights | {direction: tuned})
 
     def _word_models(self, text: NumberedText, text_name: str) -> PivotAligner:
-        name, settings = fingerprint([text_name, _ALIGNER_PASSES]), {"passes": _ALIGNER_PASSES}
+        name = fingerprint([text_name, _ALIGNER_PASSES])
+        settings: dict[str, Any] = {"passes": _ALIGNER_PASSES}
         if any(gather(any(self.files.folder.glob(f"aligner-{text_name}.*")))):
             # Version 1 took the aligner's own default, and its run goes on as it began.
             name, settings = text_name, {}

@@ -33,6 +33,8 @@ def test_results_keep_their_order_and_inputs_are_drawn_only_a_little_ahead(threa
     results = map_in_threads(lambda number: -number, inputs, CPU)
     assert [next(results) for _ in range(10)] == [-number for number in range(10)]
     assert next(inputs) < 15
+    results.close()
+    assert torch.get_num_threads() == 2
 
 
 def test_workers_have_the_callers_modes_and_pass_errors_on(threads):
