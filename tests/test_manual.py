@@ -1,31 +1,43 @@
 """The README and the manual: Python and shell examples run, and links lead somewhere."""
 
+import contextlib
 import re
 
 import pytest
 
 from tests.manual import shell
-from tests.manual.pages import PAGES, ROOT, blocks, file_name
+from tests.manual.pages import MANUAL, PAGES, README, ROOT, blocks, file_name
 from tests.released.surface import flags
 
 RUN = {"python", "sh", "console"}
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if RUN & {b.language for b in blocks(page)}], ids=file_name
-)
-def test_examples_run(page, tmp_path, monkeypatch):
-    """A page's blocks run in order, in one folder and one Python namespace."""
-    monkeypatch.chdir(tmp_path)
+def run_page(page, folder):
+    """Run a page's blocks in order, in one Python namespace. Return what its scripts printed."""
     namespace = {"__name__": "manual"}
-    for block in blocks(page):
-        if block.language == "python":
-            source = "\n" * block.lines_before + block.code
-            exec(compile(source, str(page), "exec"), namespace)
-        elif block.language == "sh":
-            shell.run_script(block.code, tmp_path)
-        elif block.language == "console":
-            shell.run_session(block.code, tmp_path)
+    printed = ""
+    with contextlib.chdir(folder):
+        for block in blocks(page):
+            if block.language == "python":
+                source = "\n" * block.lines_before + block.code
+                exec(compile(source, str(page), "exec"), namespace)
+            elif block.language == "sh":
+                printed += shell.run_script(block.code, folder)
+            elif block.language == "console":
+                shell.run_session(block.code, folder)
+    return printed
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in MANUAL if RUN & {b.language for b in blocks(page)}], ids=file_name
+)
+def test_examples_run(page, tmp_path):
+    run_page(page, tmp_path)
+
+
+def test_the_readmes_examples_run_without_the_compiler(tmp_path, no_compiler):
+    printed = run_page(README, tmp_path)
+    assert "corpus score" in printed and "NUMBA_DISABLE_JIT" not in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=file_name)

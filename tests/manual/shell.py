@@ -31,8 +31,8 @@ torchrun() {{
 
 
 def run_script(code, folder):
-    for command in code.replace("\\\n", " ").splitlines():
-        run(command, folder)
+    """Run each command, and return all that they printed."""
+    return "".join(run(command, folder) for command in code.replace("\\\n", " ").splitlines())
 
 
 def run_session(code, folder):
