@@ -93,7 +93,7 @@ def exactly(attempts: Sequence[Attempt], request: Request) -> list[Tensor]:
     if request.scores[0].dtype == torch.float64:
         attempts = attempts[1:]
     else:
-        _warn_once()
+        warn_of_float64()
         hard = hard.to(device if has_float64(device) else torch.device("cpu"), torch.float64)
     _, *redone = exactly(attempts, hard)
     for own, better in zip(results, redone, strict=True):
@@ -111,7 +111,7 @@ def redoing_silently() -> Iterator[None]:
         _is_silent.reset(token)
 
 
-def _warn_once() -> None:
+def warn_of_float64() -> None:
     global _has_warned
     if not _has_warned and not _is_silent.get():
         _has_warned = True

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorparse.dense.guard import RANGES
+from tensorparse.dense.kernels import warn_of_float64
 from tensorparse.dense.registration import register
 from tensorparse.semirings import Log
 from tensorparse.tensors.autograd import may_read
@@ -32,6 +33,7 @@ def log_product(
     if not checked or not bool(inexact.any()):
         return product, inexact
     if a.dtype != widest_float(a.device):
+        warn_of_float64()
         return log_product(a.double(), b.double(), checked=True)[0].to(a.dtype), inexact
     rows = max(1, _TERMS_AT_ONCE // (b[0].numel() * len(product)))
     return torch.cat(

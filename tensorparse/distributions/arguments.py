@@ -104,7 +104,9 @@ class Signature:
         self, ours: list[Tensor], other: "Signature", theirs: list[Tensor]
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The scores of two distributions over the same derivations. One left out counts as 0."""
-        if (self.names, self.sizes, self.device) != (other.names, other.sizes, other.device):
+        if other.device != self.device:
+            raise InputError(f"q is on {other.device}, but this is on {self.device}")
+        if (self.names, self.sizes) != (other.names, other.sizes):
             raise InputError(
                 f"q must have the same arguments and sizes: {other}, but this has {self}"
             )

@@ -24,6 +24,7 @@ from tensorparse.dense.readout import Selection, least_risk_walks, support, walk
 from tensorparse.dense.request import Request
 from tensorparse.distributions.arguments import Argument, Lengths, Signature
 from tensorparse.distributions.derivations import Derivations
+from tensorparse.distributions.inexact import InexactInputs
 from tensorparse.distributions.values import same_lengths
 from tensorparse.errors import InputError
 from tensorparse.semirings import Boolean, Counting, Log, Semiring, ViterbiDerivation
@@ -56,7 +57,7 @@ class DenseDerivations(Derivations):
         self._signature = Signature(arguments, lengths, words, checked)
         self._values = [argument.value for argument in arguments]
         self._checked = checked
-        self._inexact: Tensor | None = None
+        self._inexact = InexactInputs()
 
     @abstractmethod
     def _score_trees(
@@ -79,14 +80,16 @@ class DenseDerivations(Derivations):
     def inexact(self) -> Bool[Tensor, " B"]:
         """Where the range of the scores' type was not enough, as a tensor on their device.
 
-        Those inputs have been parsed again more widely, unless the distribution is unchecked. It
-        costs nothing after a query that took a gradient or marginals.
+        It covers the queries so far, or else `log_partition`. Those inputs have been parsed again
+        more widely, unless the distribution is unchecked. It costs nothing after queries that took
+        a gradient or marginals.
         """
-        if self._inexact is None:
+        flags = self._inexact.flags()
+        if flags is None:
             with torch.no_grad():
-                self._sums(self._prepared(), wanted=[0])
-        assert self._inexact is not None
-        return self._inexact
+                self.log_partition()
+            return self.inexact
+        return flags.expand(len(self))
 
     def __len__(self) -> int:
         return self._signature.sizes["B"]
@@ -103,7 +106,8 @@ class DenseDerivations(Derivations):
     def marginals(self) -> tuple[Tensor, ...]:
         given = [i for i, value in enumerate(self._values) if isinstance(value, Tensor)]
         call = self._call(self._prepared())
-        self._inexact, counts = call.summed(given, call.lengths.new_ones(()), None)
+        inexact, counts = call.summed(given, call.lengths.new_ones(()), None)
+        self._inexact.add(inexact)
         return self._signature.like_arguments(self._values, counts)
 
     def expectation(self, *features: Tensor | None) -> Float[Tensor, " B"]:
@@ -250,14 +254,9 @@ class DenseDerivations(Derivations):
         directions: Mapping[int, Tensor] | None = None,
         *,
         tempered: bool = False,
-        wanted: Sequence[int] = (),
     ) -> Moments:
         """The moments under this distribution's own scores, which also tell what is inexact."""
-        found = self._call(scores, directions, tempered=tempered).run(wanted)
-        # Without an outside pass, an unchecked call flags all that it cannot prove exact.
-        if self._checked or wanted or found.log_partition.requires_grad:
-            self._inexact = found.inexact
-        return found
+        return self._inexact.run(self._call(scores, directions, tempered=tempered))
 
     def _request(self, scores: list[Tensor]) -> Request:
         return request_for(self._structure, scores, self._signature.lengths, self._checked)
@@ -309,9 +308,7 @@ class DenseDerivations(Derivations):
         call = self._call(ours, gains, tempered=with_entropy)
         if self._checked:
             call = call._replace(lengths=same_lengths(call.lengths, q._signature.lengths))
-        found, of_q = call.run(), self._call(theirs).run()
-        if not self._checked and found.mean.requires_grad:
-            self._inexact = found.inexact
+        found, of_q = self._inexact.run(call), self._inexact.run(self._call(theirs))
         result = of_q.log_partition - found.log_partition - found.mean
         result = result.masked_fill(self._escapes(ours, theirs), math.inf)
         return result.where(found.log_partition > -math.inf, 0).to(dtype)

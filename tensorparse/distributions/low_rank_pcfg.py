@@ -1,5 +1,6 @@
 """A context-free grammar whose table of rules is given by three factors, and is seldom listed."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -17,6 +18,7 @@ from tensorparse.distributions.arguments import Argument, Lengths
 from tensorparse.distributions.binary import BinaryDerivations, BinaryTrees, score_parses
 from tensorparse.distributions.dense import sum_parts
 from tensorparse.distributions.derivations import Derivations, gradients
+from tensorparse.distributions.inexact import InexactInputs
 from tensorparse.distributions.pcfg import PCFG, SpanScores, spans_argument
 from tensorparse.errors import InputError
 from tensorparse.semirings import Log, Semiring
@@ -91,15 +93,20 @@ class LowRankPCFG(BinaryDerivations):
 
     def _without_labels(self, scores: list[Tensor]) -> Float[Tensor, " B"]:
         own, inexact = in_rank_space(scores, self.lengths, checked=self._checked)
-        found = self._call(own)._replace(structure="rank_space").run()
-        if self._checked or found.log_partition.requires_grad:
-            self._inexact = found.inexact | inexact
-        return found.log_partition
+        self._inexact.add(inexact)
+        return self._inexact.run(self._call(own)._replace(structure="rank_space")).log_partition
 
     # The score of a tree is not linear in the factors, so these need the rules.
 
+    def max(self) -> Float[Tensor, " B"]:
+        scores = self._prepared()
+        if not self._checked:
+            factors = [factor.detach() for factor in scores[1:4]]
+            self._inexact.put_off(functools.partial(_inexact_listings, *factors))
+        return self._max(scores)
+
     def entropy(self) -> Float[Tensor, " B"]:
-        return self._ask_listed(PCFG.entropy, self._signature.dtype)
+        return self._ask_listed(PCFG.entropy)
 
     def cross_entropy(self, q: Derivations) -> Float[Tensor, " B"]:
         return self._compare_listed(PCFG.cross_entropy, q)
@@ -109,36 +116,37 @@ class LowRankPCFG(BinaryDerivations):
 
     @eager
     def count(self) -> Float64[Tensor, " B"]:
-        return self._ask_listed(PCFG.count, self._signature.dtype)
+        return self._ask_listed(PCFG.count)
 
     @eager
     def value(self, semiring: Semiring) -> Tensor:
         if type(semiring) is Log:
             return self.log_partition()
-        return self._ask_listed(lambda listed: listed.value(semiring), self._signature.dtype)
+        return self._ask_listed(lambda listed: listed.value(semiring))
 
-    def _ask_listed(self, query: Callable[[PCFG], Tensor], dtype: torch.dtype) -> Tensor:
+    def _ask_listed(self, query: Callable[[PCFG], Tensor]) -> Tensor:
         with naming_mbr():
-            listed, inexact = self._listed(dtype)
-            result = query(listed)
-        if not self._checked and listed._inexact is not None:
-            self._inexact = listed._inexact | inexact
-        return result
+            return query(self._listed(self._signature.dtype, self._inexact))
 
     def _compare_listed(self, query: Callable[[PCFG, PCFG], Tensor], q: Derivations) -> Tensor:
         if not isinstance(q, LowRankPCFG):
             raise InputError(f"q must be a LowRankPCFG too, not a {type(q).__name__}")
         dtype = torch.promote_types(self._signature.dtype, q._signature.dtype)
         wide = widest_float(self._signature.device) if self._checked else dtype
-        return self._ask_listed(lambda listed: query(listed, q._listed(wide)[0]), wide).to(dtype)
+        with naming_mbr():
+            ours, theirs = self._listed(wide, self._inexact), q._listed(wide, self._inexact)
+            return query(ours, theirs).to(dtype)
 
-    def _listed(self, dtype: torch.dtype) -> tuple[PCFG, Bool[Tensor, " #B"]]:
+    def _listed(self, dtype: torch.dtype, flags: InexactInputs) -> PCFG:
+        """The same distribution, whose queries report to `flags`."""
         terms, heads, lefts, rights, roots, *spans = self._prepared(dtype)
         rules, inexact = listed_rules(heads, lefts, rights, checked=self._checked)
         rules, roots = (own[0] if own.shape[0] == 1 else own for own in (rules, roots))
         of_spans = spans[0] if spans else None
         listed = PCFG(terms, rules, roots, self.lengths, spans=of_spans, checked=self._checked)
-        return listed, inexact
+        flags.add(inexact)
+        listed._inexact = flags
+        return listed
 
     def _select(self, request: Request, selection: Selection) -> list[list[Multitree]]:
         if selection.random:
@@ -181,3 +189,8 @@ class LowRankPCFG(BinaryDerivations):
         terms, *factors = scores[:4]
         heads, lefts, rights = map(trees.pick, factors, (trees.labels, *trees.child_labels()))
         return score_parses(trees, terms, Log().sum(heads + lefts + rights, 2), *scores[4:])
+
+
+def _inexact_listings(heads: Tensor, lefts: Tensor, rights: Tensor) -> Bool[Tensor, " #B"]:
+    _, inexact = listed_rules(heads, lefts, rights, checked=False)
+    return inexact

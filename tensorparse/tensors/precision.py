@@ -17,35 +17,54 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 class _ReducedProducts:
-    """A setting of the process: the first thread in turns it off, and the last out back on."""
+    """A setting of the process: the first thread in turns it off, and the last out back on.
+
+    PyTorch holds it twice, once for the whole process and since 2.9 once for each backend, and
+    raises an error where it finds the two at odds. So both are changed.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._saved: list[tuple[Any, str, Any]] = []
+        self._overall = "highest"
+        self._by_backend: list[tuple[Any, str]] = []
 
     def suspend(self) -> None:
         with self._lock:
             self._users += 1
             if self._users == 1:
-                self._saved = [(*place, getattr(*place)) for place in _reduced_settings()]
-                for owner, name, _ in self._saved:
-                    setattr(owner, name, False if name == "allow_tf32" else "ieee")
+                self._turn_off()
 
     def resume(self) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                for owner, name, value in self._saved:
-                    setattr(owner, name, value)
+                self._turn_on()
+
+    def _turn_off(self) -> None:
+        try:
+            self._overall = torch.get_float32_matmul_precision()
+        except RuntimeError:  # Only the backends were set.
+            self._overall = "highest"
+        self._by_backend = [(backend, backend.fp32_precision) for backend in _backends()]
+        if self._overall != "highest":
+            torch.set_float32_matmul_precision("highest")
+        for backend in _backends():
+            if backend.fp32_precision in ("tf32", "bf16"):
+                backend.fp32_precision = "ieee"
+
+    def _turn_on(self) -> None:
+        if self._overall != "highest":
+            torch.set_float32_matmul_precision(self._overall)
+        for backend, setting in self._by_backend:
+            # "none" follows `torch.backends.fp32_precision`, where the setting may have come from.
+            for candidate in "none", setting:
+                if backend.fp32_precision != setting:
+                    backend.fp32_precision = candidate
 
 
-def _reduced_settings() -> list[tuple[Any, str]]:
-    cuda, cpu = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    if cpu is None:  # before PyTorch 2.9
-        return [(cuda, "allow_tf32")] if cuda.allow_tf32 else []
-    return [
-        (own, "fp32_precision") for own in (cuda, cpu) if own.fp32_precision in ("tf32", "bf16")
-    ]
+def _backends() -> list[Any]:
+    cpu = getattr(torch.backends.mkldnn, "matmul", None)
+    return [] if cpu is None else [torch.backends.cuda.matmul, cpu]
 
 
 _reduced_products = _ReducedProducts()

@@ -4,6 +4,7 @@ That device changes its whole process, so among other tests they are left to
 `test_in_own_process.py`. TENSORPARSE_TEST_DEVICE=simulated chooses it even beside a GPU.
 """
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from tests.devices.simulated.memory import NAME
 from tests.devices.structures import STRUCTURES
 
 FOLDER = Path(__file__).parent
+# Deterministic products on CUDA need this before the first of them.
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 
 
 def _are_alone(config) -> bool:
@@ -55,3 +58,28 @@ def _surroundings(request, monkeypatch):
 @pytest.fixture(params=STRUCTURES)
 def structure(request):
     return STRUCTURES[request.param]
+
+
+@pytest.fixture
+def default_precision():
+    yield
+    torch.set_float32_matmul_precision("highest")
+    for owner in torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul:
+        owner.fp32_precision = "none"
+
+
+@pytest.fixture
+def training_script(default_precision):
+    """A context with TF32 and deterministic algorithms."""
+
+    @contextlib.contextmanager
+    def context():
+        torch.backends.cuda.matmul.allow_tf32 = True
+        torch.use_deterministic_algorithms(True)
+        try:
+            yield
+        finally:
+            torch.use_deterministic_algorithms(False)
+        assert torch.backends.cuda.matmul.allow_tf32
+
+    return context

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch.testing import assert_close
 
 import tensorparse as tp
 
@@ -68,3 +69,23 @@ def loss_of(distribution):
 
 def gradients(values, scores):
     return list(torch.autograd.grad(values.sum(), scores, materialize_grads=True))
+
+
+def answers(distribution):
+    """The results of every query that draws no random number: tensors, and then trees."""
+    trees = [distribution.argmax(), distribution.mbr(), distribution.topk(2)]
+    differentiable = [
+        loss_of(distribution),
+        distribution.expectation(*distribution.scores),
+        distribution.cross_entropy(distribution),
+        distribution.log_prob(trees[0]),
+        distribution.value(tp.semirings.KBest(2)),
+    ]
+    total = sum(own.sum() for own in differentiable)
+    others = [distribution.count(), distribution.exists(), *distribution.max_marginals()]
+    return [*differentiable, *gradients(total, distribution.scores), *others], trees
+
+
+def assert_same_answers(found, wanted, tolerance=1e-4):
+    assert_close(found[0], wanted[0], rtol=tolerance, atol=tolerance, check_device=False)
+    assert found[1] == wanted[1]

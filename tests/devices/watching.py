@@ -30,8 +30,10 @@ class DispatchedCosts(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if operation.namespace == "tensorparse":
-            inside = torch._C.DispatchKey.CompositeExplicitAutograd
+        keys = torch._C.DispatchKey
+        ours = operation.namespace == "tensorparse"
+        if ours or operation.has_kernel_for_dispatch_key(keys.CompositeImplicitAutograd):
+            inside = keys.CompositeExplicitAutograd if ours else keys.CompositeImplicitAutograd
             with DispatchedCosts() as costs:
                 results = operation._op_dk(inside, *args, **kwargs)
             self.costs.add(costs)

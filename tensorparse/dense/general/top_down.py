@@ -20,6 +20,7 @@ from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, describe_chart
 from tensorparse.dense.general.working_memory import LIVE_RESULTS, step_bytes
 from tensorparse.tensors.memory import require_memory
+from tensorparse.tensors.running_sums import running_sums
 
 #: The fields of an inference, along the last axis of `Walks.inferences`. -1 stands for none.
 RULE, PARENT, LEFT, RIGHT = range(4)
@@ -50,7 +51,7 @@ class Descent(NamedTuple):
 
 def draw(options: Float[Tensor, "... options"], uniform: Float[Tensor, "... n"]) -> Tensor:
     """Choose in proportion to the exponentials of scores, by inverting their distribution."""
-    bounds = (options - options.amax(-1, keepdim=True)).exp_().cumsum(-1)
+    bounds = running_sums((options - options.amax(-1, keepdim=True)).exp_())
     # A parallel sum may rise by rounding at an option that is impossible.
     bounds = bounds.masked_fill_(options == -math.inf, 0).cummax(-1).values
     chosen = torch.searchsorted(bounds, ((1 - uniform) * bounds[..., -1:]).contiguous())

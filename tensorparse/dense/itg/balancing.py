@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import entr
 
+from tensorparse.tensors.running_sums import running_sums
+
 _BALANCING_ROUNDS = 6
 # Less would be added to the links only to be taken off at the root, and round their scores away.
 _LEAST_PER_NODE = -50.0
@@ -116,19 +118,20 @@ def null_counts(
     runs: Float[Tensor, "B first last"], last_linked: Float[Tensor, "B N"]
 ) -> Float[Tensor, "B N"]:
     """How often each word is unlinked, from the counts of the runs and of the last linked word."""
-    in_runs = pad(runs.flip(2).cumsum(2).flip(2).triu(1).sum(1)[:, 1:], (0, 1))
-    return in_runs + pad(last_linked[:, :-1], (1, 0)).cumsum(1)
+    ending_later = running_sums(runs.flip(2)).flip(2)
+    in_runs = pad(ending_later.triu(1).sum(1)[:, 1:], (0, 1))
+    return in_runs + running_sums(pad(last_linked[:, :-1], (1, 0)))
 
 
 def _null_runs(nulls: Float[Tensor, "B N"]) -> Float[Tensor, "B first last"]:
     """-inf where `first` is past `last`."""
     before = pad(nulls[:, :-1], (1, 0))
-    runs = before[:, None, :].expand(-1, nulls.shape[1], -1).triu(1).cumsum(2)
+    runs = running_sums(before[:, None, :].expand(-1, nulls.shape[1], -1).triu(1))
     return runs + torch.full_like(runs[0], -math.inf).tril_(-1)
 
 
 def _after(nulls: Tensor) -> Tensor:
-    return pad(nulls[:, 1:], (0, 1)).flip(1).cumsum(1).flip(1)
+    return running_sums(pad(nulls[:, 1:], (0, 1)).flip(1)).flip(1)
 
 
 def _later_rounds(

@@ -8,10 +8,13 @@ from torch.nn.functional import pad
 
 from tensorparse.dense.request import Request, in_parts
 from tensorparse.runtime.batching import batches_by_length
+from tensorparse.tensors.memory import available_memory
 
 # The cells in one part, unless one pair has more. A CPU is quickest while its chart stays near its
 # cache, and a GPU wants few, large steps.
 _CPU_CELLS, _ACCELERATOR_CELLS = 3_000_000, 2**26
+# The inside and outside tables, with as much again to spare.
+_NUMBERS_PER_CELL = 16
 
 
 def by_length(
@@ -22,7 +25,7 @@ def by_length(
     An unchecked request's lengths cannot be read, so its parts keep the full size.
     """
     _, n, m = request.scores[0].shape
-    budget = _CPU_CELLS if request.lengths.device.type == "cpu" else _ACCELERATOR_CELLS
+    budget = _cells_at_once(request)
     if not request.checked:
         return in_parts(work, request, most=max(1, budget // ((n + 1) * (m + 1)) ** 2))
     lengths = request.lengths.cpu().numpy().clip(min=1)
@@ -36,6 +39,14 @@ def by_length(
         shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
         joined.append(torch.cat([pad_to(part, shape, fill) for part in parts])[order.argsort()])
     return joined
+
+
+def _cells_at_once(request: Request) -> int:
+    device = request.lengths.device
+    if device.type == "cpu":
+        return _CPU_CELLS
+    cell = _NUMBERS_PER_CELL * request.scores[0].element_size() * (1 + request.arithmetic.dual)
+    return int(min(_ACCELERATOR_CELLS, available_memory(device) / cell))
 
 
 def pad_to(values: Tensor, shape: Sequence[int], fill: float = 0) -> Tensor:
