@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
+from tensorparse.dense.general.working_memory import step_bytes
 from tensorparse.dense.log_products import log_product
 from tensorparse.dense.request import Request, in_parts
 from tensorparse.errors import ChartTooLarge
@@ -64,9 +65,10 @@ def max_marginals_of_factors(
         terms, rules, *rest = work(_listed(own))
         heads, lefts, rights = (x.masked_fill(x > -math.inf, 0) for x in own.scores[1:4])
         results = [[], [], []]  # type: ignore[var-annotated]
-        for ranks in torch.arange(heads.shape[2], device=heads.device).split(
-            max(1, _RULES_AT_ONCE // rules.numel())
-        ):
+        at_once = max(1, step_bytes(rules.device) // rules.nbytes)
+        size = 3 * rules.nbytes * min(at_once, heads.shape[2])
+        require_memory(size, rules.device, "going through the ranks of the listed rules")
+        for ranks in torch.arange(heads.shape[2], device=heads.device).split(at_once):
             allowed = (
                 heads[:, :, None, None, ranks]
                 + lefts[:, None, :, None, ranks]

@@ -63,11 +63,11 @@ def _check(values: list[Tensor], lengths: Tensor, described: str, word_axes: str
     words, suspects = word_axes.split(), []
     sizes: dict[str, int] = {}
     for name, own, value in zip(names, map(str.split, axes), values, strict=True):
-        value = value if own[:1] == ["B"] else value.amax(0) if len(value) > 1 else value[0]
-        sizes |= {
-            axis.removesuffix("+1"): size - axis.endswith("+1")
-            for axis, size in zip(own, value.shape, strict=True)
-        }
+        if own[:1] != ["B"]:
+            # Under `vmap`, a shared argument has a copy for each input.
+            value = value.amax(0) if len(value) > 1 else value[0]
+        for axis, size in zip(own, value.shape, strict=True):
+            sizes[axis.removesuffix("+1")] = size - 1 if axis.endswith("+1") else size
         if value.numel():
             suspects.append((name, value, real_entries(value.shape, own, words, lengths)))
     outside = torch.stack(

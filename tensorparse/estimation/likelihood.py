@@ -122,6 +122,8 @@ class Likelihood(nn.Module):
             raise InputError(
                 f"weights() must have shape [{len(self.grammar)}], not {list(log_weights.shape)}"
             )
+        if log_weights.device != (device := self.grammar.log_weights.device):
+            raise InputError(f"weights() is on {log_weights.device}, the grammar on {device}")
         if not bool((log_weights < math.inf).all()):
             raise InputError("the log weights hold NaN or +inf; is the learning rate too high?")
         table = self.grammar.table

@@ -30,6 +30,7 @@ from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Link, Name, Production, format_link
 from tensorparse.structures.table import ProductionTable
+from tensorparse.tensors.devices import require_float64
 from tensorparse.tensors.ragged import ranges, starts_of, where_true
 from tensorparse.views.tables import grammar_html
 
@@ -250,7 +251,11 @@ class Grammar(nn.Module):
         return GrammarFile(*(getattr(self, field) for field in GrammarFile._fields))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
+        try:
+            super()._apply(fn, recurse)
+        except TypeError:
+            require_float64(fn(self.glue).device, "a grammar of listed productions")
+            raise
         self._follow_log_weights()
         return self
 

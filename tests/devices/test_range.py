@@ -88,6 +88,9 @@ def test_the_rest_refuses_a_device_without_float64(narrow_device, tmp_path):
         return tp.Grammar.from_string(text).float().to(narrow_device)
 
     likelihood = tp.Likelihood(grammar())
+    # Scoring with no model needs only an `ITG`.
+    texts = ["a b"], ["b a"]
+    assert tp.score(*texts, device=narrow_device).corpus == pytest.approx(tp.score(*texts).corpus)
     for refused in (
         lambda: tp.parse(grammar(), pairs),
         lambda: tp.estimate(grammar(), pairs),
@@ -96,7 +99,7 @@ def test_the_rest_refuses_a_device_without_float64(narrow_device, tmp_path):
         lambda: tp.Aligner.train(pairs, device=narrow_device),
         lambda: tp.Translator.train(pairs, device=narrow_device),
         lambda: tp.LanguageModel.train(["a"], device=narrow_device),
-        lambda: tp.score(["a"], ["a"], device=narrow_device),
+        lambda: tp.ParaphraseGrammar.train(pairs, device=narrow_device),
         lambda: tp.Grammar.from_string(text).to(narrow_device),
     ):
         with pytest.raises(tp.InputError, match="needs float64, which the device .* lacks"):

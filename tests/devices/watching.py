@@ -12,10 +12,14 @@ from tests.devices.simulated import backend
 from tests.devices.simulated.memory import NAME, memory
 
 
+def counted(device: torch.device) -> contextlib.AbstractContextManager[Costs]:
+    return backend.counted() if device.type == NAME else DispatchedCosts()
+
+
 def costs_of(work: Callable[[], object], device: torch.device) -> Costs:
     """Those of a second call, since the first may plan a chart and upload its tables."""
     work()
-    with backend.counted() if device.type == NAME else DispatchedCosts() as costs:
+    with counted(device) as costs:
         work()
     return costs
 
@@ -80,7 +84,7 @@ def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
 @contextlib.contextmanager
 def free_memory(size: float) -> Iterator[None]:
     """Leave the simulated device so many bytes."""
-    gc.collect(1)
+    gc.collect()
     before, memory.capacity = memory.capacity, memory.held + int(size)
     try:
         yield

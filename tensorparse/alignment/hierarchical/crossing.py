@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorparse.alignment.hierarchical.source_forest import SourceForest
+from tensorparse.tensors.running_sums import running_sums
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Crossings:
         nodes, words = forest.covers.nonzero(as_tuple=True)
         own = links.new_zeros(len(forest.covers), links.shape[2])
         own.index_add_(0, nodes, links[forest.sentences[nodes], words])
-        sums = (links.sum(1)[forest.sentences] - 2 * own).cumsum(1)
+        sums = running_sums(links.sum(1)[forest.sentences] - 2 * own)
         return cls(pad(sums, (1, 0)), tolerance - own.sum(1))
 
     @classmethod

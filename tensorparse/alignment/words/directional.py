@@ -12,6 +12,7 @@ from einops import einsum, rearrange
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from tensorparse.tensors.precision import full_precision
 from tensorparse.tensors.ragged import sum_by
 
 #: The prior probability that a word picks none.
@@ -80,6 +81,13 @@ def markov_choices(
 
     Each step is scaled to keep it in range. Padding picks none, which changes nothing.
     """
+    with full_precision(ratios.device):
+        return _forward_backward(ratios, lengths, jumps)
+
+
+def _forward_backward(
+    ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"], jumps: Float[Tensor, " jumps"]
+) -> WordChoices:
     batch, n, m = ratios.shape
     states = torch.arange(-1, n, device=ratios.device)
     distances = states[None, :] - states[:, None]

@@ -87,37 +87,39 @@ def _run(operation, *arguments, **options):
         costs.add_operation(name, arguments, options)
 
     originals: dict[int, Tensor] = {}
-
-    def to_host(value):
-        if isinstance(value, Tensor) and not value.is_cpu:
-            view = host_view(value)
-            originals[id(view)] = value
-            return view
-        if isinstance(value, list):
-            return [to_host(part) for part in value]
-        return torch.device("cpu") if isinstance(value, torch.device) else value
-
-    def to_device(value):
-        if isinstance(value, list | tuple):
-            return tuple(to_device(part) for part in value)
-        if not isinstance(value, Tensor):
-            return value
-        if id(value) not in originals:
-            return device_view(value)
-        original = originals[id(value)]
-        if original.shape != value.shape:  # An `out` argument has been resized.
-            point_at(original, value)
-        return original
-
-    on_host = _with_numbers_as_tensors(operation, to_host(list(arguments)))
-    host_options = {key: to_host(value) for key, value in options.items()}
+    on_host = _with_numbers_as_tensors(operation, _to_host(list(arguments), originals))
+    host_options = {key: _to_host(value, originals) for key, value in options.items()}
     results = operation(*rules.as_multiplied(name, on_host), **host_options)
     if name in ("empty", "empty_strided"):  # A GPU's allocator hands out used memory.
         results.untyped_storage().fill_(0xFF)
     for graph in _graphs:
         new = [result for result in tensors_in(results) if id(result) not in originals]
         graph.record(functools.partial(operation, *on_host, **host_options), new)
-    return to_device(results)
+    return _to_device(results, originals)
+
+
+def _to_host(value, originals: dict[int, Tensor]):
+    """`originals` gets the tensor that each view stands for, by the view's id."""
+    if isinstance(value, Tensor) and not value.is_cpu:
+        view = host_view(value)
+        originals[id(view)] = value
+        return view
+    if isinstance(value, list):
+        return [_to_host(part, originals) for part in value]
+    return torch.device("cpu") if isinstance(value, torch.device) else value
+
+
+def _to_device(value, originals: dict[int, Tensor]):
+    if isinstance(value, list | tuple):
+        return tuple(_to_device(part, originals) for part in value)
+    if not isinstance(value, Tensor):
+        return value
+    if id(value) not in originals:
+        return device_view(value)
+    original = originals[id(value)]
+    if original.shape != value.shape:  # An `out` argument has been resized.
+        point_at(original, value)
+    return original
 
 
 @torch._disable_dynamo
