@@ -1,9 +1,9 @@
 """Search strategies, pruning and limits on the GUM PCFG, with sentences of 20 to 40 words."""
 
 import math
-import time
+from functools import partial
 
-from measure import arguments, report
+from measure import arguments, once, report
 
 import tensorparse as tp
 from tensorparse.formats.treebank import read_treebank
@@ -19,6 +19,17 @@ SETTINGS = {
     "CKY, Threshold(6, outside=True)": {"pruning": tp.pruning.Threshold(6, outside=True)},
 }
 
+
+def parse_all(parser, sentences):
+    """The best scores, and the inferences that they took."""
+    scores, inferences = [], 0
+    for first in range(0, len(sentences), 32):
+        parses = parser(sentences[first : first + 32])
+        scores += [-math.inf if tree is None else tree.score for tree in parses.argmax()]
+        inferences += parses.inferences
+    return scores, inferences
+
+
 if __name__ == "__main__":
     arguments = arguments(__doc__)
     arguments.add_argument("--sentences", type=int, default=64)
@@ -32,12 +43,8 @@ if __name__ == "__main__":
     exhaustive = None
     for name, settings in SETTINGS.items():
         parser = tp.Parser(grammar, **{"semiring": tp.semirings.Viterbi()} | settings)
-        scores, inferences, start = [], 0, time.perf_counter()
-        for first in range(0, len(sample), 32):
-            parses = parser(sample[first : first + 32])
-            scores += [-math.inf if tree is None else tree.score for tree in parses.argmax()]
-            inferences += parses.inferences
-        took = time.perf_counter() - start
+        run = once(partial(parse_all, parser, sample), options.device)
+        (scores, inferences), took = run.result, run.seconds
         exhaustive = exhaustive or (scores, inferences, took)
         best = sum(map(math.isclose, scores, exhaustive[0])) / len(sample)
         report(
@@ -47,7 +54,7 @@ if __name__ == "__main__":
         )
 
     endless = [word for sentence in long[:20] for word in sentence]
-    start = time.perf_counter()
-    parses = tp.Parser(grammar, termination=tp.termination.TimeLimit(1))([endless])
-    assert parses.cut_short.all() and parses.argmax() == [None]
-    report(f"a limit of 1 s on {len(endless)} words", f"{time.perf_counter() - start:.2f} s", "2 s")
+    limited = tp.Parser(grammar, termination=tp.termination.TimeLimit(1))
+    run = once(partial(limited, [endless]), options.device)
+    assert run.result.cut_short.all() and run.result.argmax() == [None]
+    report(f"a limit of 1 s on {len(endless)} words", f"{run.seconds:.2f} s", "2 s")

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Float64, Int64
+from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.cube_search import DEFAULT_BEAM, checked_limit, cube_search, leaf_weights
@@ -159,7 +159,12 @@ class LogicCTM(Logic):
         """The exact outside score among the survivors of the search, models included."""
         return lambda items: self._outside[items.number]
 
-    def log_weights(self, sentences: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
+    def log_weights(
+        self,
+        sentences: Int64[Tensor, " axioms"],
+        axioms: Int64[Tensor, " axioms"],
+        scores: Sequence[Tensor],
+    ) -> Float[Tensor, " axioms"]:
         if self._replay is None:
             return self.translator.log_weights(sentences, axioms, scores)  # there are none
         found = self._replay
@@ -210,7 +215,7 @@ class LogicCTM(Logic):
 
         return self.translator.tree_patterns.fold(tree, of_word, of_node)
 
-    def axiom_names(self, axioms: Tensor) -> Int64[Tensor, " axioms"]:
+    def axiom_names(self, axioms: Int64[Tensor, " axioms"]) -> Int64[Tensor, " axioms"]:
         if self._replay is None:
             return axioms
         names, _, _ = self._names

@@ -25,7 +25,11 @@ def best_outside(
 ) -> Float64[Tensor, " items"]:
     """The most that each item can gain on its way to a goal; inf if a cycle gains on that way."""
 
-    def settle(scores: Tensor, targets: Tensor, offers: Callable[[Tensor], Tensor]) -> Tensor:
+    def settle(
+        scores: Float64[Tensor, " items"],
+        targets: Int64[Tensor, " offers"],
+        offers: Callable[[Tensor], Float64[Tensor, " offers"]],
+    ) -> Float64[Tensor, " items"]:
         """Bellman-Ford. Only a gaining cycle improves an item in more rounds than it has peers."""
         rounds_left = torch.bincount(sentences)[sentences]
         while True:

@@ -37,7 +37,7 @@ class AllowedSpans(SideCondition):
         place, mask = self._place_and_mask(logic)
         parser = cast(LogicCT, logic)
 
-        def test(candidates: Inferences, chart: SparseChart) -> Tensor:
+        def test(candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
             items = candidates.consequents
             begins, ends = parser.boundaries(items, place)
             allowed = mask[items.sentence[:, None], begins, ends] | (begins == ends)
@@ -94,7 +94,7 @@ class RequiredLinks(SideCondition):
         linked = LinkCounts(parser, places, self._mask(parser, places))
         in_both = (parser.rules.fan_outs[:, places] > 0).all(1)
 
-        def test(candidates: Inferences, chart: SparseChart) -> Tensor:
+        def test(candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
             rows = parser.constituents(candidates.consequents)
             items = candidates.consequents[rows]
             inside = linked.with_both_ends(items)
@@ -160,7 +160,7 @@ class Posterior(SideCondition):
         likely = sum_by(ids, counts.to(device), register.count + 1) >= self.threshold
         is_seen = (ours.rules.fan_outs[:, :places] > 0).any(1)
 
-        def test(candidates: Inferences, chart: SparseChart) -> Tensor:
+        def test(candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
             rows = ours.constituents(candidates.consequents)
             items = candidates.consequents[rows]
             allowed = likely[register.find(keys.of_ours(items))] | ~is_seen[items.label]
@@ -243,7 +243,9 @@ def _longest(logic: Logic, place: int) -> int:
     return max((lengths[place] for lengths in logic.inputs.listed_lengths), default=0)
 
 
-def _checked_mask(condition: SideCondition, logic: Logic, mask: Tensor, *sizes: int) -> Tensor:
+def _checked_mask(
+    condition: SideCondition, logic: Logic, mask: Tensor, *sizes: int
+) -> Bool[Tensor, "B rows columns"]:
     name, least = type(condition).__name__, [len(logic.inputs), *sizes]
     if not isinstance(mask, Tensor):
         raise InputError(f"the mask of {name} must be a tensor, not a {type(mask).__name__}")

@@ -47,7 +47,7 @@ class Inputs:
         self,
         grammar: Grammar,
         multitexts: Iterable[Multitext],
-        log_weights: Tensor | None = None,
+        log_weights: Float[Tensor, "*batch P"] | None = None,
         goals: Iterable[Goal] = (),
     ) -> None:
         if isinstance(multitexts, str | Lattice) or not isinstance(multitexts, Iterable):
@@ -92,7 +92,7 @@ class Inputs:
         terms = torch.full_like(self.sentence, NO_TERM)
         return terms.index_put_((weighed,), weighed + len(self.grammar))
 
-    def reweighted(self, log_weights: Tensor) -> Self:
+    def reweighted(self, log_weights: Float[Tensor, "*batch P"]) -> Self:
         """The same text under other log weights of the productions."""
         other = copy.copy(self)
         other._given = self._checked(log_weights)
@@ -145,7 +145,7 @@ class Inputs:
 
         return [[words_of(part) for part in text if part is not None] for text in self.texts]
 
-    def _checked(self, log_weights: Tensor) -> Tensor:
+    def _checked(self, log_weights: Tensor) -> Float[Tensor, "*batch P"]:
         shapes = [len(self.grammar)], [len(self), len(self.grammar)]
         if not isinstance(log_weights, Tensor) or not log_weights.is_floating_point():
             raise InputError("log_weights must be a tensor of floating-point numbers")

@@ -65,7 +65,7 @@ class _PerCell(SideCondition):
         if self.outside:
             outside = self.outside(logic) if callable(self.outside) else logic.outside_estimate()
 
-        def test(items: Items, scores: Tensor) -> Tensor:
+        def test(items: Items, scores: Float64[Tensor, " items"]) -> Bool[Tensor, " items"]:
             keys, competing = logic.cells(items)
             merits = scores if outside is None else with_estimate(outside, items, scores)
             cells, first = number_rows(competing.long(), *keys)
@@ -95,5 +95,7 @@ class Threshold(_PerCell):
     # Items compete within a cell: one threshold across all the cells of a size keeps fewer best
     # trees at the same speed. Survivors still cost their requests to the join, so the time falls
     # less than the inferences do.
-    def _survivors(self, cells: Tensor, count: int, merits: Tensor) -> Tensor:
+    def _survivors(
+        self, cells: Int64[Tensor, " items"], count: int, merits: Float64[Tensor, " items"]
+    ) -> Bool[Tensor, " items"]:
         return merits >= segment_max(merits, cells, count)[cells] - self.width

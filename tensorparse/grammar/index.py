@@ -5,7 +5,7 @@ from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.errors import InputError
@@ -39,7 +39,9 @@ class RuleIndex:
     symbol: the bundle is looked at only once that one is available.
     """
 
-    def __init__(self, table: ProductionTable, inputs: tuple[int, ...], marks: Tensor) -> None:
+    def __init__(
+        self, table: ProductionTable, inputs: tuple[int, ...], marks: Shaped[Tensor, " P"]
+    ) -> None:
         self.inputs, self.marks = inputs, marks.clone()
         self.labels, self.empty_word = len(table.labels), len(table.words)
         self.word_ids: dict[Name, int] = {word: index for index, word in enumerate(table.words)}
@@ -66,7 +68,9 @@ class RuleIndex:
         self._by_anchor = Groups.by(self._anchors(owners), symbols + 1)
 
     @classmethod
-    def of(cls, table: ProductionTable, inputs: tuple[int, ...], marks: Tensor) -> "RuleIndex":
+    def of(
+        cls, table: ProductionTable, inputs: tuple[int, ...], marks: Shaped[Tensor, " P"]
+    ) -> "RuleIndex":
         """The index of `table`, built once. Productions with different marks are never bundled."""
         indexes = _INDEXES.setdefault(table, {})
         known = indexes.get(inputs)
@@ -122,7 +126,7 @@ class RuleIndex:
             frontier = where_true(derived & ~available)
         return chosen
 
-    def copies(self, symbols: Tensor) -> Bool[Tensor, " symbols"]:
+    def copies(self, symbols: Int64[Tensor, " symbols"]) -> Bool[Tensor, " symbols"]:
         """Which symbols are the reserved word that matches any input word."""
         if COPY not in self.word_ids:
             return torch.zeros_like(symbols, dtype=torch.bool)
@@ -131,7 +135,9 @@ class RuleIndex:
 
     def _input_sides(
         self, table: ProductionTable
-    ) -> tuple[list[InputSide], Tensor, Tensor, Tensor]:
+    ) -> tuple[
+        list[InputSide], Int64[Tensor, " P"], Int64[Tensor, " P+1"], Int64[Tensor, " slots"]
+    ]:
         """The distinct sides, each production's side, and its slots' symbols as a ragged list."""
         numbers: dict[InputSide, int] = {}
         side_numbers, sizes, places = [], [], []
@@ -158,7 +164,7 @@ class RuleIndex:
         slots = torch.where(place_of_word < 0, names, self.symbol(names, place_of_word))
         return list(numbers), tensor(side_numbers)[table.pattern], prefix_sums(counts), slots
 
-    def _anchors(self, owners: Tensor) -> Tensor:
+    def _anchors(self, owners: Int64[Tensor, " slots"]) -> Int64[Tensor, " bundles"]:
         """Each bundle's rarest word, or else its rarest label; one past the symbols for neither."""
         slots, count = self.slots.members, len(self._unplaced)
         uses = torch.bincount(slots, minlength=count)
@@ -169,7 +175,11 @@ class RuleIndex:
         return torch.cat([order, order.new_tensor([count])])[rarest]
 
 
-def _number_lists(offsets: Tensor, entries: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
+def _number_lists(
+    offsets: Int64[Tensor, " rows+1"],
+    entries: Int64[Tensor, " entries"],
+    *columns: Shaped[Tensor, " rows"],
+) -> tuple[Int64[Tensor, " rows"], Int64[Tensor, " distinct"]]:
     """`number_rows` for rows that end in a list, whose length follows from the columns."""
     numbers, first = number_rows(*columns)
     count, sizes = len(first), offsets.diff()

@@ -58,7 +58,7 @@ class NormalForm:
         """How many labels there are, the intermediate ones included."""
         return len(self.fan_outs)
 
-    def label_of(self, symbols: Tensor) -> Tensor:
+    def label_of(self, symbols: Int64[Tensor, " symbols"]) -> Int64[Tensor, " symbols"]:
         """The labels of `symbols`, and -1 for one that no rule uses."""
         labels = torch.searchsorted(self.symbols, symbols)
         padded = torch.nn.functional.pad(self.symbols, (0, 1), value=-1)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.deduction.algorithm import deduce
@@ -77,7 +78,9 @@ class Parser:
         check_chart(self.chart)
 
     @eager
-    def __call__(self, inputs: Iterable[Multitext], log_weights: Tensor | None = None) -> Parses:
+    def __call__(
+        self, inputs: Iterable[Multitext], log_weights: Float[Tensor, "*batch P"] | None = None
+    ) -> Parses:
         """Parse a batch. `log_weights`, [P] or [B, P], stand in for the grammar's own."""
         started = time.monotonic()
         listed = (
@@ -115,7 +118,7 @@ def parse(
     grammar: Grammar | BilexicalGrammar,
     inputs: Iterable[Multitext],
     *,
-    log_weights: Tensor | None = None,
+    log_weights: Float[Tensor, "*batch P"] | None = None,
     pruning: SideCondition | Sequence[SideCondition] = (),
     chart: ChartKind | None = None,
 ) -> Parses:

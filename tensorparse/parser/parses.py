@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, cast
 
 import torch
-from jaxtyping import Bool, Float, Int64
+from jaxtyping import Bool, Float, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.deduction.algorithm import Outcome
@@ -107,14 +107,14 @@ class Parses(Derivations):
         """How many inferences the parser fired, the last time that it parsed."""
         return self._outcomes.latest.inferences
 
-    def reweight(self, log_weights: Tensor) -> "Parses":
+    def reweight(self, log_weights: Float[Tensor, "*batch P"]) -> "Parses":
         """The same forest under other log weights, [P] or [B, P], without parsing again."""
         other = copy.copy(self)
         other._inputs, other._known_best = self._inputs.reweighted(log_weights), None
         return other
 
     @eager
-    def value(self, semiring: Semiring | None = None) -> Tensor:
+    def value(self, semiring: Semiring | None = None) -> Shaped[Tensor, "batch ..."]:
         """The value of each input's goal under `semiring`, or else under the parser's."""
         semiring = self._checked_semiring(semiring)
         forest = self._forest_of_the_best if semiring.best_suffices else self.forest
@@ -274,7 +274,9 @@ class Parses(Derivations):
     def _weighted(self, forest: Forest) -> WeightedForest:
         return WeightedForest(self.logic, forest, self.scores)
 
-    def _values(self, forest: Forest, semiring: Semiring, scores: Sequence[Tensor]) -> Tensor:
+    def _values(
+        self, forest: Forest, semiring: Semiring, scores: Sequence[Tensor]
+    ) -> Shaped[Tensor, "nodes ..."]:
         return WeightedForest(self.logic, forest, scores).values(semiring)
 
     def _top(self, k: int, signature: TreeSignature | None = None) -> list[list[Multitree]]:

@@ -45,7 +45,7 @@ class Logic(ABC):
     #: Why the items must be taken in CKY order, if they must.
     needs_cky_order: str | None = None
     #: For a logic that prunes on its own account, the inputs that lost something.
-    pruned: Tensor | None = None
+    pruned: Bool[Tensor, " sentences"] | None = None
     #: Whether `reverse` marks some items, whose values need every inference and not just the best.
     has_reverse_items = False
     #: For a logic whose items refine another's, that logic. It runs first, under the same limits

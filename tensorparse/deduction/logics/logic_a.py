@@ -18,7 +18,7 @@ from typing import Any
 
 import torch
 from einops import rearrange
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.deduction.inputs import Inputs
@@ -131,7 +131,7 @@ class LogicA(LogicC):
         if inputs.goals != (Goal(),):  # such a goal may leave a word out
             bounds.clamp_(min=0)
 
-        def estimate(items: Items) -> Tensor:
+        def estimate(items: Items) -> Float64[Tensor, " items"]:
             in_entry = self._covered(items) & self.constituents(items)[:, None]
             covered = in_entry | self._unpack(items.words)[:, : bounds.shape[1]]
             return bounds[items.sentence].masked_fill_(covered, 0).sum(1)

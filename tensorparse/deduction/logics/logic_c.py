@@ -106,7 +106,7 @@ class LogicCT(SpanLogic):
         bypassing = (EdgePattern(top, ABSENT, bypass) for bypass in bypasses)
         return patterns.add(sentence, [*patterns.edges_of(top), *bypassing])
 
-    def axiom_names(self, axioms: Tensor) -> Int64[Tensor, " axioms"]:
+    def axiom_names(self, axioms: Int64[Tensor, " axioms"]) -> Int64[Tensor, " axioms"]:
         arcs = self.terms.arcs
         return torch.where(axioms < arcs, axioms, arcs + self.terms.source(axioms))
 

@@ -94,7 +94,7 @@ def size_estimate(logic: SpanLogic) -> Estimate:
     if logic.has_bypasses:
         all_words += best_bypass
 
-    def estimate(items: Items) -> Tensor:
+    def estimate(items: Items) -> Float64[Tensor, " items"]:
         words = all_words[items.sentence]
         for place in range(len(inputs.components)):
             begins, ends = logic.boundaries(items, place)
@@ -153,5 +153,7 @@ def _weighted(
     return WeightedRules(parent, left, right, weights.clamp_(max=UNBOUNDED))
 
 
-def _ceilings(logic: SpanLogic, sentences: Tensor, terms: Tensor) -> Float64[Tensor, " terms"]:
+def _ceilings(
+    logic: SpanLogic, sentences: Int64[Tensor, " terms"], terms: Int64[Tensor, " terms"]
+) -> Float64[Tensor, " terms"]:
     return logic.terms.ceilings.expand(len(logic.inputs), -1)[sentences, terms]

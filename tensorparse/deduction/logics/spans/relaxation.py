@@ -60,10 +60,10 @@ def relaxed_outside(
 
 
 def _inside(
-    scores: Tensor,
+    scores: Float64[Tensor, "sizes labels"],
     unary: WeightedRules,
     binary: WeightedRules,
-    is_wide: Tensor,
+    is_wide: Bool[Tensor, " labels"],
     checkpoint: Callable[[], None],
 ) -> Float64[Tensor, "sizes labels"]:
     if bool((scores[0] > -math.inf).any()):
@@ -86,11 +86,11 @@ def _inside(
 
 
 def _outside(
-    inside: Tensor,
-    goals: Tensor,
+    inside: Float64[Tensor, "sizes labels"],
+    goals: Bool[Tensor, " labels"],
     unary: WeightedRules,
     binary: WeightedRules,
-    is_wide: Tensor,
+    is_wide: Bool[Tensor, " labels"],
     checkpoint: Callable[[], None],
 ) -> Float64[Tensor, "sizes labels"]:
     uses = _both_ways(binary)  # `left` is the child, and `right` its sibling
@@ -116,7 +116,13 @@ class _Pairs:
     The first `wide` pairs are those whose second label can cover several words.
     """
 
-    def __init__(self, first: Tensor, second: Tensor, is_wide: Tensor, like: Tensor) -> None:
+    def __init__(
+        self,
+        first: Int64[Tensor, " rules"],
+        second: Int64[Tensor, " rules"],
+        is_wide: Bool[Tensor, " labels"],
+        like: Float64[Tensor, "sizes labels"],
+    ) -> None:
         self.of_rule, rows = number_rows((~is_wide[second]).long(), first, second)
         self.first, self.second = first[rows], second[rows]
         self.wide = int(is_wide[self.second].sum())

@@ -6,7 +6,7 @@ from itertools import accumulate
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Float64, Int64
+from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
 from tensorparse.deduction.inputs import Inputs
@@ -149,13 +149,20 @@ class SpanLogic(Logic):
             return None  # which spares working them out
         return self.sentence_rules.labels[items.sentence, items.label]
 
-    def alternatives(self, terms: Tensor) -> tuple[Tensor, Tensor]:
+    def alternatives(
+        self, terms: Int64[Tensor, " terms"]
+    ) -> tuple[Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]]:
         return self.terms.alternatives(terms)
 
-    def log_weights(self, sentences: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
+    def log_weights(
+        self,
+        sentences: Int64[Tensor, " axioms"],
+        axioms: Int64[Tensor, " axioms"],
+        scores: Sequence[Tensor],
+    ) -> Float[Tensor, " axioms"]:
         return self.terms.log_weights(sentences, axioms, scores)
 
-    def unweighted(self, axioms: Tensor) -> Bool[Tensor, " axioms"]:
+    def unweighted(self, axioms: Int64[Tensor, " axioms"]) -> Bool[Tensor, " axioms"]:
         return self.terms.are_plain_words(axioms)
 
     def best_weights(self, inferences: Inferences) -> Float64[Tensor, " inferences"]:

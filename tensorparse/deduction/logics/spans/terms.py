@@ -6,7 +6,7 @@ from functools import cached_property
 
 import torch
 from einops import rearrange
-from jaxtyping import Bool, Float, Float64, Int64
+from jaxtyping import Bool, Float, Float64, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.deduction.inputs import Inputs
@@ -129,7 +129,12 @@ class Terms:
         best = segment_max(weights, owners, len(self.bundles))
         return rearrange(best, "bundle sentence -> sentence bundle")
 
-    def _lexical_scores(self, sentences: Tensor, productions: Tensor, axioms: Tensor) -> Tensor:
+    def _lexical_scores(
+        self,
+        sentences: Int64[Tensor, " axioms"],
+        productions: Int64[Tensor, " axioms"],
+        axioms: Int64[Tensor, " axioms"],
+    ) -> Float[Tensor, " axioms"]:
         assert self._score is not None
         variants = (axioms - self.arcs) % self.variants
         positions = variants[:, None] // axioms.new_tensor(self.head_strides) % self.head_bound - 1
@@ -151,7 +156,9 @@ class Terms:
         return scores
 
 
-def marks(glue: Bool[Tensor, " P"], lexical: BilexicalGrammar | None, inputs: Inputs) -> Tensor:
+def marks(
+    glue: Bool[Tensor, " P"], lexical: BilexicalGrammar | None, inputs: Inputs
+) -> Shaped[Tensor, " P"]:
     """Each production's mark."""
     if lexical is None:
         return glue
