@@ -33,10 +33,11 @@ def case(seed, components, inputs, empty):
     return grammar, texts, [groups.get(text, []) for text in texts]
 
 
+@pytest.mark.parametrize("chart", ["dense", "sparse"])
 @pytest.mark.parametrize(("seed", "components", "inputs", "empty"), CASES)
-def test_values_marginals_and_trees(seed, components, inputs, empty):
+def test_values_marginals_and_trees(seed, components, inputs, empty, chart):
     grammar, texts, expected = case(seed, components, inputs, empty)
-    parses = tp.parse(grammar, texts)
+    parses = tp.parse(grammar, texts, chart=chart)
     totals = [log_sum(tree.score for tree in trees) for trees in expected]
     best = [max((tree.score for tree in trees), default=-math.inf) for trees in expected]
     assert parses.count().tolist() == [len(trees) for trees in expected]

@@ -56,12 +56,13 @@ def test_a_production_that_needs_a_gap_to_be_binarized():
 
 
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
-def test_atis_parse_counts(data):
+@pytest.mark.parametrize("chart", ["dense", "sparse"])
+def test_atis_parse_counts(data, chart):
     lines = (data / "atis/atis_sentences.txt").read_text("latin-1").splitlines()
     counts, sentences = zip(
         *(line.split(" : ") for line in lines if line[:1].isdigit()), strict=True
     )
-    parses = tp.parse(tp.Grammar.load(data / "atis/atis.cfg"), sentences)
+    parses = tp.parse(tp.Grammar.load(data / "atis/atis.cfg"), sentences, chart=chart)
     assert len(counts) == 98 and parses.count().tolist() == list(map(int, counts))
 
 
