@@ -103,7 +103,8 @@ class LogicCTM(Logic):
             result = cube_search(self.translator, forest, self.models, self.beam, self.keep)
         finally:
             del self.translator.checkpoint
-        self.pruned = result.pruned
+        has_items = torch.bincount(forest.items.sentence, minlength=len(self.inputs)) > 0
+        self.pruned = result.pruned & has_items
         # The item of Logic CT for each cell. `NO_CELL` gets any, and the size 0.
         self._cell_items = forest.items[(result.cells.nodes - forest.first_item).clamp(min=0)]
         replay = Replay(result, self.inputs, self._cell_items.size * result.cells.nodes.sign())

@@ -137,7 +137,8 @@ class Posterior(SideCondition):
     project: Callable[[Link], Link] | None = None
 
     def __post_init__(self) -> None:
-        real_number("the threshold of Posterior", self.threshold)
+        threshold = real_number("the threshold of Posterior", self.threshold)
+        object.__setattr__(self, "threshold", threshold)
         if not (self.project is None or callable(self.project)):
             raise InputError(f"project must be a function of links, not {self.project!r:.60}")
 
@@ -223,6 +224,7 @@ def _places(
     name, inputs = type(condition).__name__, logic.inputs.components
     if not isinstance(logic, LogicCT):
         raise InputError(f"{name} reads d-spans, which the items of {type(logic).__name__} lack")
+    components = [whole_number(f"a component of {name}", component) for component in components]
     if not components or any(component not in inputs for component in components):
         raise InputError(
             f"{name} concerns components {list(components)}; the inputs are {list(inputs)}"

@@ -77,7 +77,7 @@ class _PerCell(SideCondition):
     def _survivors(
         self, cells: Int64[Tensor, " items"], count: int, merits: Float64[Tensor, " items"]
     ) -> Bool[Tensor, " items"]:
-        return ranks_within(cells, merits) < self.width
+        return ranks_within(cells, merits) < float(self.width)
 
 
 class Beam(_PerCell):
@@ -98,4 +98,4 @@ class Threshold(_PerCell):
     def _survivors(
         self, cells: Int64[Tensor, " items"], count: int, merits: Float64[Tensor, " items"]
     ) -> Bool[Tensor, " items"]:
-        return merits >= segment_max(merits, cells, count)[cells] - self.width
+        return merits >= segment_max(merits, cells, count)[cells] - float(self.width)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 
+from tensorparse.formats.text import first_few
 from tensorparse.grammar.grammar import Grammar, children_where
 from tensorparse.structures.production import COPY, Link, format_link
 from tensorparse.structures.table import ProductionTable
@@ -41,7 +42,7 @@ def _start_symbol(grammar: Grammar, unknown_words: Sequence[str]) -> str:
         return ""
     if not (unreached := _unreached(grammar.table, grammar.start)):
         return ""
-    names = ", ".join(unreached[:_MOST_NAMED]) + ", ..." * (len(unreached) > _MOST_NAMED)
+    names = first_few(unreached, _MOST_NAMED)
     return (
         f"; the start symbol is {format_link(grammar.start)}, which never leads to {names} "
         "(--start, or %start in the grammar, names another)"

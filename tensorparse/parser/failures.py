@@ -23,8 +23,8 @@ def why_no_tree(
     if best_score == math.inf:
         return "a cycle of weight above 1 leaves no best derivation"
     if unknown := logic.unknown_words(index):
-        words = f"word{'s' * (len(unknown) > 1)}: {' '.join(unknown)}"
-        return f"unknown {words}{failure_hint(inputs.grammar, unknown)}"
+        noun = "word" if len(unknown) == 1 else "words"
+        return f"unknown {noun}: {' '.join(unknown)}{failure_hint(inputs.grammar, unknown)}"
     if cut_short[index]:
         return "a limit ended the search"
     if pruned()[index]:

@@ -72,7 +72,7 @@ class KBest(Semiring):
 
     def __init__(self, k: int) -> None:
         #: How many scores a value holds.
-        self.k = whole_number("k", k, least=1)
+        self.k = whole_number("k", k, least=1, most=2**31)
 
     def lift(self, log_weights: Tensor) -> Tensor:
         return torch.nn.functional.pad(log_weights[..., None], (0, self.k - 1), value=-math.inf)

@@ -36,7 +36,10 @@ class Expectation(Semiring):
         return torch.stack([log_weights, torch.where(log_weights.isfinite(), features, 0)], -1)
 
     def lift(self, log_weights: Tensor) -> Tensor:
-        return self.pair(log_weights, self.feature(log_weights))
+        features = self.feature(log_weights)
+        if not isinstance(features, Tensor | int | float):
+            raise InputError(f"feature must give a tensor, not {features!r:.60}")
+        return self.pair(log_weights, features)
 
     def zero(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         log_weights = _LOG.zero(shape, like)

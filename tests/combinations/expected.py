@@ -18,6 +18,10 @@ def other_weights(found):
     return random_weights(random.Random(len(found.grammar)), len(found.grammar))
 
 
+def weight_of_path(log_weight, rule):
+    return log_weight if rule is None else 0.0
+
+
 def log(number):
     return math.log(number) if number else -math.inf
 
@@ -81,6 +85,16 @@ class Expected:
         _, mean_change = self.total_and_mean(of_rules=changes)
         return log(self.total_and_mean(others)[0]) - mean_score - mean_change
 
+    def variance(self):
+        of_rules = features(self.found)
+        total, mean = self.total_and_mean(of_rules=of_rules)
+        return sum(
+            math.exp(score)
+            / total
+            * (sum(of_rules[node.rule] for node in tree.nodes()) - mean) ** 2
+            for tree, score in self.derivations(self.weights)
+        )
+
     def best_of_each_output(self):
         if self.found.logic == "A":
             raise Undecided
@@ -112,6 +126,10 @@ class Expected:
                 return self.total_and_mean()[1]
             case "expectation" | "gradient":
                 return self.total_and_mean(of_rules=features(found))[1]
+            case "variance" if found.logic != "A":
+                return self.variance()
+            case "arc_marginals" if not found.model_weight:
+                return self.parse.total_and_mean(self.weights, weight_of_path)[1]
             case "kl":
                 return 0.0
             case "cross_entropy":

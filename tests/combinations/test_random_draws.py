@@ -51,6 +51,28 @@ def gradient_along_features(parses, found, values):
     ]
 
 
+def mean_arc_weights(parses, found):
+    """For each input, its lattices' log weights times their marginals."""
+    pairs = zip(parses.scores[1:], parses.marginals()[1:], strict=True)
+    means = (float(weights.double() @ marginals.detach().double()) for weights, marginals in pairs)
+    return [
+        sum((next(means) for side in text if isinstance(side, tp.Lattice)), 0.0)
+        for text in found.texts
+    ]
+
+
+def gradient_of_max_counts_argmax(parses, found):
+    of_rules, trees = features(found), parses.argmax()
+    rules = [[node.rule for node in tree.nodes()] if tree else [] for tree in trees]
+    sums = [sum(of_rules[rule] for rule in own if rule is not None) for own in rules]
+    assert same(gradient_along_features(parses, found, parses.max()), sums, 1e-4)
+    return rules
+
+
+def item_values(parses):
+    return [sorted(value.item() for value in own.values()) for own in parses.items(Viterbi())]
+
+
 def listed(trees):
     return [tree and (tree, tree.score) for tree in trees]
 
@@ -69,6 +91,10 @@ QUERIES = {
     "expectation": lambda p, d: p.expectation(d.tensor(features(d))).tolist(),
     "mean_score": lambda p, d: p.value(Expectation())[:, 1].tolist(),
     "gradient": lambda p, d: gradient_along_features(p, d, p.log_partition()),
+    "variance": lambda p, d: gradient_along_features(p, d, p.expectation(d.tensor(features(d)))),
+    "arc_marginals": mean_arc_weights,
+    "gradient_of_max": gradient_of_max_counts_argmax,
+    "items": lambda p, d: item_values(p),
     "kl": lambda p, d: p.kl(p).tolist(),
     "cross_entropy": lambda p, d: p.cross_entropy(p.reweight(d.tensor(other_weights(d)))).tolist(),
     "why_not": lambda p, d: [p.why_not(b) == "" for b in range(len(p))],
@@ -161,7 +187,7 @@ def test_a_random_combination(seed):
 
 def check(found, rng):
     tolerance = 1e-7 if found.grammar.log_weights.dtype == torch.float64 else 2e-3
-    names = rng.sample(sorted(QUERIES), 5)
+    names = rng.sample(sorted(QUERIES), 6)
     parses = found.parse()
     assert found.chart in (None, parses.chart)
     answers = {name: QUERIES[name](parses, found) for name in names}
@@ -174,9 +200,10 @@ def check(found, rng):
     if not found.limit:  # a limit is for the whole batch
         one = found.alone(chosen)
         alone = one.parse()
-        for name in names:
+        same_ties = not (found.has_empty_sides and "dense" in (parses.chart, alone.chart))
+        for name in names if same_ties else set(names) - {"gradient_of_max", "log_prob"}:
             (answer,) = QUERIES[name](alone, one)
-            assert same(answer, answers[name][chosen], tolerance), f"{name} alone"
+            assert same(answer, answers[name][chosen], tolerance, same_ties), f"{name} alone"
 
     for b in range(len(found.texts)):
         expected = None

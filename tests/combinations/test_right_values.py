@@ -73,6 +73,11 @@ def test_a_beam_keeps_the_same_in_a_batch(text, outside):
     assert alone.log_partition()[0].item() == approx(beside.log_partition()[0].item())
 
 
+def test_an_input_with_nothing_to_keep_is_not_pruned():
+    parser = tp.Parser(MONOTONE, logic=partial(LogicCTM, keep=1))
+    assert parser([("z", None), ("a", None)]).pruned.tolist() == [False, True]
+
+
 # A query does not change an answer.
 
 
@@ -233,6 +238,12 @@ def test_logic_a_links_only_the_words_of_one_entry(lexicon):
     assert tp.Parser(lexicon, logic=LogicA)([("a b b", "x y y")]).argmax()[0].links() == [(0, 0)]
 
 
+@pytest.mark.parametrize("logic", [LogicCT, LogicA])
+def test_a_goal_over_the_whole_input_has_one_piece(logic):
+    lexicon = read('S / S -> "a" / "x"\nB / B -> "a" ; / "x"')
+    assert tp.Parser(lexicon, logic=logic, termination=Goal("B"))([("a", "x")]).count() == 0
+
+
 def test_logic_cr_has_reverse_items_for_any_goal():
     grammar = read("S -> NP 'sleep'\nNP -> NP 'with' NP | 'cats' | 'hats'")
     (items,) = tp.Parser(grammar, logic=LogicCR, termination=Goal("NP"))(["cats with hats"]).items()
@@ -317,6 +328,7 @@ def test_logic_ctm_needs_no_arguments():
     [
         (lambda parses: parses.value(Viterbi), "instance of Semiring"),
         (lambda parses: parses.items(Viterbi), "instance of Semiring"),
+        (lambda parses: parses.value(Expectation(lambda weights: None)), "must give a tensor"),
         (lambda parses: parses.topk(1.5), "k must be a whole number"),
         (lambda parses: parses.topk_distinct("2"), "k must be a whole number"),
         (lambda parses: parses.sample(1.5), "n must be a whole number"),

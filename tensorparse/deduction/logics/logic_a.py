@@ -107,7 +107,7 @@ class LogicA(LogicC):
         if not anywhere and label in (None, self.start.link):
             return self.covers_input(items)
         entries = self._entries_labelled(items, label)
-        return entries if anywhere else entries & (items.size == self.sizes[items.sentence])
+        return entries if anywhere else entries & super().covers_input(items)
 
     def constituents(self, items: Items) -> Bool[Tensor, " items"]:
         return super().constituents(items) & (items.cover == 0)
