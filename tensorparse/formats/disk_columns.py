@@ -185,12 +185,15 @@ class ColumnWriter:
         self._held.clear()
 
 
-def write_columns(path: FilePath, columns: Mapping[str, Column | TensorInParts]) -> None:
+def write_columns(
+    path: FilePath, columns: Mapping[str, Column | TensorInParts], **metadata: str
+) -> None:
     """Write a safetensors file a window at a time, which the library's own writer cannot."""
     type_names = {dtype: name for name, dtype in _TYPES.items()}
     # With the widest types first, every column is aligned.
     names = sorted(columns, key=lambda name: (-columns[name].dtype.itemsize, name))
-    header, end = {}, 0
+    header: dict[str, Any] = {"__metadata__": metadata} if metadata else {}
+    end = 0
     for name in names:
         column = columns[name]
         start, end = end, end + column.shape[0] * column.dtype.itemsize

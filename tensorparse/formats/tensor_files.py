@@ -18,7 +18,13 @@ from jaxtyping import UInt8
 from torch import Tensor
 
 from tensorparse.errors import FormatError
-from tensorparse.formats.disk_columns import TensorInParts, naming_the_file
+from tensorparse.formats.disk_columns import (
+    Column,
+    TensorInParts,
+    naming_the_file,
+    windows_of,
+    write_columns,
+)
 from tensorparse.formats.text import FilePath, replace_atomically
 from tensorparse.tensors.memory import is_out_of_memory
 
@@ -86,6 +92,17 @@ class TensorFormat:
         header["checksum"] = fingerprint(self.summed(TensorFile(header, own)))
         with naming_the_file(path), replace_atomically(path) as draft:
             draft.write_bytes(safetensors.torch.save(own, header))
+
+    def write_columns(self, path: FilePath, columns: Mapping[str, Column]) -> None:
+        """`write` for vectors that may be on disk. It holds only a window of one at a time."""
+        header = {"format": self.name, "version": str(self.version)}
+        parts: dict[str, Any] = {
+            name: TensorInParts(column.dtype, (len(column),), windows_of(column))
+            for name, column in columns.items()
+        }
+        header["checksum"] = fingerprint(self.summed(TensorFile(header, parts)))
+        with naming_the_file(path), replace_atomically(path) as draft:
+            write_columns(draft, columns, **header)
 
     def read(self, path: FilePath) -> TensorFile:
         """The file's content, or a `FormatError` if it is of another kind, newer or damaged."""

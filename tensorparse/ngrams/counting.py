@@ -1,6 +1,12 @@
-"""Counting the n-grams of a text a block at a time, so that memory follows the model's size."""
+"""Counting the n-grams of a text in bounded memory. Long columns go to disk.
+
+An n-gram's *key* is the number of its prefix times the size of the vocabulary, plus its last word.
+Each block of the text writes its keys in order, and these runs are merged a range of keys at a
+time. A second pass writes down which n-gram starts at each word, for the next length to go on from.
+"""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -8,88 +14,123 @@ from jaxtyping import Int
 from torch import Tensor
 
 from tensorparse.formats.arpa import BEGIN, END, MARKERS
-from tensorparse.formats.disk_columns import Column, ColumnWriter
-from tensorparse.ngrams.ngram_trie import NGramTrie
+from tensorparse.formats.atomic_files import FilePath
+from tensorparse.formats.disk_columns import Column, ColumnWriter, search_column, windows_of
 from tensorparse.runtime.numbered_text import NumberedText
-from tensorparse.tensors.keyed_sums import KeyedSums
-from tensorparse.tensors.ordering import search_keys, sort_keys
-from tensorparse.tensors.ragged import prefix_sums, where_true
+from tensorparse.tensors.keyed_sums import KeyedSums, count_keys
+from tensorparse.tensors.ordering import sort_keys
+from tensorparse.tensors.ragged import prefix_sums, starts_run, where_true
 
-_WORDS_AT_ONCE = 2**20
+#: The words of a block, and about the most occurrences in a range of keys.
+_WORDS_AT_ONCE, _MERGED_AT_ONCE = 2**20, 2**21
+_CPU = torch.device("cpu")
+
+
+class CountedNGrams(NamedTuple):
+    """The n-grams of one length, in the order of their keys. Numbers are those of `NGramTrie`."""
+
+    first: int
+    """The number of the first of them."""
+    keys: Column
+    suffixes: Column
+    counts: Column
 
 
 class _Extensions(NamedTuple):
     """The n-grams of a block that another word follows in their sentence."""
 
-    shorter: Int[Tensor, " position"]
-    """The n-gram that starts at each position of the block, or 0 if its sentence ends first."""
+    positions: int
     starts: Int[Tensor, " extended"]
     keys: Int[Tensor, " extended"]
-    """The n-gram's number times the size of the vocabulary, plus the word that follows."""
+    """Of each n-gram together with that word."""
 
 
-def count_ngrams(
-    text: NumberedText, order: int, device: torch.device
-) -> tuple[NGramTrie, Int[Tensor, " ngrams"]]:
-    """The n-grams of a text of one component, with each line between the markers, and their counts.
+class NGramCounter:
+    """For a text of one component, with each line between the markers. It works on the CPU."""
 
-    Each length takes two passes. The first finds its n-grams. The second writes down which of them
-    starts at each word, for the next length to go on from.
-    """
-    size = len(MARKERS) + len(text.vocabularies[0])
-    counts = [torch.zeros(1 + size, dtype=torch.long, device=device)]
-    for words in _marked_blocks(text, device):
-        counts[0] += torch.bincount(words + 1, minlength=1 + size)
-    prefixes, suffixes = [torch.zeros_like(counts[0])], [torch.zeros_like(counts[0])]
-    last_words = [counts[0].new_zeros(1), torch.arange(size, device=device)]
-    sizes, numbers = [size], None
-    for length in range(1, order):
-        sums = KeyedSums(1, device)
-        for block in _extensions(text, numbers, length, size, device):
-            sums.add(block.keys, torch.ones_like(block.keys))
-        keys, occurrences = sums.table()
+    def __init__(self, text: NumberedText, folder: FilePath | None) -> None:
+        self.text, self.folder = text, folder
+        self.size = len(MARKERS) + len(text.vocabularies[0])
 
-        own_suffixes, writer = torch.empty_like(keys), ColumnWriter()
-        for block in _extensions(text, numbers, length, size, device):
-            ordered, positions = sort_keys(block.keys)
-            ranks, starts = search_keys(keys, ordered), block.starts.index_select(0, positions)
-            own_suffixes.scatter_(0, ranks, block.shorter.index_select(0, starts + 1))
-            writer.append(
-                torch.zeros_like(block.shorter).scatter_(0, starts, ranks + 1 + sum(sizes))
-            )
-        numbers = writer.finish()
-        sizes.append(len(keys))
-        counts.append(occurrences.long())
-        prefixes.append(keys // size)
-        suffixes.append(own_suffixes)
-        last_words.append(keys % size)
-    trie = NGramTrie(sizes, torch.cat(prefixes), torch.cat(suffixes), torch.cat(last_words))
-    return trie, torch.cat(counts)
+    def count(self, order: int) -> list[CountedNGrams]:
+        """The n-grams of each length from 1 to `order`."""
+        words = torch.arange(self.size, device="cpu")
+        counts = torch.zeros_like(words)
+        for block in self._marked_blocks():
+            counts += torch.bincount(block, minlength=self.size)
+        levels, numbers = [CountedNGrams(1, words, torch.zeros_like(words), counts)], None
+        for length in range(1, order):
+            levels.append(self._longer(levels[-1], self._extensions(numbers, length)))
+            if length + 1 < order:
+                numbers = self._numbers(levels[-1], self._extensions(numbers, length))
+        return levels
+
+    def _longer(self, shorter: CountedNGrams, blocks: Iterator[_Extensions]) -> CountedNGrams:
+        least_keys = _range_bounds(shorter) * self.size
+        run_keys, run_counts, offsets = ColumnWriter(self.folder), ColumnWriter(self.folder), []
+        for block in blocks:
+            keys, counts = count_keys(block.keys)
+            offsets.append((torch.searchsorted(keys, least_keys) + run_keys.length).tolist())
+            run_keys.append(keys)
+            run_counts.append(counts.int())
+        runs = run_keys.finish(), run_counts.finish()
+
+        writers = [ColumnWriter(self.folder) for _ in ("keys", "suffixes", "counts")]
+        for starts, ends in pairwise(zip(*offsets, strict=True)):
+            sums = KeyedSums(1, _CPU)
+            for start, end in zip(starts, ends, strict=True):
+                sums.add(*(column[start:end] for column in runs))
+            keys, counts = sums.table()
+            # An n-gram's suffix is the suffix of its prefix, and its last word.
+            of_prefixes = shorter.suffixes[keys // self.size - shorter.first]
+            suffixes = _find(shorter, of_prefixes * self.size + keys % self.size)
+            for writer, values in zip(writers, (keys, suffixes, counts.long()), strict=True):
+                writer.append(values)
+        return CountedNGrams(shorter.first + len(shorter.keys), *(x.finish() for x in writers))
+
+    def _numbers(self, level: CountedNGrams, blocks: Iterator[_Extensions]) -> Column:
+        """The n-gram of `level` that starts at each position, or 0 if its sentence ends first."""
+        writer = ColumnWriter(self.folder)
+        for block in blocks:
+            numbers = block.keys.new_zeros(block.positions)
+            writer.append(numbers.scatter_(0, block.starts, _find(level, block.keys)))
+        return writer.finish()
+
+    def _extensions(self, numbers: Column | None, length: int) -> Iterator[_Extensions]:
+        """`numbers` has the n-gram of this `length` at each position. Words need no such column."""
+        position = 0
+        for words in self._marked_blocks():
+            shorter = words + 1 if numbers is None else numbers[position : position + len(words)]
+            position += len(words)
+            # Only the last n-gram of a sentence is followed by no other.
+            starts = where_true((shorter[:-1] > 0) & (shorter[1:] > 0) & (words[1:] != BEGIN))
+            following = words.index_select(0, starts + length)
+            keys = shorter.index_select(0, starts) * self.size + following
+            yield _Extensions(len(words), starts, keys)
+
+    def _marked_blocks(self) -> Iterator[Int[Tensor, " position"]]:
+        """The model's ids of each block's words, with `<s>` and `</s>` round each line."""
+        for lines in self.text.blocks(_WORDS_AT_ONCE):
+            lengths = self.text.lengths[lines.start : lines.stop, 0]
+            offsets = prefix_sums(lengths + 2)
+            words = offsets.new_full((int(offsets[-1]),), -1)
+            words[offsets[:-1]], words[offsets[1:] - 1] = BEGIN, END
+            words[words < 0] = self.text.numbers(0, lines).long() + len(MARKERS)
+            yield words
 
 
-def _marked_blocks(text: NumberedText, device: torch.device) -> Iterator[Int[Tensor, " position"]]:
-    """The model's ids of each block's words, with `<s>` and `</s>` round each line."""
-    for lines in text.blocks(_WORDS_AT_ONCE):
-        lengths = text.lengths[lines.start : lines.stop, 0]
-        offsets = prefix_sums(lengths + 2)
-        words = offsets.new_full((int(offsets[-1]),), -1)
-        words[offsets[:-1]], words[offsets[1:] - 1] = BEGIN, END
-        words[words < 0] = text.numbers(0, lines).long() + len(MARKERS)
-        yield words.to(device)
+def _range_bounds(level: CountedNGrams) -> Int[Tensor, " ranges+1"]:
+    """Numbers that cut a level into ranges that occur about equally often."""
+    bounds, first, earlier = [level.first], level.first, 0
+    for counts in windows_of(level.counts):
+        ranges = (prefix_sums(counts) + earlier) // _MERGED_AT_ONCE
+        bounds += (where_true(starts_run(ranges))[1:] + first).tolist()
+        first, earlier = first + len(counts), earlier + int(counts.sum())
+    return torch.tensor([*bounds, first], device="cpu")
 
 
-def _extensions(
-    text: NumberedText, numbers: Column | None, length: int, size: int, device: torch.device
-) -> Iterator[_Extensions]:
-    """`numbers` has the n-gram of this `length` at each position. Words need no such column."""
-    position = 0
-    for words in _marked_blocks(text, device):
-        if numbers is None:
-            shorter = words + 1
-        else:
-            shorter = numbers[position : position + len(words)].to(device)
-        position += len(words)
-        # Only the last n-gram of a sentence is followed by no other.
-        starts = where_true((shorter[:-1] > 0) & (shorter[1:] > 0) & (words[1:] != BEGIN))
-        following = words.index_select(0, starts + length)
-        yield _Extensions(shorter, starts, shorter.index_select(0, starts) * size + following)
+def _find(level: CountedNGrams, keys: Int[Tensor, " keys"]) -> Int[Tensor, " keys"]:
+    """The numbers of n-grams that the level has."""
+    ordered, positions = sort_keys(keys)
+    numbers = search_column(level.keys, ordered) + level.first
+    return torch.empty_like(keys).scatter_(0, positions, numbers)

@@ -11,18 +11,18 @@ from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
+from tensorparse.formats.disk_columns import Column
 from tensorparse.formats.sentences import Sentence, tokens_of_each
 from tensorparse.formats.tensor_files import TensorFormat, is_tensor_file, pack_json, unpack_json
 from tensorparse.formats.text import FilePath, normalize
 from tensorparse.ngrams.boundary_words import BoundaryWords
-from tensorparse.ngrams.counting import count_ngrams
-from tensorparse.ngrams.kneser_ney import smooth
+from tensorparse.ngrams.kneser_ney import estimate_columns
 from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
 from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.tensors.devices import require_float64
 from tensorparse.tensors.ragged import starts_of, sum_by, where_true
 
-_FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
+FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
 _UNLISTED_LOG10_PROB = -100.0
 
 
@@ -54,19 +54,14 @@ class LanguageModel:
     ) -> "LanguageModel":
         """Estimate a model with interpolated modified Kneser-Ney smoothing, without pruning.
 
-        `sentences` may be an iterator. Memory holds the model, and only a block of the text.
+        `sentences` may be an iterator. The text and its counts go to the temporary folder, so that
+        memory holds little but the finished model.
         """
         if order < 1:
             raise InputError(f"the order of a language model must be 1 or more, not {order}")
         place = require_float64(device or torch.get_default_device(), "a language model")
-        return cls._of_text(NumberedText(zip(tokens_of_each(sentences)), 1), order, place)
-
-    @classmethod
-    def _of_text(cls, text: NumberedText, order: int, device: torch.device) -> "LanguageModel":
-        if not len(text):
-            raise InputError("there are no sentences to estimate a language model from")
-        trie, counts = count_ngrams(text, order, device)
-        return cls(text.vocabularies[0], trie, *smooth(trie, counts))
+        text = NumberedText(zip(tokens_of_each(sentences)), 1)
+        return cls._from_columns(estimate_columns(text, order, None), "the estimate").to(place)
 
     @classmethod
     def load(
@@ -74,7 +69,7 @@ class LanguageModel:
     ) -> "LanguageModel":
         """Read an ARPA file, or a safetensors file from `save`; the content tells which."""
         if is_tensor_file(path) or Path(path).suffix == ".safetensors":
-            return cls._from_tensors(_FORMAT.read(path).tensors, path).to(device)
+            return cls._from_columns(FORMAT.read(path).tensors, path).to(device)
         return cls._from_ngrams(*read_arpa(path, encoding)).to(device)
 
     def save(self, path: FilePath) -> None:
@@ -91,7 +86,7 @@ class LanguageModel:
             "log10_probs": self._log10_probs,
             "backoffs": self._backoffs,
         }
-        _FORMAT.write(path, tensors)
+        FORMAT.write(path, tensors)
 
     def to(self, device: torch.device | str) -> "LanguageModel":
         """This model with its tensors on `device`."""
@@ -210,19 +205,19 @@ class LanguageModel:
         return sections
 
     @classmethod
-    def _from_tensors(cls, tensors: Mapping[str, Tensor], path: FilePath) -> "LanguageModel":
+    def _from_columns(cls, stored: Mapping[str, Column], path: FilePath) -> "LanguageModel":
         try:
-            vocabulary = unpack_json(tensors["vocabulary"])
-            columns = (tensors[name].long() for name in ("prefixes", "suffixes", "last_words"))
-            trie = NGramTrie(tensors["counts"].long().flatten().tolist(), *columns)
-            scores = tensors["log10_probs"], tensors["backoffs"]
+            vocabulary = unpack_json(stored["vocabulary"][:])
+            columns = (stored[name][:].long() for name in ("prefixes", "suffixes", "last_words"))
+            trie = NGramTrie(stored["counts"][:].long().flatten().tolist(), *columns)
+            scores = stored["log10_probs"][:], stored["backoffs"][:]
             sound = (
                 trie.is_consistent()
                 and trie.counts[0] == len(MARKERS) + len(vocabulary)
                 and all(s.shape == trie.prefixes.shape and s.isfinite().all() for s in scores)
             )
             model = cls(vocabulary, trie, *scores)
-        except (KeyError, ValueError, TypeError):
+        except (LookupError, ValueError, TypeError):
             sound = False
         if not sound:
             raise FormatError("the language model is damaged: its tensors do not agree", path)

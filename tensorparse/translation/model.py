@@ -9,7 +9,7 @@ from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.decoding.decoder import Decoder
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.ngrams.language_model import LanguageModel
+from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.structures.lattice import Lattice
 from tensorparse.translation.extraction.features import initial_weight
 from tensorparse.translation.extraction.fragments import Fragments
@@ -30,7 +30,7 @@ class TranslationModel:
     aligner: PivotAligner
     limits: Limits
     fragments: Fragments
-    language_models: Sequence[LanguageModel]
+    language_models: Sequence[StoredLanguageModel]
     """One for each component, or none at all."""
     weights: dict[Direction, dict[str, float]]
     """A direction that is missing here uses the initial weights."""
@@ -56,7 +56,7 @@ class TranslationModel:
     ) -> Decoder:
         """A decoder with the language models of the outputs, which are the only ones read."""
         outputs = (d for d in range(len(self.language_models)) if d not in direction)
-        models = {d: self.language_models[d] for d in outputs}
+        models = {d: self.language_models[d].model for d in outputs}
         return Decoder(grammar, language_models=models, weights=weights, beam=beam)
 
     def _decoder_features(self, direction: Direction) -> Iterable[str]:

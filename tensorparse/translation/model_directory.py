@@ -10,7 +10,6 @@ Version 2 sorts and indexes the fragments, so that they can stay on disk, and it
 import json
 import os
 import zlib
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,6 @@ from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.atomic_files import FilePath, write_directory_atomically
 from tensorparse.formats.disk_columns import (
-    DiskColumn,
     naming_the_file,
     open_columns,
     write_columns,
@@ -30,7 +28,7 @@ from tensorparse.formats.numbers import read_weights, write_weights
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.tensor_files import file_checksum
 from tensorparse.formats.text import read_lines
-from tensorparse.ngrams.language_model import LanguageModel
+from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.model import Direction, TranslationModel
@@ -101,35 +99,16 @@ def read_model(path: FilePath, device: torch.device) -> TranslationModel:
         if unknown := [name for name in weights[direction] if name not in tuned["features"]]:
             raise FormatError(f"the model has no feature named {unknown[0]}", file)
     vocabulary = json.loads("".join(read_lines(folder / _VOCABULARY)))
+    files = [folder / _language_model_file(d) for d in range(manifest["language_models"])]
     return TranslationModel(
         Preprocessing(**manifest["preprocessing"]),
         PivotAligner.load(folder / _ALIGNER, device),
         Limits(**manifest["limits"]),
         Fragments.open(vocabulary, folder / _FRAGMENTS),
-        _StoredLanguageModels(folder, manifest["language_models"], device),
+        [StoredLanguageModel(open_columns(file), file, device) for file in files],
         weights,
         device,
     )
-
-
-class _StoredLanguageModels(Sequence[LanguageModel]):
-    """Each is read when it is first used. Its file is opened now, in case the model is replaced."""
-
-    def __init__(self, folder: Path, count: int, device: torch.device) -> None:
-        self._device = device
-        self._paths = [folder / _language_model_file(component) for component in range(count)]
-        self._models: list[LanguageModel | dict[str, DiskColumn]]
-        self._models = [open_columns(path) for path in self._paths]
-
-    def __len__(self) -> int:
-        return len(self._models)
-
-    def __getitem__(self, component: Any) -> Any:
-        if isinstance(columns := self._models[component], dict):
-            tensors = {name: column[:] for name, column in columns.items()}
-            model = LanguageModel._from_tensors(tensors, self._paths[component])
-            self._models[component] = model.to(self._device)
-        return self._models[component]
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

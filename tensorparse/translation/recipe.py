@@ -22,7 +22,8 @@ from tensorparse.errors import InputError
 from tensorparse.formats.disk_columns import ColumnWriter, open_columns, write_columns
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.tensor_files import fingerprint
-from tensorparse.ngrams.language_model import LanguageModel
+from tensorparse.ngrams.kneser_ney import estimate_columns
+from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.runtime.numbered_text import NumberedText, TokenRow
 from tensorparse.runtime.processes import gather, is_first_process, map_shared
 from tensorparse.runtime.progress import progress_bar
@@ -84,7 +85,8 @@ class Recipe:
         models, began = [], time.monotonic()
         if order:
             for component in range(text.components):
-                models.append(LanguageModel._of_text(text.select([component]), order, self.device))
+                columns = estimate_columns(text.select([component]), order, self.files.folder)
+                models.append(StoredLanguageModel(columns, "the estimate", self.device))
             self._done(f"{order}-gram language models", began)
         model = TranslationModel(preprocessing, aligner, limits, fragments, models, {}, self.device)
         return model, fingerprint([name, order])

@@ -13,9 +13,12 @@ from tensorparse.formats import disk_columns
 from tensorparse.formats.arpa import BEGIN, END
 from tensorparse.formats.text import read_lines
 from tensorparse.ngrams import counting
+from tensorparse.ngrams import kneser_ney as smoothing
 from tensorparse.ngrams.boundary_words import EMPTY
 from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.ngrams.perfect_hash import PerfectHash
+from tensorparse.ngrams.stored_model import StoredLanguageModel
+from tensorparse.runtime.numbered_text import NumberedText
 from tests.ngrams.plain_language_model import PlainModel, random_sentences
 
 
@@ -144,9 +147,24 @@ def test_a_text_in_many_blocks_on_disk_gives_the_same_model(tmp_path, monkeypatc
     sentences = random_sentences(random.Random(0), "abcde", 200)
     LanguageModel.train(sentences, 5).save(tmp_path / "whole.arpa")
     monkeypatch.setattr(counting, "_WORDS_AT_ONCE", 50)
+    monkeypatch.setattr(counting, "_MERGED_AT_ONCE", 300)
+    monkeypatch.setattr(smoothing, "_NGRAMS_AT_ONCE", 70)
+    monkeypatch.setattr(smoothing, "_ADJUSTED_AT_ONCE", 110)
     monkeypatch.setattr(disk_columns, "_HELD_BYTES", 100)
+    monkeypatch.setattr(disk_columns, "WINDOW", 128)
     LanguageModel.train(iter(sentences), 5).save(tmp_path / "blocks.arpa")
     assert (tmp_path / "blocks.arpa").read_text() == (tmp_path / "whole.arpa").read_text()
+
+
+def test_a_model_goes_from_columns_on_disk_to_a_file_that_loads(tmp_path, monkeypatch):
+    sentences = random_sentences(random.Random(0), "abcde", 200)
+    monkeypatch.setattr(disk_columns, "_HELD_BYTES", 100)
+    monkeypatch.setattr(disk_columns, "WINDOW", 128)
+    columns = smoothing.estimate_columns(NumberedText(zip(sentences), 1), 3, tmp_path)
+    assert isinstance(columns["log10_probs"], disk_columns.DiskColumn)
+    StoredLanguageModel(columns, "a model", torch.device("cpu")).save(tmp_path / "m.safetensors")
+    scores = LanguageModel.load(tmp_path / "m.safetensors").log10_prob(sentences)
+    assert scores.equal(LanguageModel.train(sentences, 3).log10_prob(sentences))
 
 
 def test_damaged_and_newer_files_are_refused(tmp_path):
