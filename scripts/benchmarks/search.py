@@ -38,11 +38,11 @@ if __name__ == "__main__":
     grammar = relative_frequency(trees).to(options.device)
     long = [words for tree in trees if 20 <= len(words := tree.words()) <= 40]
     sample = long[:: len(long) // options.sentences][: options.sentences]
-    tp.parse(grammar, sample[:1])
 
     exhaustive = None
     for name, settings in SETTINGS.items():
         parser = tp.Parser(grammar, **{"semiring": tp.semirings.Viterbi()} | settings)
+        parse_all(parser, sample[:1])  # loads the loops that this setting takes
         run = once(partial(parse_all, parser, sample), options.device)
         (scores, inferences), took = run.result, run.seconds
         exhaustive = exhaustive or (scores, inferences, took)

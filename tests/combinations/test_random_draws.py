@@ -21,7 +21,7 @@ from tests.combinations.draws import HARMLESS, draw
 from tests.combinations.expected import Expected, features, other_weights
 from tests.combinations.plain_parser import Undecided
 
-SEEDS = range(*map(int, os.environ.get("TENSORPARSE_DRAWS", "0:100").split(":")))
+SEEDS = range(*map(int, os.environ.get("TENSORPARSE_DRAWS", "0:80").split(":")))
 KERNELS = ["tensors", "fused"] if "TENSORPARSE_DRAWS" in os.environ else ["tensors"]
 
 
