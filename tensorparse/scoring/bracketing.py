@@ -31,10 +31,13 @@ CountPairs = Callable[[int], object]
 
 
 class _PieceBatch(NamedTuple):
-    """Pieces of like size: the pair that each is of, its first two words, and their charts."""
+    """Pieces of like size: the pair that each is of, and their charts.
+
+    A chart may have its piece's two sides swapped, so `places` has the two words of each cell.
+    """
 
     pairs: Int[Tensor, " pieces"]
-    corners: Int[Tensor, "pieces 2"]
+    places: Int[Tensor, "pieces n m 2"]
     itg: ITG
 
 
@@ -118,11 +121,11 @@ class BracketingGrammar(ABC):
             scores = brackets.tolist()
             links: list[list[WordLink]] = [[] for _ in pairs]
             for batch in batches:
-                pieces = batch.pairs.tolist(), batch.corners.tolist(), batch.itg.argmax()
-                for pair, (top, left), tree in zip(*pieces, strict=True):
+                pieces = batch.pairs.tolist(), batch.places.cpu().numpy(), batch.itg.argmax()
+                for pair, places, tree in zip(*pieces, strict=True):
                     assert tree is not None and tree.score is not None
                     scores[pair] += tree.score
-                    links[pair] += [(top + i, left + j) for i, j in tree.links()]
+                    links[pair] += [tuple(places[link].tolist()) for link in tree.links()]
             for pair, score in enumerate(scores):
                 if score > best_scores[pair]:
                     best_scores[pair], best_links[pair] = score, sorted(links[pair])
@@ -155,9 +158,10 @@ class BracketingGrammar(ABC):
     ) -> Iterator[_PieceBatch]:
         _, n, m = gains.shape
         for lengths, cells, _ in pieces.batches(n, m):
-            pair, top, left = torch.unravel_index(cells[:, 0, 0], gains.shape)
+            pairs = cells[:, 0, 0] // (n * m)
+            places = torch.stack([cells // m % n, cells % m], 3)
             itg = self.itg(gains.take(cells), lengths)
-            yield _PieceBatch(pair.cpu(), torch.stack([top, left], 1), itg)
+            yield _PieceBatch(pairs.cpu(), places, itg)
 
 
 def _corners_by_pair(pieces: Pieces) -> dict[int, list[WordLink]]:

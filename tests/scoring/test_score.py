@@ -209,6 +209,18 @@ def test_a_block_that_stays_does_not_hide_the_moves_of_the_others(order, seed):
     assert score([moved], ["".join(tokens)]).lines[0] > 0.95
 
 
+@pytest.mark.parametrize("length", [7, 70])
+def test_links_join_equal_words_whichever_side_is_longer(length):
+    long = [f"{n}" for n in range(length)]
+    short = [word for n, word in enumerate(long) if n % 4 != 1]
+    links = [(long.index(word), j) for j, word in enumerate(short)]
+    texts = " ".join(long), " ".join(short)
+    for measure in "inside", "edit-distance":
+        omitted, added = score(texts[::-1], texts, measure=measure).multitrees()
+        assert omitted.links() == links
+        assert added.links() == [(j, i) for i, j in links]
+
+
 def test_only_a_users_own_scores_are_said_to_need_float64(monkeypatch):
     monkeypatch.setattr(kernels, "_has_warned", False)
     words = tuple(letter * 12 for letter in "abcdefghijklmnop")
