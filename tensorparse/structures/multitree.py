@@ -87,7 +87,10 @@ class Multitree:
     def spans(self) -> list[tuple["Multitree | Terminal", tuple[DSpan, ...]]]:
         """Every subtree and word in preorder, with its d-span in each component."""
         nodes, children = self._numbered()
-        by_component = [_dspans(nodes, children, d) for d in range(len(self.arrays))]
+        by_component = [
+            [_dspan(own) for own in _boundaries(nodes, children, component)]
+            for component in range(len(self.arrays))
+        ]
         return list(zip(nodes, zip(*by_component, strict=True), strict=True))
 
     def links(self, source: int = 0, target: int = 1) -> list[tuple[int, int]]:
@@ -97,16 +100,17 @@ class Multitree:
         is linked to every target word with the same owner.
         """
         nodes, children = self._numbered()
+        boundaries = {side: _boundaries(nodes, children, side) for side in (source, target)}
         owners = [0] * len(nodes)
         source_words: dict[int, list[int]] = defaultdict(list)  # positions, by owner
         target_words: dict[int, list[int]] = defaultdict(list)
-        for number, (node, spans) in enumerate(self.spans()):
+        for number, node in enumerate(nodes):
             if isinstance(node, Multitree):
                 in_both = node.label[source] is not None and node.label[target] is not None
                 for child in children[number]:
                     owners[child] = number if in_both else owners[number]
             elif node.component in (source, target):
-                position, _ = spans[node.component].intervals[0]
+                position, _ = boundaries[node.component][number]
                 side = target_words if node.component == target else source_words
                 side[owners[number]].append(position)
         return sorted(
@@ -226,10 +230,14 @@ def _contents(array: PrecedenceArray, piece: int) -> list[tuple[int, int]]:
     return contents
 
 
-def _dspans(
+def _dspan(boundaries: list[int]) -> DSpan:
+    return DSpan(*zip(boundaries[::2], boundaries[1::2], strict=True))
+
+
+def _boundaries(
     nodes: list[Multitree | Terminal], children: list[list[int]], component: int
-) -> list[DSpan]:
-    """Each node's d-span in one component, by a walk over its words from left to right."""
+) -> list[list[int]]:
+    """Where each node's pieces begin and end in one component, by a walk from left to right."""
     root = nodes[0]
     assert isinstance(root, Multitree)
     boundaries: list[list[int]] = [[] for _ in nodes]
@@ -250,7 +258,7 @@ def _dspans(
             continue
         for child, child_piece in reversed(_contents(node.arrays[component], piece)):
             pending.append((children[number][child], child_piece))
-    return [DSpan(*zip(ends[::2], ends[1::2], strict=True)) for ends in boundaries]
+    return boundaries
 
 
 def _from_preorder(flat: list[Any]) -> Multitree:
