@@ -21,7 +21,6 @@ from tensorparse.alignment.words.form_pairs import FormPairCounts
 from tensorparse.alignment.words.vocabulary import LEVELS, StemmedVocabulary
 from tensorparse.errors import InputError
 from tensorparse.formats.text import normalize
-from tensorparse.runtime.threads import map_in_threads
 from tensorparse.tensors.keyed_sums import sum_by_key
 from tensorparse.tensors.ragged import Groups, number_rows, sum_by, where_true
 
@@ -142,7 +141,7 @@ class Lexicon:
 
     @cached_property
     def _tables(self) -> list[FormPairCounts]:
-        return list(map_in_threads(self._table, range(LEVELS), self.counts.device))
+        return [self._table(level) for level in range(LEVELS)]
 
     def _table(self, level: int) -> FormPairCounts:
         rows, columns = self.source.size(level), self.target.size(level)
