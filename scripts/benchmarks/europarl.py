@@ -24,6 +24,7 @@ from sacrebleu.metrics import BLEU
 from scale_out import torchrun
 
 from tensorparse.formats.text import read_lines
+from tensorparse.translation.translator import Translator
 
 LANGUAGES = "fr", "en"
 PAIRS = 9000
@@ -115,16 +116,21 @@ def train():
 
 
 def translate():
-    """Every version translates with the model of the oldest, so that their scores compare."""
+    """Every version translates with the model of the oldest, so that their scores compare.
+
+    This version first saves that model in its own format, as its `train` would have.
+    """
     europarl, hiero = ARGS.data / "europarl", ARGS.data / "hiero-bn-en"
     model = ARGS.folder / versions()[-1][0]
     if not model.exists():
         run(*training_arguments(PAIRS, model.name), release=versions()[-1][1])
+    Translator.load(model).save(ARGS.folder / "saved-again", overwrite=True)
     references = list(read_lines(europarl / "test.en"))
     grammar = [hiero / "grammar.gz", hiero / "source.txt", "--weights", hiero / "weights"]
     grammar += ["--lm", hiero / "lm.arpa.gz", "--glue", "--max-span", 10, "--pass-through"]
     for name, release in versions():
-        for title, words in ("Europarl", [model, europarl / "test.fr"]), ("hiero-bn-en", grammar):
+        own = model if release else ARGS.folder / "saved-again"
+        for title, words in ("Europarl", [own, europarl / "test.fr"]), ("hiero-bn-en", grammar):
             found = run("translate", *words, "--scores", release=release)
             lines = [line.rpartition(" ||| ") for line in found.result.splitlines()]
             figure = f"{found}; scores sum to {sum(float(score) for *_, score in lines):.2f}"

@@ -38,7 +38,7 @@ from tensorparse.tensors.devices import require_float64
 #: For each input, hypotheses with their scores, the best first.
 RankedHypotheses = list[list[tuple[Hypothesis, float]]]
 
-_BATCH_WORDS = 1500
+_BATCH_WORDS = 1100
 # Glue lets any line be translated in parts. So a grammar with glue gets this span limit if it has
 # none, and several inputs at once, whose cells multiply, are cut into parts of this length.
 _LONGEST_SPAN = 50

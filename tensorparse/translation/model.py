@@ -1,7 +1,8 @@
 """The parts of a trained translation model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -9,7 +10,9 @@ from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.decoding.decoder import Decoder
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.ngrams.stored_model import StoredLanguageModel
+from tensorparse.runtime.threads import map_in_threads
 from tensorparse.structures.lattice import Lattice
 from tensorparse.translation.extraction.features import initial_weight
 from tensorparse.translation.extraction.fragments import Fragments
@@ -51,13 +54,26 @@ class TranslationModel:
             grammar.log_weights.copy_(grammar.features.dot(weights))
         return grammar.to(self.device)
 
+    def grammar_to_decode(self, rows: Sequence[InputRow]) -> Grammar:
+        """`grammar`, while another thread makes the outputs' language models ready."""
+
+        def read_language_models() -> object:
+            models = self._output_models(direction_of(rows[0])).values()
+            return [model.boundary_words for model in models]
+
+        steps: list[Callable[[], Any]] = [lambda: self.grammar(rows), read_language_models]
+        grammar, _ = map_in_threads(lambda step: step(), steps, self.device)
+        return grammar
+
     def decoder(
         self, grammar: Grammar, direction: Direction, weights: dict[str, float], beam: int
     ) -> Decoder:
         """A decoder with the language models of the outputs, which are the only ones read."""
-        outputs = (d for d in range(len(self.language_models)) if d not in direction)
-        models = {d: self.language_models[d].model for d in outputs}
-        return Decoder(grammar, language_models=models, weights=weights, beam=beam)
+        return Decoder(grammar, self._output_models(direction), weights, beam)
+
+    def _output_models(self, direction: Direction) -> dict[int, LanguageModel]:
+        stored = enumerate(self.language_models)
+        return {d: own.model for d, own in stored if d not in direction}
 
     def _decoder_features(self, direction: Direction) -> Iterable[str]:
         of_model = ["LanguageModel", "LanguageModel_OOV"] if self.language_models else []

@@ -160,7 +160,7 @@ class Translator:
             for start in range(0, len(numbers), _INPUTS_AT_ONCE):
                 chosen = numbers[start : start + _INPUTS_AT_ONCE]
                 batch = [rows[number] for number in chosen]
-                grammar = self._model.grammar(batch)
+                grammar = self._model.grammar_to_decode(batch)
                 weights = grammar.feature_weights or {}
                 decoder = self._model.decoder(
                     grammar, direction, weights, DEFAULT_BEAM if beam is None else beam

@@ -31,7 +31,7 @@ class TuningDecoder:
         rows = [dev[line] for line in self.lines] or [dev[0]]
         self.inputs = [tuple(x if d in direction else None for d, x in enumerate(r)) for r in rows]
         self.references = [[x for d, x in enumerate(r) if d not in direction] for r in rows]
-        self.grammar = model.grammar(self.inputs)
+        self.grammar = model.grammar_to_decode(self.inputs)
         weights = self.grammar.feature_weights or {}
         self.feature_names = list(weights)
         self.initial_weights = torch.tensor(list(weights.values()), device="cpu")
