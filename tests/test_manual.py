@@ -83,3 +83,11 @@ def test_the_paths_on_the_page_about_the_paper_exist():
     paths = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (ROOT / "docs/paper.md").read_text("utf-8"))
     inside = [path for path in paths if path != "tensorparse/"]
     assert inside and [path for path in inside if not (ROOT / "tensorparse" / path).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=file_name)
+def test_no_example_escapes_being_run(page):
+    """Outside the blocks that are run, a command may only be a synopsis, with [optional] parts."""
+    for block in blocks(page):
+        if block.language not in RUN and "[" not in block.code:
+            assert not re.search(r"^(\$ )?(tensorparse|torchrun|python) ", block.code, re.MULTILINE)
