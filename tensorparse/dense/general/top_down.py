@@ -10,12 +10,11 @@ Every shape here follows from the plan, so the host never waits for the device.
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int64
 from torch import Tensor
 
-from tensorparse.dense.general.blocks import on_device, upload
+from tensorparse.dense.general.columns import Columns
 from tensorparse.dense.general.grammar import Labelling
 from tensorparse.dense.general.plan import ChartPlan, describe_chart
 from tensorparse.dense.general.working_memory import LIVE_RESULTS, step_bytes
@@ -24,6 +23,10 @@ from tensorparse.tensors.running_sums import running_sums
 
 #: The fields of an inference, along the last axis of `Walks.inferences`. -1 stands for none.
 RULE, PARENT, LEFT, RIGHT = range(4)
+
+_BYTES_PER_INFERENCE = 64
+# An accelerator goes through a block of options in about the time that it launches so many steps.
+_STEPS_PER_BLOCK = 4
 
 
 class Walks(NamedTuple):
@@ -65,21 +68,19 @@ def best_of(options: Float[Tensor, "rows options"], k: int) -> tuple[Tensor, Ten
 
 def descend(plan: ChartPlan, descent: Descent) -> Walks:
     """The walks' `goals` are positions among the `roots`."""
-    (batch, k), steps = descent.roots.shape, plan.most_inferences
+    batch, k = descent.roots.shape
     expander = _Expander(plan, descent)
     # The bottom of a stack is never popped.
     stacks = descent.roots.new_full((batch, k, sum(plan.grammar.sizes) + 3), -1)
     stacks[:, :, 1] = descent.roots
-    heights = (descent.roots >= 0).long()[..., None]
+    heights = 1 + (descent.roots >= 0).long()[..., None]
     losses = descent.losses
-    everyone = torch.arange(k, device=losses.device).expand(batch, k)
-    history = []
-    for step in range(steps):
-        items = stacks.gather(2, heights)[..., 0]
-        added, inferences = expander.expand(
-            items, None if descent.draws is None else descent.draws[..., step]
-        )
-        sources = everyone
+    history: list[tuple[Tensor | None, Tensor]] = []
+    for step in range(plan.most_inferences):
+        tops = heights - 1
+        added, inferences = expander.expand(stacks.gather(2, tops)[..., 0], step)
+        heights = tops.clamp_(min=1)
+        sources = None
         if added.shape[2] > 1:
             losses, kept = (losses[..., None] + added).flatten(1).topk(k, largest=False)
             sources = kept // added.shape[2]
@@ -89,15 +90,16 @@ def descend(plan: ChartPlan, descent: Descent) -> Walks:
         else:
             losses, inferences = losses + added[..., 0], inferences[:, :, 0]
         history.append((sources, inferences[..., :4]))
-        heights = (heights - 1).clamp_(min=0)
         for pushed in inferences[..., 5:], inferences[..., 4:5]:
-            stacks.scatter_(2, heights + 1, pushed)
-            heights = heights + (pushed >= 0)
+            stacks.scatter_(2, heights, pushed)
+            heights += pushed >= 0
 
-    walked, owners = [descent.roots.new_empty(batch, k, 0, 4)], everyone
+    walked = [descent.roots.new_empty(batch, k, 0, 4)]
+    owners = torch.arange(k, device=losses.device).expand(batch, k)
     for sources, inferences in reversed(history):
-        walked.append(_take(inferences, owners)[:, :, None])
-        owners = sources.gather(1, owners)
+        if sources is not None:
+            inferences, owners = _take(inferences, owners), sources.gather(1, owners)
+        walked.append(inferences[:, :, None])
     return Walks(owners, losses, torch.cat(walked[::-1], 2))
 
 
@@ -105,124 +107,100 @@ def _take(values: Tensor, rows: Int64[Tensor, "B k"]) -> Tensor:
     return values.gather(1, rows[..., None].expand(-1, -1, values.shape[2]))
 
 
-class _Expander:
-    """Scores every way to expand some items. A *column* is one split of one rule.
+class _Expansions(NamedTuple):
+    """The n best expansions of some items, or one that is drawn."""
 
-    The options of an item are each column with each choice of the children's labels. The last
-    column is for a derivation that is finished, and stays as it is.
+    losses: Float[Tensor, "B items n"]
+    inferences: Int64[Tensor, "B items n 6"]
+    """As `Columns.inferences` gives them."""
+
+
+class _Expander:
+    """Scores the options of items, and chooses among them.
+
+    Where items have few options, the best of all the chart's items are found at once, and a step
+    only looks them up.
     """
 
     def __init__(self, plan: ChartPlan, descent: Descent) -> None:
         self.plan, self.descent, device = plan, descent, descent.chart.device
-        self.device_plan = on_device(plan, device)
-        self.rules = range(len(plan.grammar.rules))
-        if ("columns", device) not in plan.derived:
-            plan.derived["columns", device] = upload(self._describe_columns(), device)
-        self.columns = plan.derived["columns", device]
-        options = sum(plan.most_splits[rule] * plan.label_choices(rule) for rule in self.rules) + 1
-        size = options * descent.chart.element_size()
+        self.columns = Columns(plan, device)
+        batch, self.k = descent.roots.shape
+        self.inputs = torch.arange(batch, device=device)[:, None]
+        self.walk_inputs = self.inputs.expand(batch, self.k).flatten()
+        n = min(self.k, self.columns.options) if descent.draws is None else 1
+        results = _BYTES_PER_INFERENCE * n
+        size = self.columns.options * descent.chart.element_size()
+        size += self.columns.bytes_per_item + results
         self.at_once = max(1, step_bytes(device) // size)
-        working = LIVE_RESULTS * size * min(self.at_once, descent.roots.numel())
-        k = descent.roots.shape[1]
-        kept = (
-            64
-            * descent.roots.numel()
-            * (2 * plan.most_inferences + min(k, options) * (descent.draws is None))
-        )
-        require_memory(
-            working + kept, device, f"the descent through {describe_chart(plan.grammar)}"
-        )
 
-    def _describe_columns(self) -> dict[str, np.ndarray]:
-        plan, rules = self.plan, self.plan.grammar.rules
-        repeats = [plan.most_splits[rule] for rule in self.rules] + [1]
-        choices = np.repeat([plan.label_choices(rule) for rule in self.rules] + [1], repeats)
-        both = [len(rule.children) == 2 and rule.labelling is Labelling.TABLE for rule in rules]
-        right_labels = [
-            plan.kinds[rule.children[-1]].labels if two else 1
-            for rule, two in zip(rules, both, strict=True)
-        ]
-        expanded = [
-            [child not in plan.leaves for child in (*rule.children, -1)[:2]] for rule in rules
-        ]
-        return {
-            "first": choices.cumsum() - choices,
-            "rule": np.repeat([*self.rules, -1], repeats),
-            "right_labels": np.repeat([*right_labels, 1], repeats),
-            "expanded": np.repeat([*expanded, [False, False]], repeats, 0),
-        }
+        everything = descent.chart.numel() + batch
+        most_blocks = 1 if device.type == "cpu" else plan.most_inferences / _STEPS_PER_BLOCK
+        ahead = descent.draws is None and everything <= most_blocks * self.at_once
+        ahead = ahead and everything * results <= step_bytes(device)
+        items = everything if ahead else descent.roots.numel()
+        history = 2 * _BYTES_PER_INFERENCE * descent.roots.numel() * plan.most_inferences
+        needed = LIVE_RESULTS * size * min(self.at_once, items) + 2 * items * results + history
+        require_memory(needed, device, f"the descent through {describe_chart(plan.grammar)}")
+        self.of_all_items = self._expand_all() if ahead else None
 
-    def expand(self, items: Int64[Tensor, "B k"], draws: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The losses `[B, k, n]` of the n best expansions, or of one that is drawn.
+    def expand(self, items: Int64[Tensor, "B k"], step: int) -> _Expansions:
+        if self.of_all_items is not None:
+            return _Expansions(*(own[self.inputs, items] for own in self.of_all_items))
+        draws = None if self.descent.draws is None else self.descent.draws[..., step].flatten()
+        return self._expand_in_blocks(self.walk_inputs, items.flatten(), draws)
 
-        Then their inferences, each followed by those of its two children that are to be expanded.
-        """
-        batch, k = items.shape
-        inputs = torch.arange(batch * k, device=items.device) // k
-        results = []
-        for first in range(0, batch * k, self.at_once):
-            part = slice(first, first + self.at_once)
-            own = items.flatten()[part]
-            options, children = self._options(inputs[part], own)
+    def _expand_all(self) -> _Expansions:
+        batch, count = self.descent.chart.shape
+        # The item -1 comes last, where that index finds it.
+        items = torch.arange(-1, count, device=self.inputs.device).roll(-1).repeat(batch)
+        return self._expand_in_blocks(self.inputs.expand(batch, count + 1).flatten(), items, None)
+
+    def _expand_in_blocks(
+        self, inputs: Int64[Tensor, " items"], items: Int64[Tensor, " items"], draws: Tensor | None
+    ) -> _Expansions:
+        losses, inferences = [], []
+        for first in range(0, len(items), self.at_once):
+            block = slice(first, first + self.at_once)
+            options, children = self._options(inputs[block], items[block])
             if draws is None:
-                best, chosen = best_of(options, k)
-                losses = (best[:, :1] - best).nan_to_num_(math.inf, math.inf)
+                scores, chosen = best_of(options, self.k)
+                losses.append((scores[:, :1] - scores).nan_to_num_(math.inf, math.inf))
             else:
-                chosen = draw(options, draws.flatten()[part, None])
-                losses = torch.zeros_like(options[:, :1])
+                chosen = draw(options, draws[block, None])
+                scores = options.gather(1, chosen)
+                losses.append(torch.zeros_like(scores))
             # An option that is impossible must not grow the stack.
-            chosen = chosen.where(options.gather(1, chosen) > -math.inf, options.shape[1] - 1)
-            results.append((losses, self._inferences(own, chosen, children)))
-        losses, inferences = (
-            torch.cat(parts).unflatten(0, (batch, k)) for parts in zip(*results, strict=True)
-        )
-        return losses, inferences
+            chosen.masked_fill_(~(scores > -math.inf), options.shape[1] - 1)
+            inferences.append(self.columns.inferences(items[block], chosen, children))
+        return _Expansions(self._by_input(losses), self._by_input(inferences))
 
-    def _options(self, inputs: Tensor, items: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores `[items, options]`, and each column's first children `[items, columns, 2]`."""
+    def _by_input(self, blocks: list[Tensor]) -> Tensor:
+        joined = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+        return joined.unflatten(0, (len(self.inputs), -1))
+
+    def _options(
+        self, inputs: Int64[Tensor, " items"], items: Int64[Tensor, " items"]
+    ) -> tuple[Float[Tensor, "items options"], Int64[Tensor, "items columns 2"]]:
+        """Their scores, and the children in each column's first option."""
         plan, chart = self.plan, self.descent.chart
-        decoded = {
-            kind: self._decode(kind, items) for kind in {r.parent for r in plan.grammar.rules}
-        }
-        options, columns = [], []
+        children, labels = self.columns.children(items)
+        options = []
         for number, rule in enumerate(plan.grammar.rules):
-            slots, labels = decoded[rule.parent]
-            firsts, values = [], []
-            by_child = self.device_plan.children_of(number, slots, plan.most_splits[number])
-            for kind, own in zip(rule.children, by_child, strict=True):
-                first = own.T * plan.kinds[kind].labels + plan.first_item[kind]
-                if rule.labelling is Labelling.SAME:
-                    first, choices = first + labels[:, None], 1
-                else:
-                    choices = plan.kinds[kind].labels
-                firsts.append(first)
-                values.append(chart.unfold(1, choices, 1)[inputs[:, None], first])
-            scores = (
-                values[0] if len(values) == 1 else values[0][..., None] + values[1][..., None, :]
-            )
+            values = []
+            for side, kind in enumerate(rule.children):
+                choices = 1 if rule.labelling is Labelling.SAME else plan.kinds[kind].labels
+                firsts = children[:, self.columns.of_rule(number), side]
+                values.append(chart.unfold(1, choices, 1)[inputs[:, None], firsts])
+            scores = values[0]
+            if len(values) == 2:
+                scores = scores[..., None] + values[1][..., None, :]
             if rule.table is not None:
                 table = rule.table.of(self.descent.scores[rule.table.argument])
-                scores += table.expand(len(chart), *table.shape[1:])[inputs, labels][:, None]
+                rows = labels.clamp(
+                    max=table.shape[1] - 1
+                )  # An item of another kind may have more.
+                scores += table.expand(len(chart), *table.shape[1:])[inputs, rows][:, None]
             options.append(scores.flatten(1))
-            columns.append(torch.stack([*firsts, torch.full_like(firsts[0], -1)][:2], 2))
-        options.append(
-            torch.zeros_like(items, dtype=chart.dtype).masked_fill_(items >= 0, -math.inf)[:, None]
-        )
-        columns.append(items.new_full((len(items), 1, 2), -1))
-        return torch.cat(options, 1), torch.cat(columns, 1)
-
-    def _decode(self, kind: int, items: Tensor) -> tuple[Tensor, Tensor]:
-        """The slot and the label of each item; slot 0 for those of other kinds."""
-        first, stop = self.plan.first_item[kind : kind + 2]
-        own = (items - first).masked_fill_((items < first) | (items >= stop), 0)
-        return own // self.plan.kinds[kind].labels, own % self.plan.kinds[kind].labels
-
-    def _inferences(self, items: Tensor, chosen: Tensor, children: Tensor) -> Tensor:
-        column = torch.searchsorted(self.columns["first"], chosen, right=True) - 1
-        choice = chosen - self.columns["first"][column]
-        right_labels = self.columns["right_labels"][column]
-        pair = _take(children, column) + torch.stack(
-            [choice // right_labels, choice % right_labels], 2
-        )
-        heads = torch.stack([self.columns["rule"][column], items[:, None].expand_as(column)], 2)
-        return torch.cat([heads, pair, pair.where(self.columns["expanded"][column] > 0, -1)], 2)
+        finished = (items[:, None] < 0).to(chart.dtype).log_()
+        return torch.cat([*options, finished], 1), children
