@@ -48,6 +48,7 @@ nav:
   - concepts.md
   - Parsing:
       - distributions.md
+      - gpu.md
       - grammars.md
       - parser.md
       - pictures.md

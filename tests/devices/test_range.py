@@ -49,8 +49,7 @@ def test_a_deviation_of_ten_stays_in_float32(device):
 
 def test_only_the_inexact_inputs_go_to_float64_with_one_warning(device, monkeypatch):
     monkeypatch.setattr(kernels, "_has_warned", False)
-    scores = pcfg_scores(torch.tensor(1.0), device)
-    scores = [score.detach().clone() for score in scores]
+    scores = [score.detach() for score in pcfg_scores(1, device)]
     for score in scores:
         score[2] *= 40
     with warnings.catch_warnings(record=True, action="always") as caught:

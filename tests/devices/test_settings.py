@@ -65,7 +65,7 @@ def test_the_precision_of_products_is_left_as_it_was(way, default_precision):
         assert MATMUL.fp32_precision == "ieee"
 
 
-def test_no_tensor_is_made_on_the_default_device(structure, monkeypatch):
+def test_no_tensor_is_made_on_the_default_device(structure):
     scores = structure.scores(2, scale=3000)  # so as to reach float64 and log space
     wanted = answers(structure(scores))
     with torch.device("meta"):

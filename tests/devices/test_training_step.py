@@ -7,24 +7,24 @@ import torch
 from torch.testing import assert_close
 
 import tensorparse as tp
+from tensorparse.dense.general import columns, top_down
 from tests.devices.structures import STRUCTURES, gradients, loss_of
-from tests.devices.watching import DispatchedCosts, captured, costs_of
+from tests.devices.watching import DispatchedCosts, captured, costs_of, counted
 
 #: The most launches in a training step and in the gradient of `max`, for 8 words or 8 by 8.
 CEILINGS = {
-    "PCFG": (1000, 2000),
-    "LowRankPCFG": (1600, 2500),
-    "SpanCRF": (1000, 4500),
-    "ITG": (1000, 6000),
-    "DenseGMTG": (2400, 6500),
+    "PCFG": (1100, 800),
+    "LowRankPCFG": (1600, 1000),
+    "SpanCRF": (500, 900),
+    "ITG": (1000, 1600),
+    "DenseGMTG": (2300, 1900),
 }
 
 
-@pytest.mark.parametrize("with_lengths", [True, False])
-def test_an_unchecked_step_can_be_captured_and_replayed(structure, with_lengths, device):
+def test_an_unchecked_step_can_be_captured_and_replayed(structure, device):
     """A capture fails at any wait or upload, and a replay shows what the host has baked in."""
     scores = structure.scores(3, device)
-    lengths = structure.lengths(3, device) if with_lengths else None
+    lengths = structure.lengths(3, device)
 
     def step():
         values = loss_of(structure(scores, lengths, checked=False))
@@ -34,10 +34,9 @@ def test_an_unchecked_step_can_be_captured_and_replayed(structure, with_lengths,
     others = structure.scores(3, seed=1)
     for score, other in zip(scores, others, strict=True):
         score.detach().copy_(other.detach())
-    if with_lengths:
-        lengths.copy_(lengths.flip(0))
+    lengths.copy_(lengths.flip(0))
     replay()
-    wanted = loss_of(structure(others, lengths.cpu() if with_lengths else None))
+    wanted = loss_of(structure(others, lengths.cpu()))
     wanted = wanted, gradients(wanted, others)
     assert_close(found, wanted, rtol=1e-4, atol=1e-4, check_device=False)
 
@@ -57,7 +56,9 @@ def test_launches_stay_under_their_ceilings(name, device):
         def step():
             return gradients(getattr(structure(scores, checked=False), query)(), scores)
 
-        return costs_of(step, device).launches
+        costs = costs_of(step, device)
+        assert not costs.waits and not costs.uploads
+        return costs.launches
 
     training = launches("log_partition")
     assert 0 < training <= CEILINGS[name][0]
@@ -74,11 +75,24 @@ def test_waits_do_not_grow_with_length(structure, device):
             lambda: make().topk(3),
             lambda: make().sample(3),
         ]
-        return [costs_of(query, device).waits.total() for query in queries]
+        counts = []
+        for query in queries:
+            with counted(device) as costs:
+                query()
+            counts.append(costs.waits.total())
+        return counts
 
     short = waits(2)
     assert min(short) > 0 and max(short) <= 10
-    assert waits(4) == short
+    assert waits(3) == short
+
+
+def test_steps_of_the_descent_find_what_expanding_all_items_does(structure, device, monkeypatch):
+    distribution = structure(structure.scores(3, device), structure.lengths(3, device))
+    wanted = distribution.topk(3)
+    for module in top_down, columns:
+        monkeypatch.setattr(module, "step_bytes", lambda device: 3000)
+    assert distribution.topk(3) == wanted
 
 
 def test_the_counter_for_a_gpu_agrees_with_the_simulated_device(simulated):

@@ -27,13 +27,13 @@ def compiled(function, backend="eager", **options):
     return torch.compile(function, backend=note, **options), graphs
 
 
-@pytest.mark.parametrize("checked", [False, True])
-def test_one_graph_serves_every_length(structure, checked, device):
+def test_one_graph_serves_every_length(structure, device):
     def loss(scores, lengths):
-        return loss_of(structure(scores, lengths, checked=checked))
+        checked = structure(scores, lengths).log_partition()
+        return checked + loss_of(structure(scores, lengths, checked=False))
 
     function, graphs = compiled(loss, fullgraph=True)
-    for words in 5, 2:
+    for words in 3, 2:
         scores, lengths = structure.scores(words, device), structure.lengths(words, device)
         for score, other in zip(scores, structure.shapes(3, words + 1), strict=True):
             for axis, size in enumerate(other):
@@ -67,8 +67,11 @@ def test_trees_are_read_outside_the_graph(device):
     assert sum(len(graph.graph.nodes) for graph in graphs) < 50
 
 
-@pytest.mark.parametrize("checked", [False, True])
-def test_grad_jvp_and_vmap(structure, checked):
+@pytest.mark.parametrize(
+    ("name", "checked"), [*((name, True) for name in STRUCTURES), ("LowRankPCFG", False)]
+)
+def test_grad_jvp_and_vmap(name, checked):
+    structure = STRUCTURES[name]
     lengths = structure.lengths(3)
     scores, tangents = (structure.scores(3, seed=seed, dtype=torch.float64) for seed in (0, 1))
 

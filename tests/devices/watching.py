@@ -1,7 +1,6 @@
 """Counting, capturing and limiting memory, alike on the simulated device and on a GPU."""
 
 import contextlib
-import gc
 from collections.abc import Callable, Iterator
 
 import torch
@@ -84,7 +83,6 @@ def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
 @contextlib.contextmanager
 def free_memory(size: float) -> Iterator[None]:
     """Leave the simulated device so many bytes."""
-    gc.collect()
     before, memory.capacity = memory.capacity, memory.held + int(size)
     try:
         yield
