@@ -19,6 +19,8 @@ class Workload(NamedTuple):
     """The multiply-adds that the inside pass over one input needs."""
     shared: int = 0
     """How many of the last scores the batch shares."""
+    too_slow: tuple[str, ...] = ()
+    """The queries that are not timed."""
 
     def scores(self, device: torch.device, batch: int | None = None) -> list[torch.Tensor]:
         generator, own = torch.Generator().manual_seed(0), len(self.shapes) - self.shared
@@ -91,6 +93,7 @@ def _spans_and_splits(words: int, narrowest: int) -> tuple[int, int]:
 _FAN_OUT_2 = ["1,2", "1;2", "1,2,1", "1,2;1", "1;2,1"]
 _LABELLED = ["1/2", "1,2/1,2", "1,2/2,1", "1,2/1", "1/1,2"]
 _THREE = ["1/2/_", "1/1/2", "1,2/1,2/1,2", "1,2/2,1/1,2", "1,2/1,2/2,1"]
+_ON_LISTED_RULES = "gradient of the entropy", "best trees", "5 best trees"
 
 WORKLOADS = {
     "fan-out-2": multitext("fan-out 2", _FAN_OUT_2, 4, [30], 16),
@@ -101,7 +104,7 @@ WORKLOADS = {
     "itg-20": itg(32, 20),
     "itg-40": itg(4, 40),
     "pcfg": pcfg(16, 30, 30, 60),
-    "low-rank": low_rank(8, 30, 250, 500, 500),
+    "low-rank": low_rank(8, 30, 250, 500, 500)._replace(too_slow=_ON_LISTED_RULES),
     "low-rank-small": low_rank(16, 30, 30, 60, 32),
     "span-crf": span_crf(32, 50, 32),
 }

@@ -21,7 +21,7 @@ from tensorparse.errors import TensorParseWarning
 from tensorparse.tensors.devices import has_float64
 
 # A batch is tiny if its chart has at most so many levels, and its scores and items so many numbers.
-_TINY_LEVELS, _TINY_NUMBERS = 16, 2**17
+_TINY_LEVELS, _TINY_NUMBERS = 12, 2**15
 
 #: From a request: which inputs are inexact, and then any results. Each has a row for each input.
 Attempt = Callable[[Request], list[Tensor]]
@@ -43,7 +43,8 @@ def is_fused(levels: int, items: int, request: Request) -> bool:
 
 def is_itg_fused(request: Request) -> bool:
     _, n, m = request.scores[0].shape
-    return is_fused(min(n, m), (n * m) ** 2 // 4, request)
+    # Its tensors are plain matrices, on which an item costs a quarter of what it does elsewhere.
+    return is_fused(min(n, m), (n * m) ** 2 // 16, request)
 
 
 def _fused_general(plan: ChartPlan, request: Request) -> ModuleType | None:

@@ -102,7 +102,8 @@ def fill_charts(
             for number in range(len(kinds)):
                 _export(arena, exponents, kinds[number], exported, sentence)
         for number in range(len(arguments)):
-            if arguments[number].counts:
+            written = _entries_in_tables(rules, number) if parsed else 0
+            if arguments[number].counts and written < arguments[number].size:
                 clear_counts(arena, arguments[number], sentence)
         if parsed and (counting or (checked and result.error > room.tolerance)):
             result.error = _outside(
@@ -122,6 +123,17 @@ def fill_charts(
             result.error = math.inf
         fresh, sentence = False, claim(queue)
     restore_denormals(state)
+
+
+@inner
+def _entries_in_tables(rules: Any, argument: int) -> int:
+    """How many of an argument's counts the outside pass writes as those of tables."""
+    entries = 0
+    for number in range(len(rules)):
+        table = rules[number].table
+        if table.argument == argument:
+            entries += table.outer * table.middle * table.inner
+    return entries
 
 
 @inner
@@ -227,7 +239,7 @@ def _outside(
                     )
     for number in range(len(rules)):
         table = rules[number].table
-        if arguments[table.argument].counts and exponents.of_tables[number] > -math.inf:
+        if arguments[table.argument].counts:
             write_table_counts(arena, table, arguments[table.argument], sentence)
     return error if v.is_scaled(arena) else 0.0
 

@@ -8,7 +8,7 @@ from tensorparse.tensors.memory import available_memory
 LIVE_RESULTS = 4
 
 # A CPU is quickest while a step stays near its cache. A GPU wants few, large steps.
-_CPU_STEP_BYTES, _ACCELERATOR_STEP_BYTES = 2**22, 2**27
+_CPU_STEP_BYTES, _ACCELERATOR_STEP_BYTES = 2**23, 2**27
 _KEPT_BYTES = 2**30
 
 
