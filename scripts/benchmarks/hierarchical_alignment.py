@@ -1,46 +1,51 @@
 """The hierarchical aligner on Multi30k and XL-WA, and the gaps that Hansards' sure links need."""
 
 import statistics
-import time
+from dataclasses import replace
 from itertools import islice, product
 
-from measure import arguments, report
+from measure import arguments, compare, once, report
 
 import tensorparse as tp
-from tensorparse.alignment.accuracy import accuracy
-from tensorparse.alignment.hierarchical.arrays import binary_arrays
 from tensorparse.formats.constituents import arrange
 from tensorparse.formats.links import read_gold, read_links
 from tensorparse.formats.parallel import read_parallel
-from tensorparse.formats.treebank import read_treebank
 from tensorparse.structures.precedence import child_fan_outs, fan_outs
 from tensorparse.structures.production import Production, Terminal
-from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 LANGUAGES = ["es", "et", "hu", "nl", "ru"]
 LINK = ("X", "X")
 
 
 def english(options):
-    trees = read_treebank(options.data / "treebanks" / options.treebank, relations=False)
-    return LexicalizedPCFG.from_trees(trees).to(options.device)
+    trees = tp.read_treebank(options.data / "treebanks" / options.treebank, relations=False)
+    return tp.LexicalizedPCFG.from_trees(trees).to(options.device)
 
 
-def speed(options):
+def time_multi30k(options):
     folder = options.data / "multi30k"
     text = read_parallel([folder / "train.en.gz", folder / "train.de.gz"])
     pairs = list(islice(text, 2000))
     words = tp.Aligner.train(pairs, device=options.device)
     aligner = tp.HierarchicalAligner(words, english(options), fan_out=options.fan_out)
-    start, processor = time.perf_counter(), time.process_time()
-    trees = aligner.multitrees(pairs[: options.pairs])
-    seconds, processor = time.perf_counter() - start, time.process_time() - processor
-    rates = f"{len(trees) / seconds:.1f} pairs/s, {len(trees) / processor:.1f} a processor second"
-    report(f"{len(trees)} Multi30k pairs, fan-out {options.fan_out}", rates, "10 pairs/s")
-    report("with a multitree", f"{sum(map(bool, trees)) / len(trees):.1%}", "95%")
+    aligner.multitrees(pairs[:8])
+    run = once(lambda: aligner.multitrees(pairs[: options.pairs]), options.device)
+    return replace(run, result=[tree and sorted(tree.links()) for tree in run.result])
+
+
+def speed(options):
+    title = f"{options.pairs} Multi30k pairs, fan-out {options.fan_out}"
+    runs = compare(title, time_multi30k, options, beside=options.beside, target="3 times")
+    links = runs[0].result
+    report("  with a multitree", f"{1 - links.count(None) / len(links):.1%}", "95%")
+    if options.beside:
+        same = sum(ours == theirs for ours, theirs in zip(links, runs[1].result, strict=True))
+        report("  with the release's links", f"{same / len(links):.1%}")
 
 
 def error_rates(options):
+    from tensorparse.alignment.accuracy import accuracy
+
     grammar, rates = english(options), []
     for language in LANGUAGES:
         pairs = list(read_parallel(options.data / "xlwa" / f"{language}.txt"))
@@ -68,6 +73,8 @@ def groups_of(links):
 
 def has_multitree(links, allowed, device):
     """Whether some binary multitree over the groups has only the `allowed` fan-outs."""
+    from tensorparse.alignment.hierarchical.arrays import binary_arrays
+
     productions = [
         Production(LINK, arrays, [LINK, LINK])
         for arrays in product(binary_arrays(2), repeat=2)

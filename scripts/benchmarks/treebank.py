@@ -1,91 +1,213 @@
-"""Grammars from nine tenths of GUM, on its last tenth: labelled F1, and sentences a second."""
+"""Parsing and estimation under grammars from GUM, and under one with gaps from English EWT."""
 
-import time
-from collections import Counter
+import inspect
+import math
+from dataclasses import replace
 from functools import partial
 
-from measure import arguments, report
+from measure import arguments, compare, once, report
 
 import tensorparse as tp
-from tensorparse.formats.treebank import read_treebank
-from tensorparse.treebanks.lexicalized import LexicalizedPCFG
-from tensorparse.treebanks.markovization import treebank_tree
-from tensorparse.treebanks.pcfg import treebank_pcfg
 
-PUNCTUATION = {",", ":", ".", "``", "''"}
-# A batch holds sentences whose lengths, cubed, sum to about this.
-BATCH = 30_000
+HELD_OUT = 160
+# A release that has only the sparse chart needs batches, to fit in memory. The lengths in one,
+# cubed, sum to about this.
+SPARSE_BATCH = 200_000
+VITERBI = tp.semirings.Viterbi()
 
 
-def tags(tree):
-    """The part of speech at each position."""
-    return {
-        span.intervals[0][0]: node.label[0]
-        for node, (span,) in tree.spans()
-        if isinstance(node, tp.Multitree) and isinstance(node.children[0], tp.Terminal)
-    }
+def gum(options):
+    """The trees to learn from, and those to parse."""
+    trees = tp.read_treebank(options.data / "treebanks" / "gum.ptb.gz")
+    return trees[:-HELD_OUT], trees[-HELD_OUT:]
 
 
-def brackets(tree, scored):
-    """Labelled brackets as evalb counts them: no root, tags or punctuation, and PRT as ADVP."""
-    found = Counter()
-    for node, (span,) in tree.spans()[1:]:
-        if isinstance(node, tp.Multitree) and isinstance(node.children[0], tp.Multitree):
-            words = tuple(i for b, e in span.intervals for i in range(b, e) if i in scored)
-            if words:
-                found[node.label[0].replace("PRT", "ADVP"), words] += 1
+def words_of(trees, longest=math.inf):
+    """The sentences, the shortest first."""
+    return sorted((words for tree in trees if len(words := tree.words()) <= longest), key=len)
+
+
+def batches(sentences):
+    if "chart" in inspect.signature(tp.parse).parameters:
+        return [sentences]
+    found, cost = [[]], 0
+    for sentence in sentences:
+        if found[-1] and cost + len(sentence) ** 3 > SPARSE_BATCH:
+            found.append([])
+            cost = 0
+        found[-1].append(sentence)
+        cost += len(sentence) ** 3
     return found
 
 
-def batches(trees):
-    batch, cost = [], 0
-    for tree in sorted(trees, key=lambda tree: len(tree.words())):
-        if batch and cost + len(tree.words()) ** 3 > BATCH:
-            yield batch
-            batch, cost = [], 0
-        batch.append(tree)
-        cost += len(tree.words()) ** 3
-    yield batch
+def warmed_up(work, sentences, options):
+    """One run of `work`, after one on a few sentences that indexes the grammar and loads code."""
+    work(sentences[len(sentences) // 2 :][:4])
+    return once(lambda: work(sentences), options.device)
 
 
-def evaluate(parse, gold_trees, clock):
-    right = proposed = wanted = right_tags = words = seconds = 0
-    for batch in batches(gold_trees):
-        sentences, start = [tree.words() for tree in batch], clock()
-        parses = [treebank_tree(tree) for tree in parse(sentences).argmax()]
-        seconds += clock() - start
-        for gold, ours in zip(batch, parses, strict=True):
-            gold_tags = tags(gold)
-            scored = {i for i, tag in gold_tags.items() if tag not in PUNCTUATION}
-            theirs, found = brackets(gold, scored), brackets(ours, scored)
-            right += (theirs & found).total()
-            proposed, wanted = proposed + found.total(), wanted + theirs.total()
-            right_tags += len(gold_tags.items() & tags(ours).items())
-            words += len(gold_tags)
-    return (
-        f"F1 {200 * right / (proposed + wanted):.1f}, tags {100 * right_tags / words:.1f}%, "
-        f"{len(gold_trees) / seconds:.1f} sentences/s"
-    )
+def best_trees(parse, sentences):
+    return [tree for batch in batches(sentences) for tree in parse(batch).argmax()]
 
 
-def main():
-    parser = arguments(__doc__)
-    parser.add_argument("--grammar", choices=["plain", "lexicalized"], action="append")
-    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
-    options = parser.parse_args()
-    clock = time.process_time if options.cpu_time else time.perf_counter
-    if options.data is None:
-        parser.error("--data is required")
-    trees = read_treebank(options.data / "treebanks" / "gum.ptb.gz")
-    training, test = trees[: len(trees) * 9 // 10], trees[len(trees) * 9 // 10 :]
-    for kind in options.grammar or ["plain", "lexicalized"]:
-        if kind == "plain":
-            parse = partial(tp.parse, treebank_pcfg(training).to(options.device))
-        else:
-            parse = LexicalizedPCFG.from_trees(training, siblings=True).to(options.device).parse
-        figures = evaluate(parse, test, clock)
-        report(f"{kind} PCFG from {len(training)} trees, on {len(test)}", figures)
+def best_scores(parse, sentences, options):
+    run = warmed_up(partial(best_trees, parse), sentences, options)
+    return replace(run, result=[-math.inf if tree is None else tree.score for tree in run.result])
+
+
+def share_equal(ours, theirs):
+    equal = [math.isclose(a, b, abs_tol=1e-9) for a, b in zip(ours, theirs, strict=True)]
+    return f"{sum(equal)} of {len(equal)}"
+
+
+def plain_grammar(options):
+    training, test = gum(options)
+    return tp.treebank_pcfg(training).to(options.device), words_of(test)
+
+
+def time_best(options):
+    grammar, sentences = plain_grammar(options)
+    return best_scores(tp.Parser(grammar, semiring=VITERBI), sentences, options)
+
+
+def time_gradient(options):
+    grammar, sentences = plain_grammar(options)
+
+    def gradient(sentences):
+        grammar.zero_grad()
+        for batch in batches(sentences):
+            tp.parse(grammar, batch).log_partition().sum().backward()
+        return grammar.log_weights.grad.tolist()
+
+    return warmed_up(gradient, sentences, options)
+
+
+def time_em(options):
+    grammar, sentences = plain_grammar(options)
+    initial = grammar.log_weights.detach().clone()
+
+    def iteration(sentences):
+        grammar.log_weights.data.copy_(initial)
+        tp.estimate(grammar, sentences, iterations=1)
+        return grammar.log_weights.exp().tolist()
+
+    return warmed_up(iteration, sentences, options)
+
+
+def time_long(options, query):
+    training, test = gum(options)
+    grammar = tp.treebank_pcfg(training).to(options.device)
+    words = [word for tree in test for word in tree.words()][:100]
+    getattr(tp.parse(grammar, [words[:20]]), query)()
+    return replace(once(lambda: getattr(tp.parse(grammar, [words]), query)()), result=None)
+
+
+def lexicalized_model(options):
+    training, test = gum(options)
+    return tp.LexicalizedPCFG.from_trees(training, siblings=True).to(options.device), test
+
+
+def time_lexicalized(options):
+    model, test = lexicalized_model(options)
+    return warmed_up(partial(best_trees, model.parse), words_of(test), options)
+
+
+def gap_grammar(options):
+    folder = options.data / "treebanks"
+    grammar = tp.treebank_pcfg(tp.read_treebank(folder / "ewt-dev.conllu.gz"))
+    return grammar.to(options.device), tp.read_treebank(folder / "ewt-test.conllu.gz")
+
+
+def time_gaps(options):
+    grammar, test = gap_grammar(options)
+    sentences = words_of(test, 25)[:: options.every]
+    return best_scores(tp.Parser(grammar, semiring=VITERBI), sentences, options)
+
+
+def compare_results(title, function, options, results, target):
+    runs = compare(title, function, options, beside=options.beside, target=target)
+    if options.beside:
+        report(f"  {results} equal to the release's", share_equal(*(run.result for run in runs)))
+    return runs[0]
+
+
+def report_accuracy(title, parses, gold):
+    gold = sorted(gold, key=lambda tree: len(tree.words()))
+    accuracy = tp.tree_accuracy(list(map(tp.treebank_tree, parses)), gold)
+    report(title, f"F1 {100 * accuracy.f1:.2f}, tags {100 * accuracy.tags:.1f}%")
+
+
+def best(options):
+    compare_results("best trees", time_best, options, "scores", "30 times")
+    grammar, sentences = plain_grammar(options)
+    trees = best_trees(partial(tp.parse, grammar), sentences)
+    report_accuracy("  accuracy", trees, gum(options)[1])
+
+
+def gradient(options):
+    compare_results("inside values and gradient", time_gradient, options, "counts", "20 times")
+
+
+def em(options):
+    compare_results("one EM iteration", time_em, options, "probabilities", "20 times")
+
+
+def long(options):
+    for query in "argmax", "marginals":
+        title = f"{query} for 100 words"
+        (run,) = compare(title, time_long, options, query, beside=None, target="2 s")
+        report("  memory beyond the grammar's", f"{run.extra_bytes / 1e6:.0f} MB", "500 MB")
+
+
+def lexicalized(options):
+    title, gold = "lexicalized grammar, best trees", gum(options)[1]
+    runs = compare(title, time_lexicalized, options, beside=options.beside, target="10 times")
+    for name, run in zip(["accuracy", "the release's"], runs, strict=False):
+        report_accuracy(f"  {name}", run.result, gold)
+
+
+def astar(options):
+    model, test = lexicalized_model(options)
+    runs = []
+    for search in tp.search.CKY(), tp.search.AStar():
+        parser = tp.Parser(model.bilexical(), semiring=VITERBI, search=search)
+
+        def work(sentences, parser=parser):
+            parses = parser(sentences)
+            return [tree.score for tree in parses.argmax()], parses.inferences
+
+        runs.append(warmed_up(work, words_of(test, 20), options))
+        title = f"lexicalized grammar, up to 20 words, {type(search).__name__}"
+        report(title, f"{runs[-1]}, {runs[-1].result[1]:,} inferences")
+    (exact, all_inferences), (scores, inferences) = (run.result for run in runs)
+    figure = f"{inferences / all_inferences:.1%}, {runs[0].seconds / runs[1].seconds:.1f} times"
+    report("  A*'s share of the inferences, and its speed", figure, "10%, faster")
+    report("  scores equal", share_equal(scores, exact))
+
+
+def gaps(options):
+    exact = compare_results("gaps, up to 25 words", time_gaps, options, "scores", "10 times")
+    grammar, test = gap_grammar(options)
+    parser = tp.Parser(grammar, semiring=VITERBI)
+    pruning = replace(parser, pruning=tp.pruning.CoarseToFine())
+    pruned = best_scores(pruning, words_of(test, 25)[:: options.every], options)
+    figure = f"{pruned}, {share_equal(pruned.result, exact.result)} best trees"
+    report("  coarse to fine", figure, "98%")
+    longer = [words for words in words_of(test, 50) if len(words) > 40]
+    exact, pruned = (best_scores(own, longer, options) for own in (parser, pruning))
+    report("gaps, 41 to 50 words", str(exact))
+    report("  coarse to fine", f"{pruned}, {share_equal(pruned.result, exact.result)} best trees")
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (best, gradient, em, long, lexicalized, astar, gaps)}
+    parser = arguments(__doc__)
+    parser.add_argument("--only", choices=parts, action="append")
+    parser.add_argument(
+        "--every", type=int, default=8, help="parse every so many of EWT's test set"
+    )
+    options = parser.parse_args()
+    if options.data is None:
+        parser.error("--data is required")
+    for name in options.only or parts:
+        parts[name](options)
