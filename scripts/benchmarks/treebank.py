@@ -1,5 +1,6 @@
 """Parsing and estimation under grammars from GUM, and under one with gaps from English EWT."""
 
+import gc
 import inspect
 import math
 from dataclasses import replace
@@ -43,6 +44,7 @@ def batches(sentences):
 def warmed_up(work, sentences, options):
     """One run of `work`, after one on a few sentences that indexes the grammar and loads code."""
     work(sentences[len(sentences) // 2 :][:4])
+    gc.collect()  # what setting up has left
     return once(lambda: work(sentences), options.device)
 
 
@@ -193,7 +195,7 @@ def gaps(options):
     pruned = best_scores(pruning, words_of(test, 25)[:: options.every], options)
     figure = f"{pruned}, {share_equal(pruned.result, exact.result)} best trees"
     report("  coarse to fine", figure, "98%")
-    longer = [words for words in words_of(test, 50) if len(words) > 40]
+    longer = [words for words in words_of(test, 50) if len(words) > 40][:: options.every]
     exact, pruned = (best_scores(own, longer, options) for own in (parser, pruning))
     report("gaps, 41 to 50 words", str(exact))
     report("  coarse to fine", f"{pruned}, {share_equal(pruned.result, exact.result)} best trees")

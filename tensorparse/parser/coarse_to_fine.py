@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -19,10 +20,12 @@ from tensorparse.dense.rule_lists.gap_free import without_gaps
 from tensorparse.dense.rule_lists.host_lists import upload
 from tensorparse.dense.rule_lists.rules import RuleTables
 from tensorparse.errors import InputError
+from tensorparse.parser.dense_layout import NO_LABEL
 from tensorparse.parser.dense_problem import DenseProblem
 from tensorparse.parser.item_tables import ItemSet, PlacedItems, placed_items
 from tensorparse.semirings import Log
-from tensorparse.sparse.items import Inferences
+from tensorparse.sparse.chart import SparseChart
+from tensorparse.sparse.items import Inferences, Items
 from tensorparse.tensors.arguments import real_number
 from tensorparse.tensors.ragged import where_true
 
@@ -67,8 +70,15 @@ class CoarseToFine(SideCondition):
         likely, slots = ItemSet(parts, chart), slots_of_labels(problem, chart, labels)
         # A sum that diverges gives no posteriors.
         divergent, width = totals == math.inf, 2 * first_piece[-1]
+        # The logic need not look for the items that are known to fail.
+        listed = (slots[0] >= 0) & (slots[1:] < 0).all(0) & ~divergent.any()
+        possible = _whole_items(problem, chart, labels, likely.items)
+        told: WeakSet[SparseChart] = WeakSet()
 
-        def test(candidates: Inferences, _: object) -> Bool[Tensor, " inferences"]:
+        def test(candidates: Inferences, fine: SparseChart) -> Bool[Tensor, " inferences"]:
+            if fine not in told:
+                told.add(fine)
+                parser.expect(possible, listed, fine)
             items = candidates.consequents
             own_slots = slots[0][items.label]
             passed = likely.holds(items.sentence, items.spans[:, :width], own_slots)
@@ -119,6 +129,23 @@ def slots_of_labels(
     )
     slots[:, problem.logic.written_labels : len(problem.logic.rules.symbols)] = -1
     return upload([slots[:, :-1].copy()], problem.logic.inputs.device)[0]
+
+
+def _whole_items(
+    problem: DenseProblem,
+    chart: RuleListChart,
+    labels: Int64[np.ndarray, "pieces labels"],
+    items: PlacedItems,
+) -> Items:
+    """The logic's items, without sizes and heads, for those that are no mere piece of one."""
+    tables, whole = chart.tables.labels, (labels[1:] < 0).all(0)
+    origins = np.full((len(tables.kind_slots), tables.kind_slots.max()), NO_LABEL)
+    own = labels[0, whole]
+    origins[tables.kind[own], tables.slot[own]] = problem.layout.label_origin[whole]
+    label = upload([origins], items.slots.device)[0][items.kinds, items.slots]
+    rows, missing = where_true(label >= 0), 2 * problem.logic.first_piece[-1] - items.spans.shape[1]
+    spans = torch.nn.functional.pad(items.spans[rows], (0, missing))
+    return problem.logic.layout.items(label=label[rows], sentence=items.inputs[rows], spans=spans)
 
 
 def _in_pieces(

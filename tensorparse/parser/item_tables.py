@@ -64,6 +64,7 @@ class PlacedItems(NamedTuple):
 
     inputs: Int64[Tensor, " items"]
     spans: Int64[Tensor, "items boundaries"]
+    kinds: Int64[Tensor, " items"]
     slots: Int64[Tensor, " items"]
 
 
@@ -71,18 +72,19 @@ def placed_items(
     part: ChartPart, items: Int64[Tensor, "2 items"], first_piece: Sequence[int]
 ) -> PlacedItems:
     """From the items' rows in a part, and their addresses."""
-    arrays = [part.inputs, cell_spans(part.tables, first_piece), part.tables.cells.address]
-    inputs, spans, starts = upload(arrays, items.device)
+    tables = part.tables
+    arrays = [part.inputs, cell_spans(tables, first_piece), tables.cells.kind, tables.cells.address]
+    inputs, spans, kinds, starts = upload(arrays, items.device)
     rows, addresses = items
     cells = torch.searchsorted(starts, addresses, right=True) - 1
-    return PlacedItems(inputs[rows], spans[cells], addresses - starts[cells])
+    return PlacedItems(inputs[rows], spans[cells], kinds[cells], addresses - starts[cells])
 
 
 class ItemSet:
     """Some of the items of a batch's charts."""
 
     def __init__(self, parts: Sequence[PlacedItems], chart: RuleListChart) -> None:
-        items = PlacedItems(*map(torch.cat, zip(*parts, strict=True)))
+        self.items = items = PlacedItems(*map(torch.cat, zip(*parts, strict=True)))
         self._layout = Layout(
             slot=int(chart.tables.labels.kind_slots.max()),
             spans=(int(chart.inputs.lengths.max()) + 1, items.spans.shape[1]),
@@ -90,7 +92,7 @@ class ItemSet:
         )
         self._layout.checked = False
         self._members = Register()
-        self._members.add(self._keys(*items))
+        self._members.add(self._keys(items.inputs, items.spans, items.slots))
 
     def holds(
         self,

@@ -67,8 +67,8 @@ class LexicalizedPCFG(nn.Module):
 
     def word_ids(self, words: Sequence[str]) -> Int64[Tensor, " words"]:
         """The numbers by which `score` knows these words, or the classes of the unknown ones."""
-        ids = [self._ids[self.grammar.known_word(0, word)] for word in words]
-        return self.heads.new_tensor(ids)
+        ids = {word: self._ids[self.grammar.known_word(0, word)] for word in set(words)}
+        return self.heads.new_tensor([ids[word] for word in words])
 
     def score(
         self,

@@ -64,6 +64,16 @@ def test_a_tiny_threshold_loses_no_derivation_with_gaps(case):
     assert_close(pruned.log_partition(), tp.parse(grammar, texts).log_partition())
 
 
+@pytest.mark.parametrize("case", [(0, 1), (1, 1), (2, 1), (0, 2), (1, 2, (0,))], ids=str)
+def test_telling_the_logic_what_to_expect_changes_no_result(monkeypatch, case):
+    grammar, texts = recursive_case(*case)
+    told = tp.parse(grammar, texts, pruning=CoarseToFine(0.02))
+    monkeypatch.setattr(tp.logics.LogicCT, "expect", lambda *_: None)
+    untold = tp.parse(grammar, texts, pruning=CoarseToFine(0.02))
+    assert told.inferences == untold.inferences and told.pruned.equal(untold.pruned)
+    assert_close(told.log_partition(), untold.log_partition())
+
+
 def test_every_piece_of_a_constituent_must_be_likely():
     grammar = tp.Grammar.from_string("""
     S -> G^1 "b" G^1 [1]

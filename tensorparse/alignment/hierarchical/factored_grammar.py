@@ -216,15 +216,18 @@ class FactoredGrammar:
         number = partial(torch.searchsorted, keys)
         symbols = [b.children if b.pattern.terminals[0] else number(b.children) for b in blocks]
 
-        nodes, pieces = keys // len(self._fan_out_choices), [*self.forest.fan_outs.tolist(), 1, 0]
+        nodes, choices = keys // len(self._fan_out_choices), keys % len(self._fan_out_choices)
+        pieces = torch.cat([self.forest.fan_outs, nodes.new_tensor([1, 0])])[nodes]
         links = [tuple(DUMMY if k else None for k in state) for state in self._fan_out_choices]
+        # Labels are many, so those of equal fan-outs share the tuple.
+        shared = [
+            [(count, *state) for state in self._fan_out_choices]
+            for count in range(int(pieces.max()) + 1)
+        ]
         labels = [
-            Label(
-                (node if pieces[node] else None, *links[k]),
-                (pieces[node], *self._fan_out_choices[k]),
-            )
-            for node, k in zip(
-                nodes.tolist(), (keys % len(self._fan_out_choices)).tolist(), strict=True
+            Label((node if count else None, *links[k]), shared[count][k])
+            for node, count, k in zip(
+                nodes.tolist(), pieces.tolist(), choices.tolist(), strict=True
             )
         ]
         words: list[Name] = [*map(str, range(self.first_words[-1])), DUMMY]

@@ -88,6 +88,10 @@ class LogicCT(SpanLogic):
             new = new[new.bypassed == 0]
         return map(self._limits.on_binary, self._compose(new, chart))
 
+    def expect(self, possible: Items, listed: Bool[Tensor, " labels"], chart: SparseChart) -> None:
+        """Take a promise that of the `listed` labels only these items pass, with any heads."""
+        self._compose.expect(possible, listed, chart)
+
     def outside_estimate(self) -> Estimate:
         return self._size_estimate
 

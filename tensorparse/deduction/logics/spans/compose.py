@@ -13,10 +13,11 @@ The other child *offers* itself under the same key, once for all the rules that 
 """
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import torch
 from einops import rearrange
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from tensorparse.deduction.logics.spans.wiring import (
@@ -32,6 +33,7 @@ from tensorparse.grammar.normal_form import RuleColumns
 from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.items import Inferences, Items, Keys, Layout, cat, take
 from tensorparse.sparse.join import CHUNK, Columns, Join
+from tensorparse.sparse.key_filter import KeyFilter
 from tensorparse.tensors.ragged import Groups, number_rows, ranges_in_chunks, where_true
 
 
@@ -91,6 +93,8 @@ class Compose:
         parents = layout.items(label=rules.parent).keys
         constants = *take(self.offer_constants, requested), *parents, rules.term
         self.request_constants = take(constants, self.requests_of_use.members)
+        self.requested_labels = labels[first][requested][self.requests_of_use.members]
+        self._answerable: WeakKeyDictionary[Join, tuple[KeyFilter, Tensor]] = WeakKeyDictionary()
 
     def __call__(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
         """The inferences from a new item and any item that has been given here."""
@@ -103,28 +107,49 @@ class Compose:
         if held:
             yield self._inferences(held)
 
+    def expect(self, possible: Items, listed: Bool[Tensor, " labels"], chart: SparseChart) -> None:
+        """Take it that every item of a `listed` label will be one of these, but for its heads.
+
+        Requests that no item could answer then stay out of the join.
+        """
+        possible = Items(self.layout, possible.keys, torch.zeros_like(possible.size))
+        if keys := [self._offers(uses, parts)[0] for uses, parts in self._uses(possible)]:
+            unlisted = ~listed[self.requested_labels]
+            self._answerable[chart.join(self)] = KeyFilter(cat(keys)), unlisted
+
     def _matches(self, new: Items, join: Join) -> Iterator[tuple[Columns, Columns]]:
         """Add the new items' rows to the join, and give the pairs of rows that this makes."""
-        columns = [new.ids[:, None], new.size[:, None], new.sentence[:, None], new.spans]
+        answerable, words = self._answerable.get(join), self.join_words
+        for uses, own_parts in self._uses(new):
+            key, rest = self._offers(uses, own_parts)
+            yield from join.right(key, *rest)
+            for rows, rules in ranges_in_chunks(*self.requests_of_use.extents(uses), CHUNK):
+                if answerable is not None:
+                    constants = take(self.request_constants[:words], rules)
+                    key, _ = self._rows(take(own_parts[:words], rows), constants)
+                    offered, unlisted = answerable
+                    kept = offered.may_hold(key) | unlisted.index_select(0, rules)
+                    rows, rules = take((rows, rules), where_true(kept))
+                key, rest = self._rows(take(own_parts, rows), take(self.request_constants, rules))
+                yield from join.left(key, *rest)
+
+    def _uses(self, items: Items) -> Iterator[tuple[Tensor, Columns]]:
+        """The uses of the items, and what each item gives a row: a vector for each integer."""
+        columns = [items.ids[:, None], items.size[:, None], items.sentence[:, None], items.spans]
         if "heads" in self.layout.columns:
-            columns.append(new.heads)
+            columns.append(items.heads)
         fields = torch.cat(columns, 1)
         _, row_length, field_count = self.strides.shape
         per_chunk = max(8 * CHUNK // (row_length * field_count), 1)
-        for owners, uses in ranges_in_chunks(*self.uses_of_label.extents(new.label), per_chunk):
+        for owners, uses in ranges_in_chunks(*self.uses_of_label.extents(items.label), per_chunk):
             strides = self.strides.index_select(0, self.role_of_use.index_select(0, uses))
             products = strides.mul_(fields.index_select(0, owners)[:, None])
-            own_parts = (
-                products.sum(2).T.contiguous().unbind()
-            )  # a vector for each integer of a row
+            yield uses, products.sum(2).T.contiguous().unbind()
 
-            offers = where_true(self.is_offered.index_select(0, uses))
-            constants = take(self.offer_constants, uses.index_select(0, offers))
-            key, rest = self._rows(take(own_parts, offers), constants)
-            yield from join.right(key, *rest)
-            for rows, rules in ranges_in_chunks(*self.requests_of_use.extents(uses), CHUNK):
-                key, rest = self._rows(take(own_parts, rows), take(self.request_constants, rules))
-                yield from join.left(key, *rest)
+    def _offers(self, uses: Tensor, own_parts: Columns) -> tuple[Keys, Columns]:
+        offers = where_true(self.is_offered.index_select(0, uses))
+        constants = take(self.offer_constants, uses.index_select(0, offers))
+        return self._rows(take(own_parts, offers), constants)
 
     def _rows(self, own_parts: Columns, constants: Columns) -> tuple[Keys, Columns]:
         """The join key, and the rest of the row."""
