@@ -92,15 +92,21 @@ def tree_accuracy(
 def read_parses(path: FilePath, count: int, encoding: str | None = None) -> list[Multitree | None]:
     """A file of Penn brackets that should answer `count` sentences.
 
-    If it has just that many lines, and a tree on each that is not empty, the empty ones give None.
+    If it has a line for each, and a tree on each line that is not empty, the empty ones give None.
+    More empty lines may follow.
     """
-    lines = list(read_lines(path, encoding))
-    trees: list[Multitree | None] = list(parse_penn(lines, display_name(path)))
+    lines, name = list(read_lines(path, encoding)), display_name(path)
+    trees: list[Multitree | None] = list(parse_penn(lines, name))
     filled = [bool(line.strip()) for line in lines]
-    if len(lines) == count and sum(filled) == len(trees):
-        unplaced = iter(trees)
-        return [next(unplaced) if has_tree else None for has_tree in filled]
-    return trees
+    if sum(filled) != len(trees) or len(trees) >= count or all(filled):
+        return trees
+    if len(lines) < count or any(filled[count:]):
+        raise InputError(
+            f"{name} has {len(trees)} parses and {filled.count(False)} empty lines for {count} "
+            "gold trees; an empty line stands for a failed parse only with one line for each"
+        )
+    unplaced = iter(trees)
+    return [next(unplaced) if has_tree else None for has_tree in filled[:count]]
 
 
 def _phrases_and_tags(tree: Multitree, name: str) -> tuple[list[LabelledBracket], list[str | None]]:

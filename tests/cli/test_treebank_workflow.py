@@ -53,6 +53,10 @@ def test_an_empty_line_is_a_sentence_with_no_parse(cli):
     found = json.loads(cli("evaluate", "-", "gold.ptb", "--json", stdin=f"{TREES[0]}\n\n").stdout)
     assert (found["precision"], found["recall"], found["unparsed"]) == (1, 4 / 7, 1)
     assert json.loads(cli("evaluate", "-", "gold.ptb", "--json", stdin="\n\n").stdout)["f1"] == 0
+    padded = cli("evaluate", "-", "gold.ptb", "--json", stdin=f"{TREES[0]}\n\n \n\n")
+    assert json.loads(padded.stdout) == found
+    shifted = cli("evaluate", "-", "gold.ptb", stdin=f"\n\n{TREES[0]}\n")
+    assert shifted.status == 1 and "2 empty lines for 2 gold trees" in shifted.stderr
 
 
 def test_a_lexicalized_grammar_is_read_back_whole():
