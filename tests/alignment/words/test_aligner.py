@@ -12,6 +12,7 @@ from tensorparse.alignment.words import bitext, training
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.bitext import Bitext
 from tensorparse.alignment.words.lexicon import TextLexicon
+from tensorparse.dense import kernels as dense_kernels
 from tensorparse.dense.fused.choice import kernels
 from tensorparse.errors import FormatError, InputError, TensorParseWarning
 from tensorparse.formats import disk_columns
@@ -66,6 +67,39 @@ def test_a_step_of_the_itg_equals_enumeration(aligner):
     smoothed = nodes / total + 1
     torch.testing.assert_close(stepped.orientations, smoothed / smoothed.sum())
     torch.testing.assert_close(aligner.posteriors([("a b c d", "w x y z")])[0], counts / total)
+
+
+def test_ruling_hopeless_links_out_hardly_moves_a_posterior(aligner, monkeypatch):
+    pairs = [*PAIRS[:30], joined(5, 3)[0]]
+    pruned = torch.cat([table.flatten() for table in aligner.posteriors(pairs)])
+    monkeypatch.setattr("tensorparse.alignment.words.model._LEAST_SCORE", -20.0)
+    whole = torch.cat([table.flatten() for table in aligner.posteriors(pairs)])
+    assert (pruned > 0).sum() < (whole > 0).sum()
+    torch.testing.assert_close(pruned, whole, atol=2e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_pieces_are_parsed_again_in_float64_with_no_warning(aligner, monkeypatch):
+    expected, in_parts, types = aligner.align(PAIRS[:5]), dense_kernels.in_parts, set()
+
+    def inexact_in_float32(attempt, request):
+        inexact, *results = in_parts(attempt, request)
+        types.add(dtype := request.scores[0].dtype)
+        return [inexact | (dtype == torch.float32), *results]
+
+    monkeypatch.setattr(dense_kernels, "in_parts", inexact_in_float32)
+    monkeypatch.setattr(dense_kernels, "_has_warned", False)
+    assert aligner.align(PAIRS[:5]) == expected and torch.float64 in types
+
+
+def test_batches_side_by_side_give_the_model_of_one_thread(monkeypatch, threads):
+    monkeypatch.setattr(bitext, "BATCH_CELLS", 1000)
+    found = []
+    for count in 1, 3:
+        threads(count)
+        trained = Aligner.train(PAIRS[:80])
+        found.append((trained.lexicon.counts, trained.align(PAIRS[:80])))
+    torch.testing.assert_close(found[0], found[1])
 
 
 def test_spelling_links_words_that_were_never_seen():
