@@ -70,11 +70,14 @@ def parser_work(device: torch.device) -> dict[str, Work]:
     lines += [f"{label} -> '{word}' [0.1]" for label in labels for word in "xy"]
     grammar = tp.Grammar.from_string("\n".join(lines)).to(device)
     parse = partial(tp.parse, grammar, ["x y " * 10] * 16)
-    return {
+    work = {
         "tp.parse: log partition": lambda: parse().log_partition(),
         "tp.parse: training step": lambda: parse().log_partition().sum().backward(),
         "tp.parse: best trees": lambda: parse().argmax(),
     }
+    sparse = {"chart": "sparse"} if "chart" in inspect.signature(tp.parse).parameters else {}
+    work["tp.parse, sparse chart: log partition"] = lambda: parse(**sparse).log_partition()
+    return work
 
 
 def count(device: torch.device, words: int) -> dict[str, str]:

@@ -15,7 +15,8 @@ from tensorparse.tensors.ragged import ranges_in_chunks, starts_run, where_true
 #: of the termination condition.
 CHUNK = 2**18
 # Searching a run takes as long as sorting this many rows, so shorter runs are merged.
-_SHORT = 2**11
+# An accelerator sorts far more in the time of a search's launches and of the wait for its size.
+_SHORT_ON_CPU, _SHORT_ON_ACCELERATOR = 2**11, 2**20
 # Every search goes through all the runs, so from this many on they are merged more readily.
 _MANY_RUNS = 8
 
@@ -42,9 +43,10 @@ def _append(runs: list[_SortedRun], run: _SortedRun) -> None:
     """Keep the runs few, by merging those that are not much longer than the ones after them."""
     merged = [run]
     rows = run.rows
+    short = _SHORT_ON_CPU if run.keys.is_cpu else _SHORT_ON_ACCELERATOR
     while runs:
         longest_to_merge = rows // 2 if len(runs) < _MANY_RUNS else 2 * rows
-        if runs[-1].rows > max(longest_to_merge, _SHORT):
+        if runs[-1].rows > max(longest_to_merge, short):
             break
         merged.insert(0, runs.pop())
         rows += merged[0].rows

@@ -71,13 +71,17 @@ def ranges(
     >>> ranges(torch.tensor([5, 0]), torch.tensor([2, 1]))
     (tensor([0, 0, 1]), tensor([5, 6, 0]))
     """
-    return _ranges(starts, sizes, sizes.cumsum(0))
+    return _ranges(starts, sizes, sizes.cumsum(0), None)
 
 
 def _ranges(
-    starts: Int64[Tensor, " lists"], sizes: Int64[Tensor, " lists"], ends: Int64[Tensor, " lists"]
+    starts: Int64[Tensor, " lists"],
+    sizes: Int64[Tensor, " lists"],
+    ends: Int64[Tensor, " lists"],
+    total: int | None,
 ) -> tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"]]:
-    owners = torch.repeat_interleave(sizes)
+    """A `total` that is known saves a wait for the device."""
+    owners = torch.repeat_interleave(sizes, output_size=total)
     entries = (starts + sizes).sub_(ends).index_select(0, owners)
     return owners, entries.add_(torch.arange(owners.shape[0], device=owners.device))
 
@@ -90,7 +94,7 @@ def ranges_in_chunks(
     total = int(ends[-1]) if ends.shape[0] else 0
     if total <= limit:
         if total:
-            yield _ranges(starts, sizes, ends)
+            yield _ranges(starts, sizes, ends, total)
         return
     marks = torch.arange(limit, total, limit, device=ends.device)
     first = 0
@@ -149,8 +153,8 @@ def number_rows(
         return keys, keys
     # The columns become the digits of one key, which is below `capacity`.
     capacity = 1
-    for column in columns:
-        low, high = (int(bound) for bound in column.aminmax())
+    bounds = torch.stack([bound for column in columns for bound in column.aminmax()])
+    for column, (low, high) in zip(columns, bounds.view(-1, 2).tolist(), strict=True):
         if capacity * (high - low + 1) >= 2**63:
             # Another digit would overflow, so both are first replaced by their ranks.
             keys, column = (part.unique(return_inverse=True)[1] for part in (keys, column))

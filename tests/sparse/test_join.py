@@ -19,7 +19,7 @@ def batches(words):
 @pytest.mark.parametrize("words", [1, 3])
 def test_a_join_gives_every_pair_once(words, monkeypatch):
     monkeypatch.setattr(join_module, "CHUNK", 5)
-    monkeypatch.setattr(join_module, "_SHORT", 4)
+    monkeypatch.setattr(join_module, "_SHORT_ON_CPU", 4)
     join, rows, found, count = Join(), ([], []), Counter(), 0
     for turn, keys in enumerate(batches(words) * 2 + batches(words)[2:]):
         ids = torch.arange(count, count := count + keys.shape[1])
