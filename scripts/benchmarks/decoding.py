@@ -45,7 +45,8 @@ def beams(folder: Path, device: torch.device) -> None:
     report("hiero-bn-en: reading the ARPA file", f"{run.seconds:.2f} s")
     models = {1: run.result}
     inputs = [(line, None) for line in read_lines(folder / "source.txt")]
-    for beam, k in (100, 1), (500, 1), (2000, 1), (500, 100):
+    # The widest beam goes first, so that the fused loops have been loaded for all.
+    for beam, k in (2000, 1), (500, 1), (100, 1), (500, 100):
         decoder, lists = tp.Decoder(grammar, models, beam=beam), []
 
         def work(decoder: tp.Decoder = decoder, k: int = k, lists: list = lists) -> None:
