@@ -12,8 +12,10 @@ from tensorparse.dense.rule_lists.cells import cell_spans
 from tensorparse.dense.rule_lists.chart import ChartPart, RuleListChart
 from tensorparse.dense.rule_lists.host_lists import distinct_rows, upload
 from tensorparse.parser.dense_problem import DenseProblem
-from tensorparse.sparse.items import Items, Keys, Layout
+from tensorparse.sparse.items import Items, Keys, Layout, take
 from tensorparse.sparse.join import Register
+from tensorparse.sparse.key_filter import KeyFilter
+from tensorparse.tensors.ragged import where_true
 
 
 class ItemTable:
@@ -91,8 +93,9 @@ class ItemSet:
             sentence=len(chart.inputs.lengths),
         )
         self._layout.checked = False
-        self._members = Register()
-        self._members.add(self._keys(items.inputs, items.spans, items.slots))
+        keys = self._keys(items.inputs, items.spans, items.slots)
+        self._filter, self._members = KeyFilter(keys), Register()
+        self._members.add(keys)
 
     def holds(
         self,
@@ -101,7 +104,11 @@ class ItemSet:
         slots: Int64[Tensor, " items"],
     ) -> Bool[Tensor, " items"]:
         """Which items are in the set. The answer for a negative slot means nothing."""
-        return self._members.find(self._keys(inputs, spans, slots.clamp(min=0))) >= 0
+        keys = self._keys(inputs, spans, slots.clamp(min=0))
+        # Most are not, and the filter spares them the search.
+        held = self._filter.may_hold(keys)
+        rows = where_true(held)
+        return held.index_copy_(0, rows, self._members.find(take(keys, rows)) >= 0)
 
     def _keys(self, inputs: Tensor, spans: Tensor, slots: Tensor) -> Keys:
         return self._layout.items(slot=slots, spans=spans, sentence=inputs).keys

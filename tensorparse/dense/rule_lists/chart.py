@@ -35,7 +35,7 @@ R = TypeVar("R")
 # A part's charts have about this many addresses in all, unless it is one input.
 _PART_ON_CPU, _PART = 2**23, 2**25
 # The fused loops hold just one chart for each thread, so their parts can be so many times larger.
-_FUSED_PARTS = 16
+_FUSED_PARTS = 64
 # What an address, a cell and a split may take at the peak.
 _ADDRESS_BYTES, _CELL_BYTES, _SPLIT_BYTES = 32, 100, 64
 
