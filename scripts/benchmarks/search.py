@@ -44,7 +44,7 @@ if __name__ == "__main__":
         parser = tp.Parser(grammar, **{"semiring": tp.semirings.Viterbi()} | settings)
         parse_all(parser, sample[:1])  # loads the loops that this setting takes
         run = once(partial(parse_all, parser, sample), options.device)
-        (scores, inferences), took = run.result, run.seconds
+        (scores, inferences), took = run.result, run.cpu_seconds
         exhaustive = exhaustive or (scores, inferences, took)
         best = sum(map(math.isclose, scores, exhaustive[0])) / len(sample)
         report(
