@@ -20,17 +20,17 @@ _SHORT_ON_CPU, _SHORT_ON_ACCELERATOR = 2**11, 2**20
 # Every search goes through all the runs, so from this many on they are merged more readily.
 _MANY_RUNS = 8
 
-Columns = tuple[Tensor, ...]
+JoinColumns = tuple[Tensor, ...]
 
 
 class _SortedRun(NamedTuple):
     """Rows sorted by key."""
 
     keys: Int64[Tensor, " rows"]
-    columns: Columns
+    columns: JoinColumns
 
     @classmethod
-    def of(cls, keys: Int64[Tensor, " rows"], columns: Columns) -> "_SortedRun":
+    def of(cls, keys: Int64[Tensor, " rows"], columns: JoinColumns) -> "_SortedRun":
         keys, order = sort_keys(keys)
         return cls(keys, take(columns, order))
 
@@ -139,23 +139,23 @@ class Join:
 
     def left(
         self, keys: Int64[Tensor, " rows"] | Keys, *columns: Tensor
-    ) -> Iterator[tuple[Columns, Columns]]:
+    ) -> Iterator[tuple[JoinColumns, JoinColumns]]:
         """Add rows to the left table, and give each pair as (left columns, right columns)."""
         return self._add(keys, columns, self._left, self._right)
 
     def right(
         self, keys: Int64[Tensor, " rows"] | Keys, *columns: Tensor
-    ) -> Iterator[tuple[Columns, Columns]]:
+    ) -> Iterator[tuple[JoinColumns, JoinColumns]]:
         """Add rows to the right table, and give each pair as (left columns, right columns)."""
         return ((old, new) for new, old in self._add(keys, columns, self._right, self._left))
 
     def _add(
         self,
         keys: Int64[Tensor, " rows"] | Keys,
-        columns: Columns,
+        columns: JoinColumns,
         own: list[_SortedRun],
         other: list[_SortedRun],
-    ) -> Iterator[tuple[Columns, Columns]]:
+    ) -> Iterator[tuple[JoinColumns, JoinColumns]]:
         if not isinstance(keys, Tensor):
             keys = keys[0] if len(keys) == 1 else self._long_keys.add(keys)[0]
         if len(keys) == 0:
@@ -166,7 +166,7 @@ class Join:
         return (pair for old in tuple(other) for pair in _pairs(new, old))
 
 
-def _pairs(first: _SortedRun, second: _SortedRun) -> Iterator[tuple[Columns, Columns]]:
+def _pairs(first: _SortedRun, second: _SortedRun) -> Iterator[tuple[JoinColumns, JoinColumns]]:
     """The rows of two runs that have equal keys. The shorter run is looked up in the longer."""
     if first.rows > second.rows:
         yield from ((ours, theirs) for theirs, ours in _pairs(second, first))

@@ -32,7 +32,7 @@ from tensorparse.deduction.logics.spans.wiring import (
 from tensorparse.grammar.normal_form import RuleColumns
 from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.items import Inferences, Items, Keys, Layout, cat, take
-from tensorparse.sparse.join import CHUNK, Columns, Join
+from tensorparse.sparse.join import CHUNK, Join, JoinColumns
 from tensorparse.sparse.key_filter import KeyFilter
 from tensorparse.tensors.ragged import Groups, number_rows, ranges_in_chunks, where_true
 
@@ -98,7 +98,7 @@ class Compose:
 
     def __call__(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
         """The inferences from a new item and any item that has been given here."""
-        held: list[Columns] = []
+        held: list[JoinColumns] = []
         for requests, offers in self._matches(new, chart.join(self)):
             held.append(tuple([a.add_(b) for a, b in zip(requests, offers, strict=True)]))
             if sum(columns[0].shape[0] for columns in held) >= CHUNK // 4:
@@ -117,7 +117,7 @@ class Compose:
             unlisted = ~listed[self.requested_labels]
             self._answerable[chart.join(self)] = KeyFilter(cat(keys)), unlisted
 
-    def _matches(self, new: Items, join: Join) -> Iterator[tuple[Columns, Columns]]:
+    def _matches(self, new: Items, join: Join) -> Iterator[tuple[JoinColumns, JoinColumns]]:
         """Add the new items' rows to the join, and give the pairs of rows that this makes."""
         answerable, words = self._answerable.get(join), self.join_words
         for uses, own_parts in self._uses(new):
@@ -133,7 +133,7 @@ class Compose:
                 key, rest = self._rows(take(own_parts, rows), take(self.request_constants, rules))
                 yield from join.left(key, *rest)
 
-    def _uses(self, items: Items) -> Iterator[tuple[Tensor, Columns]]:
+    def _uses(self, items: Items) -> Iterator[tuple[Tensor, JoinColumns]]:
         """The uses of the items, and what each item gives a row: a vector for each integer."""
         columns = [items.ids[:, None], items.size[:, None], items.sentence[:, None], items.spans]
         if "heads" in self.layout.columns:
@@ -146,18 +146,18 @@ class Compose:
             products = strides.mul_(fields.index_select(0, owners)[:, None])
             yield uses, products.sum(2).T.contiguous().unbind()
 
-    def _offers(self, uses: Tensor, own_parts: Columns) -> tuple[Keys, Columns]:
+    def _offers(self, uses: Tensor, own_parts: JoinColumns) -> tuple[Keys, JoinColumns]:
         offers = where_true(self.is_offered.index_select(0, uses))
         constants = take(self.offer_constants, uses.index_select(0, offers))
         return self._rows(take(own_parts, offers), constants)
 
-    def _rows(self, own_parts: Columns, constants: Columns) -> tuple[Keys, Columns]:
+    def _rows(self, own_parts: JoinColumns, constants: JoinColumns) -> tuple[Keys, JoinColumns]:
         """The join key, and the rest of the row."""
         for column, constant in zip(own_parts, constants, strict=False):
             column.add_(constant)
         return own_parts[: self.join_words], own_parts[self.join_words :]
 
-    def _inferences(self, sums_of_rows: list[Columns]) -> Inferences:
+    def _inferences(self, sums_of_rows: list[JoinColumns]) -> Inferences:
         *parent_keys, terms, pairs_of_ids = cat(sums_of_rows)
         left = pairs_of_ids & (2**ID_BITS - 1)
         right = pairs_of_ids.bitwise_right_shift_(ID_BITS)
