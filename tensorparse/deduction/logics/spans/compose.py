@@ -13,6 +13,7 @@ The other child *offers* itself under the same key, once for all the rules that 
 """
 
 from collections.abc import Iterator
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -95,6 +96,13 @@ class Compose:
         self.request_constants = take(constants, self.requests_of_use.members)
         self.requested_labels = labels[first][requested][self.requests_of_use.members]
         self._answerable: WeakKeyDictionary[Join, tuple[KeyFilter, Tensor]] = WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves the filters behind. They only save work, and cannot be pickled."""
+        return {**self.__dict__, "_answerable": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _answerable=WeakKeyDictionary())
 
     def __call__(self, new: Items, chart: SparseChart) -> Iterator[Inferences]:
         """The inferences from a new item and any item that has been given here."""
