@@ -163,7 +163,7 @@ def label_cells(
 
 
 def _increasing_tuples(
-    positions: Int64[np.ndarray, "batch #tables components"],
+    positions: Int64[np.ndarray, " batch #tables components"],
     boundaries: Int64[np.ndarray, "tables components"],
 ) -> Float64[np.ndarray, "batch tables"]:
     """The product over the components of (positions choose boundaries), held below overflow."""

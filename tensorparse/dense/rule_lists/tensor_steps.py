@@ -119,7 +119,7 @@ def split_children(
     cells: CellTables,
     rows: Int64[np.ndarray, "*splits components"],
     numbers: Int64[np.ndarray, " *splits"],
-) -> Int64[np.ndarray, "2 *splits"]:
+) -> Int64[np.ndarray, " 2 *splits"]:
     """The cells of the first and the second child, for splits of the rows of `split_count`.
 
     A split's number has a digit for each component, and the last one's changes fastest.
