@@ -13,12 +13,14 @@ from tensorparse.tensors.ordering import sort_keys
 class Agenda:
     """An inference is `pending` until the chart records it, and then a new item is `waiting`.
 
-    The items `in_hand` have been through the unary rules, and are about to compose.
+    `recording` holds the consequents that are on their way from the one to the other. The items
+    `in_hand` have been through the unary rules, and are about to compose.
     """
 
     def __init__(self) -> None:
         self.pending: dict[int, list[Inferences]] = defaultdict(list)
         self.waiting: dict[int, list[Items]] = defaultdict(list)
+        self.recording: Items | None = None
         self.in_hand: list[Items] = []
 
     def add(self, inferences: Inferences) -> None:
@@ -56,6 +58,8 @@ class Agenda:
         """Everything that has not been expanded."""
         for pending in self.pending.values():
             yield from (batch.consequents for batch in pending)
+        if self.recording is not None:
+            yield self.recording
         for waiting in self.waiting.values():
             yield from waiting
         yield from self.in_hand

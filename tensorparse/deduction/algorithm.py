@@ -2,6 +2,9 @@
 
 It builds the SetAntSets of the paper, and leaves the values to `sparse.evaluation`. Only best
 scores are kept on the way, and only if the search strategy or the pruning reads them.
+
+A parse has three phases, and the termination condition can end each of them: `prepare_logic`, the
+search, and packing the forest. Whatever runs in them calls `check_limits` between its steps.
 """
 
 import math
@@ -10,28 +13,30 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
-from jaxtyping import Bool
 from torch import Tensor
 
 from tensorparse.deduction.agenda import Agenda
 from tensorparse.deduction.bands import Bands
-from tensorparse.deduction.checks import check_arc_weights, check_inferences
+from tensorparse.deduction.checks import check_inferences
 from tensorparse.deduction.filters import Filters
-from tensorparse.deduction.logics.base import Logic
+from tensorparse.deduction.inputs import Inputs
+from tensorparse.deduction.logics.base import Logic, make_logic
+from tensorparse.deduction.logics.unprepared import UnpreparedLogic
+from tensorparse.deduction.outcome import Outcome
 from tensorparse.deduction.pruning import SideCondition
 from tensorparse.deduction.search import CKY, Search
 from tensorparse.deduction.termination import Goal, ParseProgress, Termination
 from tensorparse.errors import ChartTooLarge, InputError
+from tensorparse.runtime.interruption import check_limits, interruptible
 from tensorparse.semirings import Log, Semiring
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.chart import SparseChart
-from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.sparse.join import CHUNK
-from tensorparse.sparse.packing import pack_forest, unpack_forest
+from tensorparse.sparse.packing import unpack_forest
 from tensorparse.tensors.memory import format_bytes, is_out_of_memory, require_memory
 
 # Making a forest of a chart takes up to this many times the chart's own memory.
@@ -40,41 +45,17 @@ _PEAK = 5
 _BYTES_PER_ROW = 256
 
 
-class Outcome(NamedTuple):
-    """What a parse found. The masks have an entry for each input."""
-
-    forest: Forest
-    inferences: int
-    pruned: Bool[Tensor, " sentences"]
-    cut_short: Bool[Tensor, " sentences"]  # a limit ended it
-    chart: SparseChart | None  # kept if a limit ended the parse, for the items that lead to no goal
-    #: If the forest may lack all but the best derivations, a function that parses for all of them.
-    parse_again: Callable[[], "Outcome"] | None
-    #: Whether the search stopped at the best derivations, before its side conditions had seen all.
-    may_prune_more: bool
-
-    def forest_of_all_items(self, logic: Logic) -> Forest:
-        """`forest`; or if a limit ended the parse, a forest of all that had been inferred."""
-        if self.chart is None:
-            return self.forest
-        with torch.inference_mode(False):
-            everything = self.chart.all_items().ids
-            return pack_forest(self.chart, everything[:0], everything, logic.alternatives)
-
-
 @dataclass(frozen=True)
 class _Settings:
+    #: Whether the run may keep the best derivations alone.
     best_suffices: bool
     search: Search
     termination: Termination
+    #: The side conditions whose tests of inferences apply, and those whose tests of items do.
     on_inferences: Sequence[SideCondition]
     on_items: Sequence[SideCondition]
     #: What an earlier parse of the same logic found. A limit never takes that away.
     earlier: Outcome | None = None
-
-
-class _ConditionMet(Exception):
-    """Leaves the main loop, and whatever the logic is computing."""
 
 
 class _StepsBack(Exception):
@@ -82,6 +63,23 @@ class _StepsBack(Exception):
 
     A score may then improve after it was used, so no inference can be dropped as beaten.
     """
+
+
+def prepare_logic(
+    logic: Callable[[Any, Inputs], Logic],
+    grammar: Any,
+    inputs: Inputs,
+    termination: Termination,
+    started: float,
+) -> Logic:
+    """The logic for one batch; or an `UnpreparedLogic`, if the condition is met on the way."""
+
+    def is_met() -> bool:
+        return _met_for_all(termination, ParseProgress(time.monotonic() - started, 0, 0, {}))
+
+    with interruptible(is_met):
+        return make_logic(logic, grammar, inputs)
+    return UnpreparedLogic(inputs)
 
 
 def deduce(
@@ -93,6 +91,8 @@ def deduce(
     started: float | None = None,
 ) -> Outcome:
     """Parse for `logic.inputs.goals`. `started` is when the clock began, by `time.monotonic`."""
+    if isinstance(logic, UnpreparedLogic):
+        return _Deduction(logic, _Settings(False, search, termination, (), ()), 0).outcome()
     if logic.needs_cky_order and not isinstance(search, CKY):
         raise InputError(f"{type(logic).__name__} needs CKY order: {logic.needs_cky_order}")
     best_suffices = semiring.best_suffices and not logic.has_reverse_items
@@ -105,54 +105,65 @@ def deduce(
 def _deduce(logic: Logic, settings: _Settings, started: float | None = None) -> Outcome:
     # The forest's tensors are saved for backward passes, which inference mode would forbid.
     with torch.inference_mode(False), torch.no_grad():
-        deduction = _Deduction(logic, settings, started or time.monotonic())
+        deduction = _Deduction(logic, settings, time.monotonic() if started is None else started)
         try:
-            with suppress(_ConditionMet):
+            with interruptible(deduction.should_stop):
                 deduction.run()
-            return deduction.outcome()
+            outcome = deduction.outcome()
         except (MemoryError, RuntimeError) as error:
             if isinstance(error, ChartTooLarge) or not is_out_of_memory(error):
                 raise
             raise ChartTooLarge(f"memory ran out with {deduction.describe()}") from None
+    # If a limit interrupts this, the first query that needs the forest packs it.
+    with interruptible(deduction.limit_is_reached):
+        outcome.pack()
+    return outcome
+
+
+def _deduce_again(logic: Logic, settings: _Settings, earlier: Outcome) -> Outcome:
+    return _deduce(logic, replace(settings, earlier=earlier))
+
+
+def _met_for_all(termination: Termination, progress: ParseProgress) -> bool:
+    met = termination.met(progress)
+    return bool(met.all()) if isinstance(met, Tensor) else met
 
 
 class _Deduction:
-    """One run of the algorithm. That of a first pass has the `outer` one keep the limits."""
+    """One run of the algorithm. A logic with a first pass makes another run inside this one."""
 
-    def __init__(
-        self, logic: Logic, settings: _Settings, started: float, outer: "_Deduction | None" = None
-    ) -> None:
+    def __init__(self, logic: Logic, settings: _Settings, started: float) -> None:
         self.logic, self.settings, self.started = logic, settings, started
-        self.checkpoint = self._check_limits if outer is None else outer._check_limits
         self.filters, self.agenda = Filters(logic), Agenda()
         self.chart = SparseChart(logic.layout, len(logic.inputs), logic.inputs.device)
         self.bands: Bands | None = None
         self.first_pass: _Deduction | None = None
         #: The inputs whose best goal nothing on the agenda can beat.
         self.settled = torch.zeros_like(self.filters.pruned)
-        self.may_stop_early = self.has_axioms = False
-        self.fired = self.guarded_memory = 0
+        self.may_stop_early = False
+        self.has_fired_axioms = False
+        #: The inferences that have passed the side conditions, recorded or still on the agenda.
+        self.fired = 0
+        #: The memory of the parse when the machine was last asked whether there is room for more.
+        self.guarded_memory = 0
         self.precision = torch.promote_types(logic.inputs.scores[0].dtype, torch.float32)
 
     def run(self) -> None:
         """The main loop."""
-        self.logic.checkpoint = self.checkpoint
-        try:
-            self._prepare()
-            self._fire(self.logic.axioms(self.chart))
-            self.has_axioms = True
-            while True:
-                size = self.agenda.next_size(after=-1)
-                while size is not None:
-                    self._expand(size)
-                    size = self.agenda.next_size(after=size)
-                if not self.agenda.pending and not self._open_band():
-                    return
-                self.checkpoint()
-        finally:
-            del self.logic.checkpoint
+        self._prepare()
+        self._fire(self.logic.axioms(self.chart))
+        self.has_fired_axioms = True
+        while True:
+            size = self.agenda.next_size(after=-1)
+            while size is not None:
+                self._expand(size)
+                size = self.agenda.next_size(after=size)
+            if not self.agenda.pending and not self._open_band():
+                return
+            check_limits()
 
     def _prepare(self) -> None:
+        """Set up the side conditions and the search, and run the first pass if there is one."""
         logic, settings = self.logic, self.settings
         if logic.first_pass is None:
             self.filters.add_inference_tests(settings.on_inferences)
@@ -169,7 +180,8 @@ class _Deduction:
             )
         if logic.first_pass is not None:
             self._run_first_pass(logic.first_pass)
-        # In either order, an item has its final score before a larger one is recorded.
+        # Under CKY, and under a search that may stop early, an item has its final score before any
+        # larger one is inferred from it. Only then can a beaten inference be dropped.
         self.chart.best_only = self.may_stop_early or (settings.best_suffices and not self.bands)
 
     def _run_first_pass(self, logic: Logic) -> None:
@@ -179,13 +191,14 @@ class _Deduction:
             return
         on_items = () if self.logic.rescores else settings.on_items
         exhaustive = replace(settings, best_suffices=False, search=CKY(), on_items=on_items)
-        self.first_pass = _Deduction(logic, exhaustive, self.started, outer=self)
+        self.first_pass = _Deduction(logic, exhaustive, self.started)
         self.first_pass.run()
         outcome = self.first_pass.outcome()
+        forest = outcome.forest
         self.first_pass = None
         self.fired = self.chart.inferences = outcome.inferences
         self.filters.pruned |= outcome.pruned
-        self.logic.continue_from(outcome.forest)
+        self.logic.continue_from(forest)
 
     def _expand(self, size: int) -> None:
         """Expand all the items of one size that lie in the band."""
@@ -215,7 +228,7 @@ class _Deduction:
             if sum(map(len, held)) >= CHUNK // 4:
                 self._schedule(held)
                 held = []
-            self.checkpoint()
+            check_limits()
         if held:
             self._schedule(held)
 
@@ -229,16 +242,19 @@ class _Deduction:
         keeps_scores = self.chart.best_only or self.bands or self.filters.item_tests
         while size in self.agenda.pending:
             inferences = self.agenda.take_pending(size)
+            self.agenda.recording = inferences.consequents
             weights = self.logic.best_weights(inferences) if keeps_scores else None
             new = self.chart.record(size, inferences, weights)
             if new and (new := self.filters.worth_expanding(new)):
                 self.agenda.waiting[size].append(new)
+            self.agenda.recording = None
             if size in self.agenda.pending:
-                self.checkpoint()
+                check_limits()
             else:
                 self.chart.relax(size, self.precision)
 
     def _take_ready(self, size: int) -> Items | None:
+        """Remove the waiting items of one size that lie in the band."""
         if size not in self.agenda.waiting:
             return None
         if self.bands is None:
@@ -271,7 +287,8 @@ class _Deduction:
         self.bands.open(waiting, priorities, lowest, finished)
         return not bool(finished.all())
 
-    def _check_limits(self) -> None:
+    def should_stop(self) -> bool:
+        """Whether the search is to end. A chart that could not be finished is an error."""
         progress = self._progress()
         if progress.memory > 1.1 * self.guarded_memory:
             self.guarded_memory = progress.memory
@@ -279,13 +296,16 @@ class _Deduction:
             for_a_step = _BYTES_PER_ROW * min(CHUNK, progress.inferences)
             work = f"finishing a parse with {self.describe()}"
             require_memory(for_the_forest + for_a_step, self.chart.device, work)
-        met = self.settings.termination.met(progress)
-        if bool(met.all()) if isinstance(met, Tensor) else met:
-            raise _ConditionMet
+        return _met_for_all(self.settings.termination, progress)
+
+    def limit_is_reached(self) -> bool:
+        """Whether the condition is met by its limits alone, whatever goals are settled."""
+        return _met_for_all(self.settings.termination, self._progress()._replace(settled={}))
 
     def _progress(self) -> ParseProgress:
         if self.first_pass is not None:
             return self.first_pass._progress()
+        # A pending inference is an int64 for each antecedent, its term and each word of its key.
         pending_bytes = (self.fired - self.chart.inferences) * 8 * (3 + self.chart.layout.words)
         return ParseProgress(
             seconds=time.monotonic() - self.started,
@@ -307,35 +327,26 @@ class _Deduction:
     def outcome(self) -> Outcome:
         """What has been found, however far the run got."""
         logic, chart, settings = self.logic, self.chart, self.settings
-        unfinished = torch.full_like(self.settled, not self.has_axioms)
+        unfinished = torch.full_like(self.settled, not self.has_fired_axioms)
         for items in self.agenda.unfinished():
             unfinished.index_fill_(0, items.sentence, True)
-        stopped = bool(unfinished.any())
-        cut_short = unfinished & ~self.settled
-        was_cut = stopped and bool(cut_short.any())
         self.agenda = Agenda()
         chart.forget_joins()
-        if was_cut and settings.earlier is not None:
-            unpack_forest(settings.earlier.forest, chart)
 
-        goals = kept = self._goal_items().ids
-        if logic.has_reverse_items:
-            items = chart.all_items()
-            kept = items.ids[logic.reverse(items)]
         pruned = self.filters.pruned
         outcome = Outcome(
-            forest=pack_forest(chart, goals, kept, logic.alternatives),
+            logic=logic,
+            chart=chart,
             inferences=self._progress().inferences,
             pruned=pruned if logic.pruned is None else pruned | logic.pruned,
-            cut_short=cut_short,
-            chart=chart if was_cut else None,
-            parse_again=None,
-            may_prune_more=stopped and not was_cut and bool(settings.on_inferences),
+            cut_short=unfinished & ~self.settled,
+            may_prune_more=unfinished & self.settled & bool(settings.on_inferences),
         )
-        check_arc_weights(logic, outcome.forest)
-        if not chart.best_only:
-            return outcome
-        # CKY is the fastest way to everything, unless the order decides what is found.
-        search = settings.search if was_cut or self.filters.item_tests else CKY()
-        again = replace(settings, best_suffices=False, search=search, earlier=outcome)
-        return outcome._replace(parse_again=partial(_deduce, logic, again))
+        if settings.earlier is not None and outcome.was_cut:
+            unpack_forest(settings.earlier.forest, chart)
+        if chart.best_only:
+            # CKY is the fastest way to everything, unless the order decides what is found.
+            search = settings.search if self.filters.item_tests or outcome.was_cut else CKY()
+            again = replace(settings, best_suffices=False, search=search)
+            outcome.parse_again = partial(_deduce_again, logic, again)
+        return outcome

@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorparse.deduction.links import LinkCounts, OwnWords
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.deduction.logics.unprepared import UnpreparedLogic
 from tensorparse.deduction.pruning import InferenceTest, SideCondition
 from tensorparse.errors import InputError
 from tensorparse.sparse.chart import SparseChart
@@ -144,6 +145,8 @@ class Posterior(SideCondition):
 
     def on_inferences(self, logic: Logic) -> InferenceTest:
         theirs = getattr(self.coarse, "logic", None)
+        if isinstance(theirs, UnpreparedLogic):  # a limit ended it before it found anything
+            return lambda candidates, chart: ~logic.constituents(candidates.consequents)
         if not isinstance(theirs, LogicCT):
             raise InputError(
                 "Posterior needs the result of a parse over d-spans as its coarse pass"

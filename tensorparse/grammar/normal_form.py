@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tensorparse.grammar.binarization import binarize
 from tensorparse.grammar.index import RuleIndex
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.structures.precedence import PrecedenceArrayVector, fan_outs
 from tensorparse.structures.production import COPY
 from tensorparse.tensors.ragged import number_rows, ranges, starts_of, where_true
@@ -31,9 +32,6 @@ class RuleColumns(NamedTuple):
     right: Int64[Tensor, " rules"]
     shape: Int64[Tensor, " rules"]
     term: Int64[Tensor, " rules"]
-
-
-Rules = RuleColumns
 
 
 @dataclass(frozen=True)
@@ -79,6 +77,7 @@ class _PlannedSteps(NamedTuple):
 def normal_form(index: RuleIndex, words: Int64[Tensor, " words"], goals: list[int]) -> NormalForm:
     """The rules that can take part in parsing an input made of the symbols `words`."""
     bundles = index.matching(words, goals)
+    check_limits()
     terms, sizes, slots = _instantiate(index, bundles, words)
     symbols, labels = torch.cat([index.lhs[bundles], slots]).unique(return_inverse=True)
     parents, slots = labels[: len(bundles)][terms], labels[len(bundles) :]
@@ -103,6 +102,7 @@ def normal_form(index: RuleIndex, words: Int64[Tensor, " words"], goals: list[in
     # Steps that compose the same labels in the same shape share one intermediate label.
     binary, label_count = [], len(symbols)
     for height in range(1, tallest):
+        check_limits()
         now = where_true((steps.height == height) & (steps.is_last == 0))
         columns = operands[left[now]], operands[right[now]], steps.shape[now]
         numbers, first = number_rows(*columns)
@@ -161,7 +161,10 @@ def _plan_steps(
 ) -> tuple[list[PrecedenceArrayVector], _PlannedSteps, int]:
     """The distinct shapes, the steps of rules with these sides, and the greatest height."""
     distinct, sides = sides.unique(return_inverse=True)
-    plans = [binarize(index.sides[side]).steps for side in distinct.tolist()]
+    plans = []
+    for side in distinct.tolist():
+        check_limits()
+        plans.append(binarize(index.sides[side]).steps)
     # Sorted shapes give the intermediate labels an order that does not depend on the batch.
     shapes = sorted({step.shape for plan in plans for step in plan})
     numbers = {shape: number for number, shape in enumerate(shapes)}

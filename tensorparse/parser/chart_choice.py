@@ -87,8 +87,8 @@ def faster_search(
 ) -> Search:
     """`DenseAStar` in place of a plain `AStar()`, where it finds the same and should pay.
 
-    A limit could not interrupt the dense pass over one input, and what a beam keeps depends on the
-    order of the search.
+    It is not taken under a limit, since the dense pass's memory and inferences would not count, nor
+    under a beam, since what that keeps depends on the order of the search.
     """
     if search != AStar() or termination != Goal() or not semiring.best_suffices:
         return search

@@ -63,7 +63,6 @@ class CoarseToFine(SideCondition):
             first_piece = [0, 1]
 
         def columns(part: ChartPart, items: Int64[Tensor, "2 items"]) -> PlacedItems:
-            parser.checkpoint()
             return placed_items(part, items, first_piece)
 
         totals, parts = chart.likely_items(values, self.threshold, columns)

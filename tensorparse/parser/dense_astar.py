@@ -18,11 +18,11 @@ from tensorparse.deduction.logics.base import Estimate, Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.logics.spans.terms import SECOND_IS_HEAD
 from tensorparse.deduction.search import AStar, Priority, Search
-from tensorparse.dense.rule_lists.chart import ChartPart
 from tensorparse.errors import InputError
 from tensorparse.parser.coarse_to_fine import coarse_logic, slots_of_labels
 from tensorparse.parser.dense_problem import DenseProblem
 from tensorparse.parser.item_tables import ItemTable
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.items import Items
@@ -90,15 +90,9 @@ def _outside_scores(logic: Logic) -> Estimate:
     problem = DenseProblem(parser)
     scores = [score.detach().double() for score in parser.inputs.scores]
 
-    def keep(
-        part: ChartPart, outside: Float64[Tensor, "batch addresses"]
-    ) -> tuple[ChartPart, Tensor]:
-        parser.checkpoint()
-        return part, outside
-
     ceilings = _term_ceilings(parser) if parser.terms.lexical else None
     values = problem.values(Viterbi(), scores, ceilings).chart
-    totals, parts = problem.chart.items("max", values, keep)
+    totals, parts = problem.chart.items("max", values, lambda part, outside: (part, outside))
     table = ItemTable(parts, parser.first_piece)
     labels = np.arange(len(problem.layout.label_origin))
     (slots,) = slots_of_labels(problem, problem.chart, labels[None])
@@ -135,6 +129,7 @@ def _term_ceilings(logic: LogicCT) -> Float64[Tensor, "#batch terms"]:
     ceilings[:, rules.term] = -math.inf
     pairs = sizes[head_runs] * sizes[dependent_runs]
     for uses, pair in ranges_in_chunks(torch.zeros_like(pairs), pairs, _CANDIDATES):
+        check_limits()
         rule, dependents = uses // batch, sizes[dependent_runs[uses]]
         head = inputs.number[arc[runs[head_runs[uses]] + pair // dependents]]
         dependent = inputs.number[arc[runs[dependent_runs[uses]] + pair % dependents]]

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
-from tensorparse.deduction.algorithm import Outcome
+from tensorparse.deduction.outcome import Outcome
 from tensorparse.dense.rule_lists.tensor_census import InferenceCensus
 from tensorparse.distributions.derivations import Derivations, gradients
 from tensorparse.parser.dense_problem import DenseProblem, ProblemValues
@@ -108,12 +108,12 @@ class DenseParses(Parses):
     @eager
     def cross_entropy(self, q: Derivations) -> Float[Tensor, " batch"]:
         self._check_comparable(q)
-        shares_chart = isinstance(q, DenseParses) and q._problem is self._problem
         assert isinstance(q, Parses)
-        if self._sums_are_delicate() or not (
-            shares_chart
-            or (self.logic.shares_axioms(q.logic) and not (q.pruned | q.cut_short).any())
-        ):
+        if self._sums_are_delicate() or not self.logic.shares_axioms(q.logic):
+            return super().cross_entropy(q)
+        # This comes first, since it may parse again and so reach a limit.
+        their_total = q.log_partition().to(self._inputs.device)
+        if q._outcomes is not self._outcomes and bool((q.pruned | q.cut_short).any()):
             return super().cross_entropy(q)
         theirs = [score.to(self._inputs.device) for score in q.scores]
         forbidden = [score == -math.inf for score in theirs]
@@ -129,7 +129,7 @@ class DenseParses(Parses):
                 for ours, mask in zip(self.scores, forbidden, strict=True)
             ]
             infinite |= self._best_totals(self._problem.values(Viterbi(), marks)) > 0
-        result = (q.log_partition().to(total.device) - mean_score).masked_fill(infinite, math.inf)
+        result = (their_total - mean_score).masked_fill(infinite, math.inf)
         return torch.where(total > -math.inf, result, 0)
 
     @eager

@@ -15,7 +15,7 @@ def why_no_tree(
     logic: Logic,
     index: int,
     best_score: float,
-    cut_short: Bool[Tensor, " batch"],
+    cut_short: bool,
     pruned: Callable[[], Bool[Tensor, " batch"]],
 ) -> str:
     """`best_score` is inf or -inf. `pruned` is called last, since it may have to parse again."""
@@ -25,7 +25,7 @@ def why_no_tree(
     if unknown := logic.unknown_words(index):
         noun = "word" if len(unknown) == 1 else "words"
         return f"unknown {noun}: {' '.join(unknown)}{failure_hint(inputs.grammar, unknown)}"
-    if cut_short[index]:
+    if cut_short:
         return "a limit ended the search"
     if pruned()[index]:
         return "no derivation survived the pruning"

@@ -6,6 +6,7 @@ import torch
 
 from tensorparse.deduction.inputs import Inputs
 from tensorparse.deduction.logics.logic_cr import LogicCR
+from tensorparse.deduction.logics.unprepared import UnpreparedLogic
 from tensorparse.errors import InputError
 from tensorparse.parser.weighted_forest import WeightedForest
 from tensorparse.semirings.inside import segment_max
@@ -17,6 +18,9 @@ from tensorparse.tensors.ragged import where_true
 def lattices_within(width: float, inputs: Inputs, weighted: WeightedForest) -> list[Lattice]:
     """Each input lattice, less the arcs on no derivation within `width` nats of the best."""
     logic, forest, log_weights = weighted.logic, weighted.forest, weighted.log_weights
+    if isinstance(logic, UnpreparedLogic):
+        no_arcs = (torch.zeros(len(lattice.arcs), dtype=torch.bool) for lattice in inputs.lattices)
+        return list(map(Lattice.select, inputs.lattices, no_arcs))
     if not isinstance(logic, LogicCR):
         raise InputError("pruning a lattice takes reverse values: parse with logic=LogicCR")
     scores, _ = best(forest, log_weights)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from jaxtyping import Bool
 from torch import Tensor
 
-from tensorparse.deduction.algorithm import Outcome
+from tensorparse.deduction.outcome import Outcome
 
 
 class Outcomes:
@@ -40,7 +40,7 @@ class Outcomes:
     def complete(self) -> Outcome:
         """A run that kept every inference."""
         if self._second is None and self.first.parse_again is not None:
-            self._second = self.first.parse_again()
+            self._second = self.first.parse_again(self.first)
         return self.latest
 
     def of_the_best(self, scores: Sequence[Tensor]) -> Outcome:
@@ -50,9 +50,10 @@ class Outcomes:
     @property
     def pruned(self) -> Bool[Tensor, " batch"]:
         """Where a side condition removes something, whether or not the search stopped before it."""
-        if self.first.may_prune_more and not bool(self.first.pruned.all()):
-            return self.first.pruned | self.complete.pruned
-        return self.first.pruned | self.latest.pruned
+        pruned, may_prune_more = self.first.pruned, self.first.may_prune_more
+        if bool((may_prune_more & ~pruned).any()):
+            return pruned | (may_prune_more & self.complete.pruned)
+        return pruned.clone()
 
     @property
     def cut_short(self) -> Bool[Tensor, " batch"]:

@@ -10,9 +10,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.deduction.algorithm import deduce
+from tensorparse.deduction.algorithm import deduce, prepare_logic
 from tensorparse.deduction.inputs import Inputs, Multitext
-from tensorparse.deduction.logics.base import Logic, make_logic
+from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import SideCondition
 from tensorparse.deduction.search import CKY, Search
@@ -90,7 +90,7 @@ class Parser:
         recording = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(recording):
             given = Inputs(listed, inputs, log_weights, self.termination.goals())
-            logic = make_logic(self.logic, self.grammar, given)
+            logic = prepare_logic(self.logic, self.grammar, given, self.termination, started)
         pruning = self._side_conditions
         run = partial(deduce, logic, termination=self.termination, pruning=pruning)
         problem = dense_problem(

@@ -11,10 +11,10 @@ import torch
 from jaxtyping import Bool, Float, Int64, Shaped
 from torch import Tensor
 
-from tensorparse.deduction.algorithm import Outcome
 from tensorparse.deduction.inputs import Inputs
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.deduction.outcome import Outcome
 from tensorparse.distributions.derivations import Derivations, gradients
 from tensorparse.errors import InputError
 from tensorparse.parser.failures import why_no_tree
@@ -209,11 +209,11 @@ class Parses(Derivations):
         """
         semiring = self._checked_semiring(semiring)
         # A search that a limit ended is not run again for values that it already has.
-        if semiring.best_suffices and self._outcomes.first.chart is not None:
+        if semiring.best_suffices and self._outcomes.first.was_cut:
             outcome = self._outcomes.of_the_best(self.scores)
         else:
             outcome = self._outcomes.complete
-        return self._weighted(outcome.forest_of_all_items(self.logic)).item_values(semiring)
+        return self._weighted(outcome.forest_of_all_items()).item_values(semiring)
 
     @torch.no_grad()
     def item_counts(self) -> Float[Tensor, " items"]:
@@ -239,7 +239,11 @@ class Parses(Derivations):
         score = self._known_best[0][index]
         if math.isfinite(score):
             return ""
-        return why_no_tree(self.logic, index, score, self.cut_short, lambda: self.pruned)
+        # What counts is the run that gave the score, and not one that a later query has made.
+        cut_short = (
+            self.cut_short[index] and self._outcomes.of_the_best(self.scores).cut_short[index]
+        )
+        return why_no_tree(self.logic, index, score, bool(cut_short), lambda: self.pruned)
 
     def _check_comparable(self, q: Derivations) -> None:
         if not isinstance(q, Parses) or len(q) != len(self) or len(q.scores) != len(self.scores):

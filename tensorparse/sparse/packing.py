@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int64
 from torch import Tensor
 
 from tensorparse.grammar.normal_form import NO_TERM
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.chart import ChartEdges, SparseChart, no_edges
 from tensorparse.sparse.forest import Cycles, Forest, Stratum
 from tensorparse.sparse.items import UNIT, Inferences, Items, cat, take
@@ -29,6 +30,7 @@ def pack_forest(
     alternatives: Alternatives,
 ) -> Forest:
     """The part of a chart from which the items `goals` and `kept` (both ids) are derived."""
+    check_limits()
     useful = torch.zeros(len(chart), dtype=torch.bool, device=chart.device)
     useful[goals] = True
     useful[kept] = True
@@ -61,6 +63,7 @@ def pack_forest(
     for (low, high), (begin, end), has_cycles in zip(
         pairwise(node_bounds), pairwise(edge_bounds), cyclic, strict=True
     ):
+        check_limits()
         head, left, right, term = (column[begin:end] for column in edges)
         stratum = Stratum(
             slice(low, high), slice(begin, end), head - low, (left, right, term), None
@@ -114,6 +117,7 @@ def _trim(
     """
 
     def mark_tails(edges: ChartEdges, wanted: Bool[Tensor, " edges"]) -> ChartEdges:
+        check_limits()
         edges = ChartEdges(*take(edges, where_true(wanted)))
         useful.index_fill_(0, edges.left, True).index_fill_(0, edges.right, True)
         return edges
@@ -144,7 +148,9 @@ def _order(
     heads, tails = flat.head.repeat(2), torch.cat([flat.left, flat.right])
     same_size = where_true((tails != UNIT) & (chart[heads].size == chart[tails].size))
     heads, tails = search_keys(ids, heads[same_size]), search_keys(ids, tails[same_size])
+    check_limits()
     ranks, blocks = rank_nodes(heads, tails, len(ids))
+    check_limits()
     # Blocks are padded to the widest in their stratum. So they share one only if their widths lie
     # between the same two powers of 4.
     widths = torch.bincount(blocks + 1)[blocks + 1]
@@ -164,6 +170,7 @@ def _number_terms(
     """
     distinct = []
     for edges in batches:
+        check_limits()
         pairs = sentence_of.index_select(0, edges.head), edges.term
         numbers, first = number_rows(*pairs)
         distinct.append(take(pairs, first))
@@ -174,6 +181,7 @@ def _number_terms(
     nodes = torch.full_like(terms, UNIT).index_copy_(0, present, numbers + 1)
     nodes_of_batches = nodes.split([len(own_terms) for _, own_terms in distinct])
     for edges, own_nodes in zip(batches, nodes_of_batches, strict=True):
+        check_limits()
         edges.term.copy_(own_nodes.index_select(0, edges.term))
     return sentences[present[first]], terms[present[first]]
 
@@ -195,6 +203,7 @@ def _lay_out(
     head[first_goal:], left[first_goal:] = roots, goals
     begin = len(axiom_heads)
     while batches:
+        check_limits()
         batch = batches.pop()
         own = slice(begin, begin + len(batch.head))
         head[own], order = sort_keys(node_of.index_select(0, batch.head))

@@ -14,6 +14,7 @@ from tensorparse.deduction.inputs import Inputs
 from tensorparse.errors import InputError
 from tensorparse.grammar.bilexical import BilexicalGrammar
 from tensorparse.grammar.normal_form import NO_TERM
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.chart import SparseChart
@@ -53,8 +54,8 @@ class Logic(ABC):
     first_pass: "Logic | None" = None
     #: Whether items score otherwise here than in the first pass, so that beams apply here.
     rescores = False
-    #: Long computations call this now and then. It ends the parse if a limit has been reached.
-    checkpoint: Callable[[], None] = staticmethod(lambda: None)
+    #: A long computation, in `__init__` too, calls this now and then so that a limit can end it.
+    checkpoint: Callable[[], None] = staticmethod(check_limits)
 
     def __init__(self, grammar: Any, inputs: Inputs) -> None:
         #: The grammar that the parser was given.

@@ -19,6 +19,7 @@ from tensorparse.dense.general.splits import Extent, dspan_rows, split_table
 from tensorparse.dense.rule_lists.host_lists import distinct_rows
 from tensorparse.dense.rule_lists.rules import BinaryTables, LabelTables, RuleTables
 from tensorparse.dense.rule_lists.unary import UnaryTables
+from tensorparse.runtime.interruption import check_limits
 
 #: The goal of an input that can have no derivation.
 NO_GOAL = -1
@@ -181,6 +182,7 @@ def cell_tables(tables: RuleTables, sizes: Sequence[int]) -> CellTables:
     fan_outs = labels.kind_fan_outs.tolist()
     rows, ends, levels, strides = [], [], [], []
     for own in fan_outs:
+        check_limits()
         spans = [dspan_rows(Extent(*pair)).boundaries for pair in zip(sizes, own, strict=True)]
         counts = [len(boundaries) for boundaries in spans]
         digits = np.indices(counts).reshape(len(sizes), -1)
@@ -199,6 +201,7 @@ def cell_tables(tables: RuleTables, sizes: Sequence[int]) -> CellTables:
     listed = 0
     for group, kinds in enumerate(binary.group_kinds):
         for d, array in enumerate(binary.arrays(group)):
+            check_limits()
             narrow = binary.group_narrow[group, :, d].tolist()
             extents = [Extent(sizes[d], fan_outs[kinds[c]][d], narrow[c]) for c in (0, 1)]
             parent = Extent(sizes[d], fan_outs[parent_kinds[group]][d])

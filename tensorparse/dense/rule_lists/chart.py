@@ -27,6 +27,7 @@ from tensorparse.dense.rule_lists.tensor_census import InferenceCensus, take_cen
 from tensorparse.dense.rule_lists.tensor_inside import TensorChart
 from tensorparse.dense.rule_lists.unary import close_core
 from tensorparse.runtime.batching import batches_by_length, in_halves
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings import Viterbi
 from tensorparse.tensors.memory import require_memory
 
@@ -183,8 +184,10 @@ class RuleListChart:
         """`whole_charts` says that the work holds every input's chart, whichever kernels run."""
 
         def one_part(chosen: list[int]) -> Iterator[tuple[ChartPart, R]]:
+            check_limits()
             held = min(len(chosen), torch.get_num_threads()) if one_by_one else len(chosen)
             part = self._part(np.sort(chosen), values, held)
+            check_limits()
             yield part, work(part)
 
         lengths, device = self.inputs.lengths, values.rules.device

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tensorparse.dense.rule_lists.cells import CellTables, ChartTables
 from tensorparse.dense.rule_lists.host_lists import upload
+from tensorparse.runtime.interruption import check_limits
 
 Indexes = TypeVar("Indexes", np.ndarray, Tensor)
 
@@ -62,6 +63,7 @@ def _uploaded(
     arrays = [a for s in steps for a in (s.cells, s.addresses, s.parents, *s.children)]
     tensors = iter(upload(arrays, device))
     for step in steps:
+        check_limits()
         cells, addresses, parents = next(tensors), next(tensors), next(tensors)
         children = [next(tensors) for _ in step.groups]
         yield CellStep(

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
 from tensorparse.dense.rule_lists.host_lists import run_offsets
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings import Semiring
 
 # Closing the core takes time in the cube of its labels, so layers are peeled down to this many.
@@ -109,6 +110,7 @@ def close_core(
     matrix = semiring.segment_sum(own.T, entries, size * size).view(size, size, len(own))
     cycles = [own.T[:0]]
     for pivot in _pivots(unary.core_chains):
+        check_limits()
         from_pivot = matrix[None, pivot]
         if unary.core_chains[pivot, pivot]:
             cycles.append(matrix[None, pivot, pivot])

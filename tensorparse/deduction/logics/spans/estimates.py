@@ -83,7 +83,6 @@ def size_estimate(logic: SpanLogic) -> Estimate:
         torch.nn.functional.pad(logic.is_goal_label[label_of], (0, 1)),
         _weighted(logic, numbers, logic.rules.unary, used.unary),
         _weighted(logic, numbers, logic.rules.binary, used.binary),
-        logic.checkpoint,
     )
     if anywhere or logic.has_bypasses:
         up_to_this_size = outside.cummax(0).values

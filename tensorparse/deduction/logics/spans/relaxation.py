@@ -9,13 +9,13 @@ words, relate scores of one size, which are relaxed to their fixed point.
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.items import cat, take
 from tensorparse.sparse.join import CHUNK
 from tensorparse.tensors.memory import require_memory
@@ -45,7 +45,6 @@ def relaxed_outside(
     goals: Bool[Tensor, " labels"],
     unary: WeightedRules,
     binary: WeightedRules,
-    checkpoint: Callable[[], None],
 ) -> Float64[Tensor, "sizes labels"]:
     """The outside scores, given the inside scores of what has no children. It fills `leaves`."""
     require_memory(
@@ -55,8 +54,8 @@ def relaxed_outside(
     )
     # Most rules have a child that covers at most one word, and so have a single split.
     is_wide = _reachable((leaves[2:] > -math.inf).any(0).index_fill_(0, binary.parent, True), unary)
-    inside = _inside(leaves, unary, binary, is_wide, checkpoint)
-    return _outside(inside, goals, unary, binary, is_wide, checkpoint)
+    inside = _inside(leaves, unary, binary, is_wide)
+    return _outside(inside, goals, unary, binary, is_wide)
 
 
 def _inside(
@@ -64,7 +63,6 @@ def _inside(
     unary: WeightedRules,
     binary: WeightedRules,
     is_wide: Bool[Tensor, " labels"],
-    checkpoint: Callable[[], None],
 ) -> Float64[Tensor, "sizes labels"]:
     if bool((scores[0] > -math.inf).any()):
         _close(scores[0], unary, binary)
@@ -74,7 +72,7 @@ def _inside(
     first, second = binary.right.where(swap, binary.left), binary.left.where(swap, binary.right)
     pairs = _Pairs(first, second, is_wide, scores)
     for size in range(1, len(scores)):
-        checkpoint()
+        check_limits()
         row = scores[size]
         if size > 1:
             sums = pairs.best_splits(size, least_first=1).index_select(0, pairs.of_rule)
@@ -91,7 +89,6 @@ def _outside(
     unary: WeightedRules,
     binary: WeightedRules,
     is_wide: Bool[Tensor, " labels"],
-    checkpoint: Callable[[], None],
 ) -> Float64[Tensor, "sizes labels"]:
     uses = _both_ways(binary)  # `left` is the child, and `right` its sibling
     upward = WeightedRules(*cat([unary, _beside_nothing(uses, inside[0])]))
@@ -100,7 +97,7 @@ def _outside(
     scores = torch.full_like(inside, -math.inf)
     scores[0].masked_fill_(goals, 0)
     for size, row in enumerate(scores):
-        checkpoint()
+        check_limits()
         if size > 0:
             pairs.set_seconds(size, inside[size])
             row.scatter_reduce_(0, pairs.first, pairs.best_splits(size, least_first=0), "amax")

@@ -1,7 +1,5 @@
 """The conditions on a consequent's d-spans that the join does not enforce."""
 
-from collections.abc import Callable
-
 import torch
 from jaxtyping import Bool, Int64
 from torch import Tensor
@@ -9,6 +7,7 @@ from torch import Tensor
 from tensorparse.deduction.inputs import MOST_WORDS, Inputs
 from tensorparse.deduction.logics.spans.span_logic import SpanLogic
 from tensorparse.deduction.logics.spans.terms import GLUE
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.tensors.ragged import where_true
 
@@ -32,7 +31,7 @@ class SpanLimits:
         self.is_glue = torch.nn.functional.pad(is_glue[rules.bundles], (1, 0))
         self.distances = None
         if self.bounded and self.max_span is not None and inputs.lattices:
-            self.distances = _shortest_paths(inputs, logic.checkpoint)
+            self.distances = _shortest_paths(inputs)
 
     def on_unary(self, inferences: Inferences) -> Inferences:
         """The inferences from one child that keep to the limits."""
@@ -68,9 +67,7 @@ class SpanLimits:
         return torch.where(is_glue, begin == 0, short)
 
 
-def _shortest_paths(
-    inputs: Inputs, checkpoint: Callable[[], None]
-) -> Int64[Tensor, "sentences nodes nodes"]:
+def _shortest_paths(inputs: Inputs) -> Int64[Tensor, "sentences nodes nodes"]:
     """The fewest words between two nodes of the first input component, by Floyd-Warshall."""
     nodes = int(inputs.lengths[:, 0].max()) + 1
     distances = inputs.lengths.new_full((len(inputs), nodes, nodes), MOST_WORDS + 1)
@@ -78,7 +75,7 @@ def _shortest_paths(
     arcs = inputs.place == 0
     distances[inputs.sentence[arcs], inputs.start[arcs], inputs.end[arcs]] = 1
     for via in range(nodes):
-        checkpoint()
+        check_limits()
         before, after = distances[:, :via, via, None], distances[:, None, via, via:]
         distances[:, :via, via:].clamp_(max=before + after)
     return distances
