@@ -2,6 +2,7 @@
 
 Mapping a whole file would count all of it against the process's address space, and in time against
 its resident memory. So each read maps one window, copies what it wants, and lets the window go.
+What is probed at random, a few entries at a time, can be `mapped` whole instead.
 """
 
 import json
@@ -89,6 +90,11 @@ class DiskColumn:
             found[own] = torch.from_numpy(places) + start
         return found
 
+    def map_whole(self, access: int) -> Tensor:
+        """A tensor whose pages are read when they are first touched. `access` is as for `mmap`."""
+        with self._mapped(0, len(self), access) as window:
+            return torch.from_numpy(self._view(window))
+
     @cached_property
     def _first_entries(self) -> Tensor:
         return self[torch.arange(0, len(self), WINDOW, device="cpu")]
@@ -105,12 +111,14 @@ class DiskColumn:
         return np.frombuffer(window, str(self.dtype).removeprefix("torch."))
 
     @contextmanager
-    def _mapped(self, start: int, stop: int) -> Iterator[memoryview]:
+    def _mapped(
+        self, start: int, stop: int, access: int = mmap.ACCESS_READ
+    ) -> Iterator[memoryview]:
         first, last = (self._offset + entry * self.dtype.itemsize for entry in (start, stop))
         page = first - first % mmap.ALLOCATIONGRANULARITY
         try:
             descriptor = self._file.stream.fileno()
-            mapping = mmap.mmap(descriptor, last - page, access=mmap.ACCESS_READ, offset=page)
+            mapping = mmap.mmap(descriptor, last - page, access=access, offset=page)
         except ValueError:
             raise FormatError("the file was cut short while in use", self._file.name) from None
         yield memoryview(mapping)[first - page :]
@@ -142,6 +150,24 @@ def search_column(
     if isinstance(column, Tensor):
         return search_keys(column, keys, right=right)
     return column.search(keys, right)
+
+
+def mapped(column: Column) -> Tensor:
+    """A column as a tensor. A long one stays in its file: the system reads the pages that are
+    used, shares them among processes, and drops them when memory is short."""
+    if isinstance(column, Tensor) or len(column) * column.dtype.itemsize < _HELD_BYTES:
+        return column[:]
+    return column.map_whole(mmap.ACCESS_COPY)
+
+
+def mapped_zeros(length: int, dtype: torch.dtype, folder: FilePath | None = None) -> Tensor:
+    """A vector to write in. A long one is a mapped file with no name in `folder`."""
+    # Writing the zeros finds a full disk now. Through the mapping, it would end the process.
+    writer = ColumnWriter(folder)
+    for start in range(0, max(length, 1), WINDOW):
+        writer.append(torch.zeros(min(WINDOW, length - start), dtype=dtype, device="cpu"))
+    column = writer.finish()
+    return column if isinstance(column, Tensor) else column.map_whole(mmap.ACCESS_WRITE)
 
 
 class ColumnWriter:

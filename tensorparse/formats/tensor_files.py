@@ -7,7 +7,8 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,8 +21,10 @@ from torch import Tensor
 from tensorparse.errors import FormatError
 from tensorparse.formats.disk_columns import (
     Column,
+    DiskColumn,
     TensorInParts,
     naming_the_file,
+    open_columns,
     windows_of,
     write_columns,
 )
@@ -96,17 +99,30 @@ class TensorFormat:
     def write_columns(self, path: FilePath, columns: Mapping[str, Column]) -> None:
         """`write` for vectors that may be on disk. It holds only a window of one at a time."""
         header = {"format": self.name, "version": str(self.version)}
-        parts: dict[str, Any] = {
-            name: TensorInParts(column.dtype, (len(column),), windows_of(column))
-            for name, column in columns.items()
-        }
-        header["checksum"] = fingerprint(self.summed(TensorFile(header, parts)))
+        header["checksum"] = fingerprint(self.summed(_in_parts(header, columns)))
         with naming_the_file(path), replace_atomically(path) as draft:
             write_columns(draft, columns, **header)
 
     def read(self, path: FilePath) -> TensorFile:
         """The file's content, or a `FormatError` if it is of another kind, newer or damaged."""
-        header, mapped = _map_tensors(path, self.noun)
+        header, tensors = self.header(path), {}
+        with _opened(path, self.noun) as opened:
+            for name in opened.keys():  # noqa: SIM118
+                tensors[name] = opened.get_tensor(name).clone()
+        file = TensorFile(header, tensors)
+        self._require_checksum(file, path)
+        return file
+
+    def open(self, path: FilePath) -> tuple[dict[str, str], dict[str, DiskColumn]]:
+        """`read` for a file of vectors, which are checked a window at a time and stay on disk."""
+        header, columns = self.header(path), open_columns(path)
+        self._require_checksum(_in_parts(header, columns), path)
+        return header, columns
+
+    def header(self, path: FilePath) -> dict[str, str]:
+        """The file's named strings, or a `FormatError` if it is of another kind or newer."""
+        with _opened(path, self.noun) as opened:
+            header = opened.metadata() or {}
         if header.get("format") != self.name:
             raise FormatError(f"a safetensors file, but not a {self.noun}", path)
         version = header.get("version")
@@ -116,21 +132,31 @@ class TensorFormat:
                 f"version {self.version}; upgrade tensorparse",
                 path,
             )
-        file = TensorFile(header, {name: tensor.clone() for name, tensor in mapped.items()})
-        unchecked = self.checksum_optional and "checksum" not in header
-        if not unchecked and header.get("checksum") != fingerprint(self.summed(file)):
+        return header
+
+    def _require_checksum(self, file: TensorFile, path: FilePath) -> None:
+        if self.checksum_optional and "checksum" not in file.header:
+            return
+        if file.header.get("checksum") != fingerprint(self.summed(file)):
             raise FormatError(f"the {self.noun} is damaged: it does not match its checksum", path)
-        return file
 
 
-def _map_tensors(path: FilePath, noun: str) -> TensorFile:
+def _in_parts(header: dict[str, str], columns: Mapping[str, Column]) -> TensorFile:
+    """Stands for a file of these columns, for `fingerprint` to go through once."""
+    parts: dict[str, Any] = {
+        name: TensorInParts(column.dtype, (len(column),), windows_of(column))
+        for name, column in columns.items()
+    }
+    return TensorFile(header, parts)
+
+
+@contextmanager
+def _opened(path: FilePath, noun: str) -> Iterator[Any]:
     """Any safetensors file, unchecked. Its tensors are read from disk only as they are used."""
     open(path, "rb").close()  # Its errors name the file, and those of safetensors do not.
     try:
         with safetensors.safe_open(path, "pt") as file:
-            names = file.keys()
-            tensors = {name: file.get_tensor(name) for name in names}
-            return TensorFile(file.metadata() or {}, tensors)
+            yield file
     except (safetensors.SafetensorError, OSError) as error:
         if is_out_of_memory(error):
             raise MemoryError(f"memory ran out while {os.fspath(path)} was opened") from None

@@ -16,7 +16,6 @@ from numpy import ndarray, uint64
 from tensorparse.dense.fused import compiler
 from tensorparse.dense.fused.compiler import entry, inner
 from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
-from tensorparse.ngrams.perfect_hash import GOLDEN_RATIO
 from tensorparse.ngrams.states import BOUNDARY_BITS, EMPTY
 
 # Numba supplies the first argument of an intrinsic, which a type checker cannot know.
@@ -27,6 +26,7 @@ _PAIRS_PER_TASK = 4096
 _HALF = BOUNDARY_BITS + 1
 _LOW_HALF = 2**_HALF - 1
 _MEMO_BITS = 14
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15 - 2**64
 _NO_SEAM = -1
 #: `grown` is what the seam puts in the joined state: the outer boundaries of its open pieces.
 _MEMO_ENTRY = np.dtype([("seam", np.int64), ("grown", np.int64), ("gain", np.float64)])
@@ -35,20 +35,17 @@ _own = threading.local()
 
 
 class JoinTables(NamedTuple):
-    """The tensors of a `BoundaryWords`, and then those of its `PerfectHash`."""
+    """What the loops need of a model's `JoinTensors` and of its trie."""
 
-    prefixes: ndarray
-    suffixes: ndarray
+    prefixes: ndarray  # [boundary, length]
+    suffixes: ndarray  # [boundary, length]
+    last_words: ndarray
+    extensions: ndarray
     weights: ndarray
-    as_left: ndarray
-    as_right: ndarray
+    can_be_left: ndarray
+    can_be_right: ndarray
     left_estimates: ndarray
     right_estimates: ndarray
-    multipliers: ndarray
-    keys: ndarray
-    values: ndarray
-    bucket_bits: int
-    slot_bits: int
 
 
 def own_memo(model: object) -> ndarray:
@@ -100,7 +97,7 @@ def append_pieces(
             states[pair] = first + second - EMPTY
             continue
         seam = (first << _HALF) | (second >> _HALF << 1) | (second & 1)
-        known = memo[_top_bits(seam ^ (seam >> 29), GOLDEN_RATIO, _MEMO_BITS)]
+        known = memo[uint64(seam ^ (seam >> 29)) * uint64(_GOLDEN_RATIO) >> uint64(64 - _MEMO_BITS)]
         if known.seam != seam:
             known.grown, known.gain = _cross(tables, first, second)
             known.seam = seam
@@ -117,26 +114,25 @@ def _cross(tables: JoinTables, first: int, second: int) -> tuple[int, float]:
     before, after = (first & _LOW_HALF) >> 1, second >> _HALF
     whole_first, whole_second = before * (first & 1), after * (second & 1)
     left, right, is_open, crossing = whole_first, whole_second, 0, 0.0
-    for cuts in range(tables.prefixes.shape[1]):
-        any_found = False
-        for cut in range(cuts + 1):
-            head = tables.suffixes[uint64(before), uint64(cut)]
-            tail = tables.prefixes[uint64(after), uint64(cuts - cut)]
-            if head == 0 or tail == 0:
-                continue
-            key = head * len(tables.weights) + tail
-            multiplier = tables.multipliers[_top_bits(key, GOLDEN_RATIO, tables.bucket_bits)]
-            slot = _top_bits(multiplier, key + 1, tables.slot_bits)
-            if tables.keys[slot] != key:
-                continue
-            ngram, any_found = uint64(tables.values[slot]), True
-            crossing += tables.weights[ngram]
-            new_left = tables.as_left[ngram] if head == whole_first else 0
-            new_right = tables.as_right[ngram] if tail == whole_second else 0
-            left, right = max(left, new_left), max(right, new_right)
-            is_open += new_left != 0 and new_right != 0
-        if not any_found:
+    # An n-gram is in the model only if its parts are, so no head takes a longer tail than the last.
+    longest_tail = tables.prefixes.shape[1]
+    for head_place in range(tables.suffixes.shape[1]):
+        head = tables.suffixes[uint64(before), uint64(head_place)]
+        ngram, tail_length = int(head), 0
+        while ngram != 0 and tail_length < longest_tail:
+            tail = tables.prefixes[uint64(after), uint64(tail_length)]
+            ngram = _extended(tables, ngram, tables.last_words[uint64(tail)]) if tail else 0
+            if ngram == 0:
+                break
+            tail_length += 1
+            crossing += tables.weights[uint64(ngram)]
+            grows_left = head == whole_first and tables.can_be_left[uint64(ngram)]
+            grows_right = tail == whole_second and tables.can_be_right[uint64(ngram)]
+            left, right = max(left, ngram * grows_left), max(right, ngram * grows_right)
+            is_open += grows_left and grows_right
+        if tail_length == 0:
             break
+        longest_tail = tail_length
     lefts, rights = tables.left_estimates, tables.right_estimates
     gain = (lefts[left] - lefts[whole_first]) + (rights[right] - rights[whole_second])
     gain -= rights[before] + lefts[after]
@@ -144,5 +140,15 @@ def _cross(tables: JoinTables, first: int, second: int) -> tuple[int, float]:
 
 
 @inner
-def _top_bits(first: int, second: int, bits: int) -> uint64:
-    return uint64(first) * uint64(second) >> uint64(64 - bits)
+def _extended(tables: JoinTables, history: int, word: int) -> int:
+    """The n-gram made of `history` and `word`, or 0: a binary search among its extensions."""
+    first = int(tables.extensions[uint64(history)])
+    count = tables.extensions[uint64(history + 1)] - first
+    if count == 0:
+        return 0
+    while count > 1:
+        half = count >> 1
+        # A product and not a branch, which the processor would guess wrong half of the time.
+        first += half * (tables.last_words[uint64(first + half)] <= word)
+        count -= half
+    return first if tables.last_words[uint64(first)] == word else 0

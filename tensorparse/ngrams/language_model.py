@@ -11,18 +11,25 @@ from torch import Tensor
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.arpa import BEGIN, END, MARKERS, NGrams, read_arpa, write_arpa
-from tensorparse.formats.disk_columns import Column
+from tensorparse.formats.disk_columns import Column, mapped
 from tensorparse.formats.sentences import Sentence, tokens_of_each
 from tensorparse.formats.tensor_files import TensorFormat, is_tensor_file, pack_json, unpack_json
 from tensorparse.formats.text import FilePath, normalize
 from tensorparse.ngrams.boundary_words import BoundaryWords
+from tensorparse.ngrams.join_tables import (
+    JoinTensors,
+    derive_join_tensors,
+    stored_trie,
+    with_join_tensors,
+)
 from tensorparse.ngrams.kneser_ney import estimate_columns
 from tensorparse.ngrams.ngram_trie import NGramTrie, index_ngrams
 from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.tensors.devices import require_float64
 from tensorparse.tensors.ragged import starts_of, sum_by, where_true
 
-FORMAT = TensorFormat("tensorparse language model", "language model", checksum_optional=True)
+#: Version 2 holds the `JoinTensors` too, so that a model need not be read to be used.
+FORMAT = TensorFormat("tensorparse language model", "language model", 2, checksum_optional=True)
 _UNLISTED_LOG10_PROB = -100.0
 
 
@@ -41,10 +48,11 @@ class LanguageModel:
         trie: NGramTrie,
         log10_probs: Float[Tensor, " ngrams"],
         backoffs: Float[Tensor, " ngrams"],
+        tables: JoinTensors | None = None,
     ) -> None:
         #: The words, without the markers `<s>`, `</s>` and `<unk>`.
         self.vocabulary = vocabulary
-        self._trie = trie
+        self._trie, self._given_tables = trie, tables
         self._log10_probs, self._backoffs = log10_probs, backoffs
         self._ids = {word: index for index, word in enumerate(vocabulary, start=len(MARKERS))}
 
@@ -54,14 +62,15 @@ class LanguageModel:
     ) -> "LanguageModel":
         """Estimate a model with interpolated modified Kneser-Ney smoothing, without pruning.
 
-        `sentences` may be an iterator. The text and its counts go to the temporary folder, so that
-        memory holds little but the finished model.
+        `sentences` may be an iterator. The text, its counts and a large model stay in files in the
+        temporary folder.
         """
         if order < 1:
             raise InputError(f"the order of a language model must be 1 or more, not {order}")
         place = require_float64(device or torch.get_default_device(), "a language model")
         text = NumberedText(zip(tokens_of_each(sentences)), 1)
-        return cls._from_columns(estimate_columns(text, order, None), "the estimate").to(place)
+        columns = with_join_tensors(estimate_columns(text, order, None), None)
+        return cls._from_columns(columns, "the estimate").to(place)
 
     @classmethod
     def load(
@@ -69,7 +78,7 @@ class LanguageModel:
     ) -> "LanguageModel":
         """Read an ARPA file, or a safetensors file from `save`; the content tells which."""
         if is_tensor_file(path) or Path(path).suffix == ".safetensors":
-            return cls._from_columns(FORMAT.read(path).tensors, path).to(device)
+            return cls._from_columns(_checked_columns(path), path).to(device)
         return cls._from_ngrams(*read_arpa(path, encoding)).to(device)
 
     def save(self, path: FilePath) -> None:
@@ -80,13 +89,13 @@ class LanguageModel:
         tensors = {
             "vocabulary": pack_json(self.vocabulary),
             "counts": torch.tensor(self._trie.counts),
-            "prefixes": self._trie.prefixes.int(),
-            "suffixes": self._trie.suffixes.int(),
-            "last_words": self._trie.last_words.int(),
+            "prefixes": self._trie.prefixes,
+            "suffixes": self._trie.suffixes,
+            "last_words": self._trie.last_words,
             "log10_probs": self._log10_probs,
             "backoffs": self._backoffs,
         }
-        FORMAT.write(path, tensors)
+        FORMAT.write_columns(path, tensors | self._tables._asdict())
 
     def to(self, device: torch.device | str) -> "LanguageModel":
         """This model with its tensors on `device`."""
@@ -96,7 +105,8 @@ class LanguageModel:
             return self
         columns = (column.to(device) for column in (trie.prefixes, trie.suffixes, trie.last_words))
         trie = NGramTrie(trie.counts, *columns)
-        return LanguageModel(self.vocabulary, trie, log10_probs, self._backoffs.to(device))
+        tables = self._given_tables and JoinTensors(*(t.to(device) for t in self._given_tables))
+        return LanguageModel(self.vocabulary, trie, log10_probs, self._backoffs.to(device), tables)
 
     @property
     def order(self) -> int:
@@ -144,7 +154,15 @@ class LanguageModel:
     @cached_property
     def boundary_words(self) -> BoundaryWords:
         """The model as an algebra on pieces of output, which is how Logic CTM uses it."""
-        return BoundaryWords(self._ids, self._trie, self._log10_probs, self._backoffs)
+        return BoundaryWords(self._ids, self._trie, self._tables)
+
+    @cached_property
+    def _tables(self) -> JoinTensors:
+        def zeros(length: int, dtype: torch.dtype) -> Tensor:
+            return self._backoffs.new_zeros(length, dtype=dtype)
+
+        scores = self._log10_probs, self._backoffs
+        return self._given_tables or derive_join_tensors(self._trie, *scores, zeros)
 
     def _score_words(
         self, sentences: Iterable[Sentence], bos: bool, eos: bool
@@ -157,7 +175,7 @@ class LanguageModel:
         ]
         words, lengths = _end_to_end(texts, self._log10_probs.device)
         ngrams = words + 1
-        scores = self._log10_probs.double()[ngrams]
+        scores = self._log10_probs[ngrams].double()
         if not bos:
             ngrams = ngrams.masked_fill(words == BEGIN, 0)
         inside = where_true(words != BEGIN)
@@ -165,7 +183,7 @@ class LanguageModel:
             # `ngrams` holds the n-gram of the last length tried that ends at each word, or 0.
             histories = ngrams[inside - 1]
             scores[inside] += self._backoffs[histories]
-            found, longer = self.boundary_words.find(histories, words[inside] + 1)
+            found, longer = self.boundary_words.extend(histories, words[inside])
             ngrams = torch.zeros_like(ngrams).index_put_((inside[found],), longer)
             scores[inside[found]] = self._log10_probs[longer].double()
         return scores.masked_fill_(words == BEGIN, 0.0), lengths
@@ -197,7 +215,7 @@ class LanguageModel:
 
     def _ngrams(self) -> list[NGrams]:
         trie, sections = self._trie, []
-        words = trie.last_words.new_zeros(1, 0)
+        words = trie.last_words.new_zeros(1, 0, dtype=torch.int64)
         for below, level in pairwise([slice(0, 1), *trie.levels]):
             histories = words[trie.prefixes[level] - below.start]
             words = torch.cat([histories, trie.last_words[level, None]], dim=1)
@@ -206,22 +224,30 @@ class LanguageModel:
 
     @classmethod
     def _from_columns(cls, stored: Mapping[str, Column], path: FilePath) -> "LanguageModel":
+        """Columns that hold the `JoinTensors` have passed a checksum, and are not read here."""
         try:
-            vocabulary = unpack_json(stored["vocabulary"][:])
-            columns = (stored[name][:].long() for name in ("prefixes", "suffixes", "last_words"))
-            trie = NGramTrie(stored["counts"][:].long().flatten().tolist(), *columns)
-            scores = stored["log10_probs"][:], stored["backoffs"][:]
-            sound = (
+            vocabulary, trie = unpack_json(stored["vocabulary"][:]), stored_trie(stored)
+            scores = mapped(stored["log10_probs"]), mapped(stored["backoffs"])
+            if "keys" in stored:
+                tables = JoinTensors(*(mapped(stored[name]) for name in JoinTensors._fields))
+                return cls(vocabulary, trie, *scores, tables)
+            if (
                 trie.is_consistent()
                 and trie.counts[0] == len(MARKERS) + len(vocabulary)
                 and all(s.shape == trie.prefixes.shape and s.isfinite().all() for s in scores)
-            )
-            model = cls(vocabulary, trie, *scores)
+            ):
+                return cls(vocabulary, trie, *scores)
         except (LookupError, ValueError, TypeError):
-            sound = False
-        if not sound:
-            raise FormatError("the language model is damaged: its tensors do not agree", path)
-        return model
+            pass
+        raise FormatError("the language model is damaged: its tensors do not agree", path)
+
+
+def _checked_columns(path: FilePath) -> Mapping[str, Column]:
+    """A file's columns. Without a checksum, only those are kept that can be checked otherwise."""
+    header, columns = FORMAT.open(path)
+    if "checksum" in header:
+        return columns
+    return {name: column for name, column in columns.items() if name not in JoinTensors._fields}
 
 
 def _end_to_end(

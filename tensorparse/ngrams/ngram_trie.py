@@ -1,11 +1,17 @@
 """A set of n-grams that holds every part of each of them, as flat tensors."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Int, Int32
 from torch import Tensor
+
+#: Gives a vector of zeros of some length and type, in memory or in a mapped file.
+Zeros = Callable[[int, torch.dtype], Tensor]
+
+_NGRAMS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -17,23 +23,28 @@ class NGramTrie:
     """
 
     counts: list[int]
-    prefixes: Int[Tensor, " ngrams"]
-    suffixes: Int[Tensor, " ngrams"]
-    last_words: Int[Tensor, " ngrams"]
+    prefixes: Int32[Tensor, " ngrams"]
+    suffixes: Int32[Tensor, " ngrams"]
+    last_words: Int32[Tensor, " ngrams"]
 
     @property
     def levels(self) -> list[slice]:
         """The numbers of the 1-grams, of the 2-grams, and so on."""
         return [slice(*ends) for ends in pairwise(accumulate(self.counts, initial=1))]
 
+    @property
+    def boundaries(self) -> int:
+        """Only the n-grams below this number can be boundaries: words, and all but the longest."""
+        return 1 + sum(self.counts[:-1] or self.counts)
+
     def is_consistent(self) -> bool:
         """Whether the tensors describe such a set: the check on a stored one."""
         columns = self.prefixes, self.suffixes, self.last_words
         if not self.counts or min(self.counts) < 0:
             return False
-        if any(c.shape != (1 + sum(self.counts),) or c.dtype != torch.int64 for c in columns):
+        if any(c.shape != (1 + sum(self.counts),) or c.dtype != torch.int32 for c in columns):
             return False
-        words = torch.arange(self.counts[0], device=self.prefixes.device)
+        words = torch.arange(self.counts[0], dtype=torch.int32, device=self.prefixes.device)
         if any(c[0] != 0 for c in columns) or not self.last_words[self.levels[0]].equal(words):
             return False
         for below, level in pairwise([slice(0, 1), *self.levels]):
@@ -45,8 +56,14 @@ class NGramTrie:
         return (
             self.last_words[suffixes].equal(last_words)
             and self.prefixes[suffixes].equal(self.suffixes[prefixes])
-            and bool(((prefixes * self.counts[0] + last_words).diff() > 0).all())
+            and bool(((prefixes.long() * self.counts[0] + last_words).diff() > 0).all())
         )
+
+
+def windows_in(numbers: slice) -> Iterator[slice]:
+    """Consecutive n-grams, a bounded number at a time."""
+    for first in range(numbers.start, numbers.stop, _NGRAMS_AT_ONCE):
+        yield slice(first, min(first + _NGRAMS_AT_ONCE, numbers.stop))
 
 
 def index_ngrams(
@@ -75,4 +92,5 @@ def index_ngrams(
         last_words.append(keys % vocabulary_size)
         following = table[n - 1].index_select(0, starts + 1)
         suffixes.append(torch.empty_like(keys).scatter_(0, ranks, following))
-    return NGramTrie(counts, torch.cat(prefixes), torch.cat(suffixes), torch.cat(last_words)), table
+    columns = (torch.cat(parts).int() for parts in (prefixes, suffixes, last_words))
+    return NGramTrie(counts, *columns), table

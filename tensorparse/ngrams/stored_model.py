@@ -8,6 +8,7 @@ import torch
 
 from tensorparse.formats.atomic_files import FilePath
 from tensorparse.formats.disk_columns import Column
+from tensorparse.ngrams.join_tables import with_join_tensors
 from tensorparse.ngrams.language_model import FORMAT, LanguageModel
 
 
@@ -21,9 +22,11 @@ class StoredLanguageModel:
 
     @cached_property
     def model(self) -> LanguageModel:
-        """All of it, on the device."""
+        """On a CPU its tensors stay in their file, and any other device gets a copy."""
         return LanguageModel._from_columns(self.columns, self.name).to(self.device)
 
     def save(self, path: FilePath) -> None:
         """Write the file that `LanguageModel.load` reads, without reading the model into memory."""
-        FORMAT.write_columns(path, self.columns)
+        is_version_1 = "keys" not in self.columns
+        columns = with_join_tensors(self.columns, None) if is_version_1 else self.columns
+        FORMAT.write_columns(path, columns)

@@ -22,6 +22,7 @@ from tensorparse.errors import InputError
 from tensorparse.formats.disk_columns import ColumnWriter, open_columns, write_columns
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.tensor_files import fingerprint
+from tensorparse.ngrams.join_tables import with_join_tensors
 from tensorparse.ngrams.kneser_ney import estimate_columns
 from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.runtime.numbered_text import NumberedText, TokenRow
@@ -86,6 +87,7 @@ class Recipe:
         if order:
             for component in range(text.components):
                 columns = estimate_columns(text.select([component]), order, self.files.folder)
+                columns = with_join_tensors(columns, self.files.folder)
                 models.append(StoredLanguageModel(columns, "the estimate", self.device))
             self._done(f"{order}-gram language models", began)
         model = TranslationModel(preprocessing, aligner, limits, fragments, models, {}, self.device)

@@ -1,6 +1,7 @@
 import itertools
 import math
 import random
+import tracemalloc
 from collections import Counter, defaultdict
 
 import pytest
@@ -12,22 +13,13 @@ from tensorparse.errors import FormatError, InputError
 from tensorparse.formats import disk_columns
 from tensorparse.formats.arpa import BEGIN, END
 from tensorparse.formats.text import read_lines
-from tensorparse.ngrams import counting
+from tensorparse.ngrams import counting, ngram_trie
 from tensorparse.ngrams import kneser_ney as smoothing
 from tensorparse.ngrams.boundary_words import EMPTY
 from tensorparse.ngrams.language_model import LanguageModel
-from tensorparse.ngrams.perfect_hash import PerfectHash
 from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.runtime.numbered_text import NumberedText
 from tests.ngrams.plain_language_model import PlainModel, random_sentences
-
-
-@pytest.mark.parametrize("size", [0, 1, 17, 20_000])
-def test_a_perfect_hash_finds_its_keys_and_no_others(size):
-    keys = torch.randperm(3 * size + 3, generator=torch.Generator().manual_seed(0)) * 2**20
-    found, values = PerfectHash(keys[:size], keys[:size] + 1).find(keys)
-    assert found.tolist() == list(range(size))
-    assert values.equal(keys[:size] + 1)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -167,6 +159,42 @@ def test_a_model_goes_from_columns_on_disk_to_a_file_that_loads(tmp_path, monkey
     assert scores.equal(LanguageModel.train(sentences, 3).log10_prob(sentences))
 
 
+@pytest.mark.parametrize("order", [1, 2, 5])
+def test_a_model_that_stays_in_its_files_joins_as_one_in_memory(order, tmp_path, monkeypatch):
+    sentences = random_sentences(random.Random(0), "abcdefgh", 300)
+    LanguageModel.train(sentences, order).save(tmp_path / "m.arpa")
+    held = LanguageModel.load(tmp_path / "m.arpa").boundary_words
+    monkeypatch.setattr(disk_columns, "_HELD_BYTES", 10)
+    monkeypatch.setattr(ngram_trie, "_NGRAMS_AT_ONCE", 37)
+    LanguageModel.train(sentences, order).save(tmp_path / "m.safetensors")
+    stored = LanguageModel.load(tmp_path / "m.safetensors").boundary_words
+    words = torch.randint(11, (6, 500), generator=torch.Generator().manual_seed(0))
+    assert stored.word_scores.tolist() == pytest.approx(held.word_scores.tolist(), abs=1e-9)
+    pieces = held.word_states[words[0]]
+    for following in held.word_states[words[1:]]:
+        with kernels("fused"):
+            found, gains = stored.join(pieces, following)
+        pieces, expected = held.join(pieces, following)
+        assert found.equal(pieces) and gains.allclose(expected, rtol=0, atol=1e-9)
+
+
+def test_loading_and_scoring_copy_no_long_column(tmp_path, monkeypatch):
+    sentences = random_sentences(random.Random(0), "abcdefghijklmnop", 2000)
+    model = LanguageModel.train(sentences, 5)
+    model.save(tmp_path / "m.safetensors")
+    monkeypatch.setattr(disk_columns, "_HELD_BYTES", 512)
+    monkeypatch.setattr(disk_columns, "WINDOW", 64)
+    tracemalloc.start()
+    try:
+        loaded = LanguageModel.load(tmp_path / "m.safetensors")
+        scores = loaded.log10_prob(sentences[:3])
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert scores.equal(model.log10_prob(sentences[:3]))
+    assert peak < (tmp_path / "m.safetensors").stat().st_size / 10
+
+
 def test_damaged_and_newer_files_are_refused(tmp_path):
     path = tmp_path / "m.safetensors"
     LanguageModel.train(["a b c", "c b a"]).save(path)
@@ -175,7 +203,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     for damaged, cause in [
         (whole[:-5], "damaged"),
         (b"", "damaged"),
-        (whole.replace(b'"version":"1"', b'"version":"2"'), "format version 2"),
+        (whole.replace(b'"version":"2"', b'"version":"3"'), "format version 3"),
         (whole.replace(b"suffixes", b"suffixez"), "does not match its checksum"),
         (unsummed.replace(b"suffixes", b"suffixez"), "do not agree"),
         (safetensors.torch.save({"x": torch.zeros(1)}), "not a language model"),
