@@ -37,6 +37,7 @@ from tensorparse.translation.extraction.occurrences import (
     symbols_of,
 )
 from tensorparse.translation.extraction.reestimation import expected_uses
+from tensorparse.translation.extraction.side_keys import search_keys_of
 from tensorparse.translation.extraction.sorted_runs import (
     CorpusTotals,
     NamedColumns,
@@ -58,6 +59,7 @@ class FragmentCounter:
     """Counts the fragments of one corpus. In a group, every process makes the same calls.
 
     `folder` is for its files, and all processes must see it. `brackets` has an entry for each line.
+    With a `fan_out` of 2, constituents may have a gap.
     """
 
     def __init__(
@@ -67,9 +69,10 @@ class FragmentCounter:
         folder: Path,
         brackets: Sequence[Brackets] | None = None,
         progress: bool = False,
+        fan_out: int = 1,
     ) -> None:
         self.corpus, self.limits, self.folder = corpus, limits, folder
-        self.brackets, self.progress = brackets, progress
+        self.brackets, self.progress, self.fan_out = brackets, progress, fan_out
         self.distant_links = DistantLinks(corpus)
         completed = map(self.distant_links.added_to, corpus.own_blocks())
         self.lexical_weights = LexicalWeights(corpus, completed)
@@ -133,7 +136,7 @@ class FragmentCounter:
     def _of_each(self, blocks: list[range], work: Callable[[Occurrences], R]) -> list[R]:
         def of_block(lines: range) -> R:
             block = self.distant_links.added_to(self.corpus.block(lines))
-            return work(Occurrences(Multiforest(block, self.limits)))
+            return work(Occurrences(Multiforest(block, self.limits, self.fan_out)))
 
         return self._in_threads(of_block, blocks)
 
@@ -181,9 +184,11 @@ class FragmentCounter:
             columns[f"key_{d}"] = keys = found.side_keys(d).index_select(0, examples)
             columns[f"side_count_{d}"] = _total_of(keys, totals).clamp_(min=1)
             columns[f"inverted_{d}"] = forest.inverted(example_edges, d)
-            width = self.limits.other_symbols if d else self.limits.symbols
-            for place, symbols in enumerate(symbols_of(forest, example_edges, d, width)):
-                columns[f"symbol_{d}_{place}"] = symbols
+            symbols = symbols_of(forest, example_edges, d)
+            columns |= {f"symbol_{d}_{place}": own for place, own in enumerate(symbols)}
+            if self.fan_out > 1:
+                columns[f"side_key_{d}"] = keys
+                columns[f"key_{d}"] = search_keys_of(torch.stack(symbols, dim=1).long())
         return {name: column.cpu() for name, column in columns.items()}
 
 
@@ -204,10 +209,13 @@ def _keyed_uses(weighings: list[tuple[_Totals, float]], found: Occurrences) -> _
 
 
 def _is_plain(found: Occurrences) -> Bool[Tensor, " occurrence"]:
-    """Most fragments occur once. Those are left out if they have two children, or one child and an
-    unlinked word at an edge. They still add to the counts of their sides."""
+    """Most fragments occur once. Those are left out if they have a gap, two children, or one child
+    and an unlinked word at an edge. They still add to the counts of their sides."""
     root, first, second = found.edges
-    return (first == NO_CHILD) | ((second == NO_CHILD) & (root < found.forest.tight))
+    is_plain = (first == NO_CHILD) | ((second == NO_CHILD) & (root < found.forest.tight))
+    if found.forest.fan_out > 1:
+        is_plain &= ~found.forest.with_gaps(found.edges).any(0)
+    return is_plain
 
 
 def _total_of(keys: Int[Tensor, " wanted"], table: _Totals) -> Tensor:

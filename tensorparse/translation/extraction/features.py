@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from tensorparse.translation.extraction.fragments import Fragments
-from tensorparse.translation.extraction.occurrences import FIRST_CHILD, PADDING, SECOND_CHILD
+from tensorparse.translation.extraction.sides import FIRST_CHILD, GAP, PADDING, SECOND_CHILD
 
 #: By the part of a feature's name before its component numbers. Other features start at 0.
 INITIAL_WEIGHTS = {
@@ -89,6 +89,9 @@ def features_of(
     }
     for role, components in ("Input", inputs), ("Output", outputs):
         features |= {f"Unlinked{role}_{d}": columns[f"unlinked_{d}"][rows] for d in components}
+        if fragments.fan_out > 1:
+            sides = torch.cat([fragments.side(rows, d) for d in components], dim=1)
+            features[f"{role}Gap"] = (sides == GAP).sum(1)
     for o in outputs:
         crossed = columns[f"inverted_{o}"][rows] ^ columns[f"inverted_{inputs[0]}"][rows]
         moved = (_open_ends(source) != _open_ends(fragments.side(rows, o))).all(1)

@@ -13,11 +13,11 @@ from tensorparse.formats.disk_columns import Column, open_columns, search_column
 from tensorparse.structures.lattice import Lattice
 from tensorparse.tensors.keyed_sums import KeyedSums, look_up
 from tensorparse.tensors.ordering import sort_keys
-from tensorparse.tensors.ragged import ranges, ranges_in_chunks, starts_of, where_true
+from tensorparse.tensors.ragged import number_rows, ranges, ranges_in_chunks, starts_of, where_true
 from tensorparse.translation.extraction.hashing import mix
 from tensorparse.translation.extraction.linked_text import FlatText
-from tensorparse.translation.extraction.occurrences import PADDING
 from tensorparse.translation.extraction.side_keys import SideKeys
+from tensorparse.translation.extraction.sides import GAP, PADDING, WORD, may_be_input
 
 #: A table of at most this many fragments is read into memory.
 _HELD = 2**18
@@ -30,7 +30,7 @@ class Fragments:
     The columns may be on disk, and whatever is read from them is on the CPU. No column depends on
     which components will be the inputs. For each component `d`:
 
-    - `symbol_d_k`: the symbol at place `k` of the side: a word, a child or `PADDING`
+    - `symbol_d_k`: the symbol at place `k` of the side: a word, a child, `GAP` or `PADDING`
     - `key_d`, `side_count_d`: the side's key, and how often the side occurs in any fragment
     - `inverted_d`: whether the second child comes first
     - `unlinked_d`, `lexical_d_c`: words without links, and the lexical weight given component `c`
@@ -39,11 +39,16 @@ class Fragments:
 
     Then `count`, and three shares of it: the occurrences that are `loose`, that derivations
     are expected to have `used` (T5), and that are `bracketed` by a given multitree (T2 and T3).
+
+    In a table of fan-out 2, `key_d` serves only to find a side, and several sides may share it.
+    `side_key_d` then tells them apart.
     """
 
     def __init__(self, vocabulary: list[str], columns: Mapping[str, Column]) -> None:
         self.vocabulary, self.columns = vocabulary, columns
         self.components = sum(name.startswith("key_") for name in columns)
+        #: The most pieces that a side can have.
+        self.fan_out = 2 if "side_key_0" in columns else 1
 
     @classmethod
     def open(cls, vocabulary: list[str], path: FilePath) -> "Fragments":
@@ -85,7 +90,7 @@ class Fragments:
         return f"<{len(self):,} fragments of {self.components} components>"
 
     def side(self, rows: Int[Tensor, " n"], component: int) -> Int[Tensor, "n longest"]:
-        """Words, FIRST_CHILD and SECOND_CHILD, then PADDING."""
+        """The symbols of some fragments in one component, and then `PADDING`."""
         return torch.stack([column[rows] for column in self._symbols(component)], dim=1).long()
 
     def matching(
@@ -97,8 +102,10 @@ class Fragments:
         rows = self._rows_at(ranges(*self._extents(component, wanted))[1], component)
         if lattices := [sentence for sentence in sentences if isinstance(sentence, Lattice)]:
             words = (arc.word for lattice in lattices for arc in lattice.arcs if arc.word)
-            return torch.cat([rows, self._made_of(component, words, symbols)]).unique()
-        return sort_keys(rows)[0] if component else rows
+            rows = torch.cat([rows, self._made_of(component, words, symbols)]).unique()
+        elif component:
+            rows, _ = sort_keys(rows)
+        return rows if self.fan_out == 1 else rows[self._may_be_inputs(rows, component, symbols)]
 
     def group(
         self, rows: Int[Tensor, " n"], components: Sequence[int]
@@ -107,9 +114,9 @@ class Fragments:
         if len(components) == self.components:
             return rows, self.columns["count"][rows].float()
         first, *others = sorted(components)
-        keys = self.columns[f"key_{first}"][rows]
         if not others:
-            return keys, self.columns[f"side_count_{first}"][rows].float()
+            return self._side_keys(rows, first), self.columns[f"side_count_{first}"][rows].float()
+        keys = self.columns[f"key_{first}"][rows]
         totals = KeyedSums(1, rows.device)
         for _, places in ranges_in_chunks(*self._extents(first, keys.unique()), _ROWS_AT_ONCE):
             alike = self._rows_at(places, first)
@@ -121,11 +128,24 @@ class Fragments:
     def _joint_keys(
         self, rows: Int[Tensor, " n"], first: int, others: list[int]
     ) -> Int[Tensor, " n"]:
-        keys, inverted = self.columns[f"key_{first}"][rows], self.columns[f"inverted_{first}"][rows]
+        keys, inverted = self._side_keys(rows, first), self.columns[f"inverted_{first}"][rows]
         for d in others:
             crossed = self.columns[f"inverted_{d}"][rows] ^ inverted
-            keys = mix(mix(keys, self.columns[f"key_{d}"][rows]), crossed)
+            keys = mix(mix(keys, self._side_keys(rows, d)), crossed)
         return keys
+
+    def _side_keys(self, rows: Int[Tensor, " n"], component: int) -> Int[Tensor, " n"]:
+        name = "key" if self.fan_out == 1 else "side_key"
+        return self.columns[f"{name}_{component}"][rows]
+
+    def _may_be_inputs(
+        self, rows: Int[Tensor, " n"], component: int, symbols: int
+    ) -> Bool[Tensor, " n"]:
+        shapes = self.side(rows, component).clamp_(max=WORD)
+        numbers, examples = number_rows(*shapes.unbind(1))
+        distinct = ([x for x in shape if x != PADDING] for shape in shapes[examples].tolist())
+        allowed = [len(shape) <= symbols and may_be_input(shape) for shape in distinct]
+        return rows.new_tensor(allowed, dtype=torch.bool)[numbers]
 
     def _extents(
         self, component: int, keys: Int[Tensor, " keys"]
@@ -144,11 +164,11 @@ class Fragments:
 
     def _made_of(self, component: int, words: Iterable[str], symbols: int) -> Int[Tensor, " rows"]:
         """The fragments with no other words than these, and at most so many symbols."""
-        # Children and padding are negative, and so index the last entries.
+        # The symbols that are no words are negative, and so index the last entries.
         allowed: Bool[Tensor, " symbol"] = torch.zeros(
-            len(self.vocabulary) - PADDING, dtype=torch.bool, device="cpu"
+            len(self.vocabulary) - GAP, dtype=torch.bool, device="cpu"
         )
-        allowed[PADDING:] = True
+        allowed[GAP:] = True
         allowed[[self._index[word] for word in set(words) if word in self._index]] = True
         rows, start = [], 0
         for places in zip(*map(windows_of, self._symbols(component)), strict=True):

@@ -22,7 +22,7 @@ def cut_roots(
     queue: TaskQueue,
     roots: ndarray,
     starts: ndarray,
-    widths: ndarray,
+    outlines: ndarray,
     way_offsets: ndarray,
     ways: ndarray,
     tight_at: ndarray,
@@ -39,9 +39,9 @@ def cut_roots(
         first_row *= ROWS_PER_TASK
         for row in range(first_row, min(first_row + ROWS_PER_TASK, len(roots))):
             root, found = roots[row], 0
-            base, width = starts[root] * stride, widths[root]
-            way = way_offsets[width]
-            while way < way_offsets[width + 1]:
+            base, outline = starts[root] * stride, outlines[root]
+            way = way_offsets[outline]
+            while way < way_offsets[outline + 1]:
                 first = tight_at[uint64(base + ways[way, 0])]
                 if first < _NO_CHILD:
                     way = ways[way, 2]
@@ -79,7 +79,7 @@ def edge_keys(
     identities: ndarray,
     places: ndarray,
 ) -> None:
-    """`occurrences._edge_keys`."""
+    """`occurrences._keys_without_gaps`."""
     first_edge = claim(queue)
     while first_edge < (edges.shape[1] + ROWS_PER_TASK - 1) // ROWS_PER_TASK:
         first_edge *= ROWS_PER_TASK

@@ -1,14 +1,13 @@
 """The multitrees that agree with a corpus's links, and their multi-level fragments.
 
-A constituent is a span in each component such that no link leaves it. These are the nodes of every
-multitree over the links, so they stand for the whole multitreebank and not for one bracketing. A
-fragment is a constituent with at most two smaller ones cut out, each leaving a nonterminal link.
+The constituents are the nodes of every multitree over the links, so they stand for the whole
+multitreebank and not for one bracketing. A fragment is a constituent with at most two smaller ones
+cut out, each leaving a nonterminal link. With a fan-out of 2, its root and one of its children may
+have a gap.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import combinations, groupby
 from typing import NamedTuple
 
 import torch
@@ -19,14 +18,17 @@ from torch.nn.functional import pad
 from tensorparse.dense.fused.choice import use_fused
 from tensorparse.structures.multitree import Multitree
 from tensorparse.tensors.ordering import sort_keys
-from tensorparse.tensors.ragged import prefix_sums, starts_of
+from tensorparse.tensors.ragged import prefix_sums, starts_of, where_true
+from tensorparse.translation.extraction.constituents import TightConstituents, loosened
+from tensorparse.translation.extraction.cuts import cut_plan
 from tensorparse.translation.extraction.linked_text import LinkedBlock
 
 NO_CHILD = -1
-#: Marks a span of the pivot that is no tight constituent.
+#: Marks a d-span of the pivot that is no tight constituent.
 _MISFIT = -2
 #: Tensors finish fewer rows than this before Numba would have loaded.
 _TINY = 2**14
+#: Sums of floats are taken in whole units, of which so many make 1.
 _UNITS = 2**24
 
 #: The spans in the first component of a multitree's nodes.
@@ -46,7 +48,7 @@ def brackets_of(tree: Multitree | None) -> Brackets:
 
 @dataclass(frozen=True)
 class Limits:
-    """How large a fragment may be. A symbol is a word or a nonterminal."""
+    """How large a fragment may be. A symbol is a word, a piece of a nonterminal, or a gap."""
 
     span: int = 10
     """Words under it in the first component; the others may have half as many more."""
@@ -56,27 +58,6 @@ class Limits:
     """Symbols in each other component."""
     slack: int = 2
     """Unlinked words at its edges, in all components together."""
-
-
-@cache
-def cuts(width: int, symbols: int) -> list[tuple[int, int, int, int]]:
-    """The ways to cut at most two spans out of `width` words, as two (start, end) pairs.
-
-    A word remains, also between the two, and at most `symbols` symbols. A cut that is not made is
-    the empty span at the end.
-
-    >>> cuts(2, 5)
-    [(2, 2, 2, 2), (0, 1, 2, 2), (1, 2, 2, 2)]
-    """
-    spans = [span for span in combinations(range(width + 1), 2) if span != (0, width)]
-    none = (width, width)
-    ways = [none + none, *(span + none for span in spans)]
-    ways += [left + right for left, right in combinations(spans, 2) if left[1] < right[0]]
-    return [
-        (a, b, c, d)
-        for a, b, c, d in ways
-        if width - (b - a) - (d - c) + (a < b) + (c < d) <= symbols
-    ]
 
 
 class FragmentEdges(NamedTuple):
@@ -104,11 +85,12 @@ class SideBounds(NamedTuple):
 class _CutTables(NamedTuple):
     """What tells whether two children may be cut out of a root. `NO_CHILD` indexes rows of 0."""
 
-    tight_at: Int[Tensor, " position*stride"]
-    """At `start * stride + width`, a tight constituent or `_MISFIT`. Width 0 is `NO_CHILD`."""
+    tight_at: Int[Tensor, " position*outline"]
+    """At each place of a `CutPlan`, a tight constituent or `_MISFIT`. Outline 0 is `NO_CHILD`."""
     stride: int
+    """The number of outlines."""
     excess: Int[Tensor, "constituent other"]
-    """How many words a constituent has beyond the limit on symbols, in each other component."""
+    """How many symbols a constituent has beyond the limit, in each other component."""
     saved_symbols: Int[Tensor, "constituent+1 other"]
     links: Int[Tensor, "constituent+1 other"]
 
@@ -116,30 +98,62 @@ class _CutTables(NamedTuple):
 class Multiforest:
     """The constituents of a block of linked lines.
 
-    `spans[c, d]` are the first and the past-the-end position of constituent `c` in component `d`.
-    The tight ones, which have a linked word at each edge, come first; only they are cut out.
+    `spans[c, d]` are the first and the past-the-end position of constituent `c` in component `d`,
+    and `gaps[c, d]` those of its gap, or (0, 0). The tight constituents come first, and only they
+    are cut out. The last of those are the ones with a gap.
     """
 
-    def __init__(self, block: LinkedBlock, limits: Limits) -> None:
-        self.block, self.limits = block, limits
-        tight = _tight_constituents(block, limits.span)
-        self.tight = len(tight)
-        self.spans: Int[Tensor, "constituent component 2"] = _loosen(tight, block, limits)
+    def __init__(self, block: LinkedBlock, limits: Limits, fan_out: int = 1) -> None:
+        self.block, self.limits, self.fan_out = block, limits, fan_out
+        self._plan = cut_plan(limits.span, limits.symbols, fan_out)
+        finder = TightConstituents(block, limits.span)
+        gapless = finder.without_gaps()
+        loose = loosened(gapless, block, limits.slack, limits.span)
+        gapped = finder.with_gaps(self._plan.outlines) if fan_out > 1 else None
+        parts = [gapless, loose] if gapped is None else [gapless, gapped.spans, loose]
+
+        self.spans: Int[Tensor, "constituent component 2"] = torch.cat(parts)
+        self.gaps = torch.zeros_like(self.spans)
+        self.tight = len(self.spans) - len(loose)
         self.starts = self.spans[:, 0, 0].contiguous()
-        self.widths = self.spans[:, 0, 1] - self.starts
+        #: The number of each constituent's outline in the pivot. Without a gap, that is its width.
+        self.outlines = self.spans[:, 0, 1] - self.starts
+        if gapped is not None:
+            self.gaps[len(gapless) : self.tight] = gapped.gaps
+            self.outlines[len(gapless) : self.tight] = gapped.outlines
+        #: The number of words that each constituent covers.
+        self.sizes: Int[Tensor, "constituent component"] = (self.spans - self.gaps).diff()[..., 0]
+        #: With a last row for `NO_CHILD`.
+        self.has_gap: Bool[Tensor, "constituent+1 component"] = pad(
+            self.gaps[..., 1] > 0, (0, 0, 0, 1)
+        )
 
     def edges(self) -> FragmentEdges:
         """Every place where a fragment occurs. A root's edges are together, narrow roots first."""
         tables = self._cut_tables()
-        _, roots = sort_keys(self.widths)
+        _, roots = sort_keys(self.outlines)
         if is_fused(roots.device, len(roots)):
-            return self._cut_fused(roots, tables)
-        by_width = roots.split(self.widths.bincount(minlength=tables.stride).tolist())
-        found = [self._cut(by_width[width], width, tables) for width in range(1, tables.stride)]
-        return FragmentEdges(*torch.cat(found, dim=1))
+            edges = self._cut_fused(roots, tables)
+        else:
+            by_outline = roots.split(self.outlines.bincount(minlength=tables.stride).tolist())
+            groups = zip(by_outline[1:], self._plan.ways[1:], strict=True)
+            found = [self._cut(own, ways, tables) for own, ways in groups]
+            edges = FragmentEdges(*torch.cat(found, dim=1))
+        if self.fan_out == 1:
+            return edges
+        _, first, second = self.with_gaps(edges)
+        allowed = ~(first | second) | ((edges.root < self.tight) & (first != second))
+        return edges.select(where_true(allowed))
+
+    def with_gaps(
+        self, edges: FragmentEdges, component: int | None = None
+    ) -> Bool[Tensor, "3 edge"]:
+        """Whether each edge's root and children have a gap, in one component or in any."""
+        has_gap = self.has_gap.any(1) if component is None else self.has_gap[:, component]
+        return torch.stack([has_gap.contiguous().take(nodes) for nodes in edges])
 
     def boundaries(self, edges: FragmentEdges, component: int) -> SideBounds:
-        """The edges' sides in one component."""
+        """The edges' sides in one component, as if there were no gaps."""
         starts, ends = self.spans[:, component].T
         start, end = starts.index_select(0, edges.root), ends.index_select(0, edges.root)
         # NO_CHILD + 1 indexes a first entry that lies beyond all, and is brought back to the end.
@@ -164,8 +178,7 @@ class Multiforest:
             # As integers, the running sums are exact, and the same on every device.
             return self.sums((values * _UNITS).round().long(), component).float() / _UNITS
         sums = prefix_sums(values)
-        starts, ends = self.spans[:, component].T
-        return sums.index_select(0, ends) - sums.index_select(0, starts)
+        return (sums[self.spans[:, component]] - sums[self.gaps[:, component]]).diff()[:, 0]
 
     def fits(self, brackets: Sequence[Brackets]) -> Bool[Tensor, " constituent"]:
         """Whether each constituent's span in the pivot is among the brackets of its line."""
@@ -174,28 +187,30 @@ class Multiforest:
         line, start, end = self.spans.new_tensor(rows).reshape(-1, 3).unbind(1)
         stride = len(pivot.words) + 1
         given = (start + pivot.starts[line]) * stride + (end - start)
-        return torch.isin(self.starts * stride + self.widths, given)
+        own = self.starts * stride + self.sizes[:, 0]
+        return torch.isin(own, given) & ~self.has_gap[:-1, 0]
 
     def _cut_tables(self) -> _CutTables:
-        stride = self.limits.span + 1
+        stride = len(self._plan.outlines)
         tight_at = self.starts.new_full((len(self.block.texts[0].words) + 1, stride), _MISFIT)
         tight_at[:, 0] = NO_CHILD
         tight = torch.arange(self.tight, device=self.spans.device)
-        tight_at[self.starts[tight], self.widths[tight]] = tight
-        widths = self.spans[:, 1:, 1] - self.spans[:, 1:, 0]
+        tight_at[self.starts[tight], self.outlines[tight]] = tight
         others = range(1, len(self.block.texts))
         links = torch.stack([self.sums(self.block.degrees(d), d) for d in others], dim=1)
+        # A gap is one more symbol of the root, and a child with one leaves two symbols.
+        words, gaps = self.sizes[:, 1:], self.has_gap[:-1, 1:].long()
+        excess, saved = words + gaps - self.limits.other_symbols, words - gaps - 1
         last_row = (0, 0, 0, 1)
-        excess = widths - self.limits.other_symbols
         return _CutTables(
-            tight_at.flatten(), stride, excess, pad(widths - 1, last_row), pad(links, last_row)
+            tight_at.flatten(), stride, excess, pad(saved, last_row), pad(links, last_row)
         )
 
     def _cut(
-        self, roots: Int[Tensor, " root"], width: int, tables: _CutTables
+        self, roots: Int[Tensor, " root"], places: list[tuple[int, int]], tables: _CutTables
     ) -> Int[Tensor, "3 edge"]:
-        """The edges of roots of one width. In every component, a link must remain."""
-        ways = roots.new_tensor(_child_places(width, self.limits))
+        """The edges of roots of one outline. In every component, a link must remain."""
+        ways = roots.new_tensor(places).view(-1, 2)
         children = tables.tight_at.take(self.starts[roots, None, None] * tables.stride + ways)
         row, way = (torch.minimum(*children.unbind(2)) != _MISFIT).nonzero().unbind(1)
         root, (first, second) = roots[row], children[row, way].unbind(1)
@@ -206,76 +221,10 @@ class Multiforest:
     def _cut_fused(self, roots: Int[Tensor, " root"], tables: _CutTables) -> FragmentEdges:
         from tensorparse.translation.extraction.fused_loops import ROWS_PER_TASK, cut_roots, run
 
-        way_offsets, ways = map(roots.new_tensor, _ways_of_all_widths(self.limits))
-        given = roots, self.starts, self.widths, way_offsets, ways, *tables
+        way_offsets, ways = map(roots.new_tensor, self._plan.with_skips)
+        given = roots, self.starts, self.outlines, way_offsets, ways, *tables
         tasks, sizes = len(roots) // ROWS_PER_TASK, torch.empty_like(roots)
         run(cut_roots, tasks, *given, sizes, roots.new_empty(3, 0))
         edges = roots.new_empty(3, int(sizes.sum()))
         run(cut_roots, tasks, *given, starts_of(sizes), edges)
         return FragmentEdges(*edges)
-
-
-@cache
-def _child_places(width: int, limits: Limits) -> list[tuple[int, int]]:
-    """For each way to cut a root, where its two children are in `tight_at`, from its own start."""
-    stride = limits.span + 1
-    return [(a * stride + b - a, c * stride + d - c) for a, b, c, d in cuts(width, limits.symbols)]
-
-
-@cache
-def _ways_of_all_widths(limits: Limits) -> tuple[list[int], list[list[int]]]:
-    """Where each width's ways start, and the ways: two places, and the next way to try if the first
-    child is a misfit."""
-    offsets = [0, 0]
-    ways: list[list[int]] = []
-    for width in range(1, limits.span + 1):
-        for _, group in groupby(_child_places(width, limits), key=lambda places: places[0]):
-            alike = list(group)
-            ways += [[*places, len(ways) + len(alike)] for places in alike]
-        offsets.append(len(ways))
-    return offsets, ways
-
-
-def _tight_constituents(block: LinkedBlock, longest: int) -> Int[Tensor, "tight component 2"]:
-    """A pivot span and the hull of its links agree if they hold the same number of links."""
-    pivot = block.texts[0]
-    size, device = len(pivot.words), pivot.words.device
-    starts = torch.arange(size, device=device)[:, None].expand(-1, longest)
-    widths = torch.arange(1, longest + 1, device=device)
-    ends = (starts + widths).clamp(max=size)
-    linked = block.degrees(0) > 0
-    valid = (widths <= pivot.room[:, None]) & linked[starts] & linked[ends - 1]
-
-    edges = [starts, ends]
-    for component, links in enumerate(block.links, start=1):
-        here, there = links.unbind(1)
-        beyond = len(block.texts[component].words)
-        lowest = here.new_full((size,), beyond).scatter_reduce(0, here, there, "amin")
-        highest = here.new_zeros(size).scatter_reduce(0, here, there + 1, "amax")
-        low, high = lowest[ends - 1].cummin(1).values, highest[ends - 1].cummax(1).values
-        leaving = prefix_sums(torch.bincount(here, minlength=size))
-        arriving = prefix_sums(block.degrees(component))
-        valid &= (low < high) & (high - low <= longest * 3 // 2)
-        valid &= leaving[ends] - leaving[starts] == arriving[high] - arriving[low]
-        edges += [low, high]
-    return torch.stack([edge[valid] for edge in edges], dim=1).unflatten(1, (-1, 2))
-
-
-def _loosen(
-    tight: Tensor, block: LinkedBlock, limits: Limits
-) -> Int[Tensor, "constituent component 2"]:
-    """Append the constituents that take in unlinked neighbours, one edge at a time."""
-    spans, slack = tight, tight.new_full((len(tight),), limits.slack)
-    for component, text in enumerate(block.texts):
-        free = pad(block.degrees(component) == 0, (0, 1))
-        sentence = pad(text.sentence, (0, 1), value=-1)
-        for edge, step in ((0, -1), (1, 1)):
-            grown, left = spans, slack
-            for _ in range(limits.slack):
-                neighbour = grown[:, component, edge] + min(step, 0)
-                same_sentence = sentence[neighbour] == sentence[grown[:, component, 0]]
-                keep = (left > 0) & free[neighbour] & same_sentence
-                grown, left = grown[keep], left[keep] - 1
-                grown[:, component, edge] += step
-                spans, slack = torch.cat([spans, grown]), torch.cat([slack, left])
-    return spans[spans[:, 0, 1] - spans[:, 0, 0] <= limits.span]

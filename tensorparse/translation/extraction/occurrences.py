@@ -8,13 +8,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from tensorparse.tensors.ragged import number_keys
+from tensorparse.tensors.ragged import number_keys, where_true
 from tensorparse.translation.extraction.hashing import mix
 from tensorparse.translation.extraction.multiforest import FragmentEdges, Multiforest, is_fused
 from tensorparse.translation.extraction.side_keys import SideKeys
+from tensorparse.translation.extraction.sides import FIRST_CHILD, GAP, PADDING, SECOND_CHILD
 
-#: In a fragment's side, words have their numbers in the vocabulary, and these stand for the rest.
-FIRST_CHILD, SECOND_CHILD, PADDING = -1, -2, -3
+_NOWHERE = -1
+
+
+class _Hole(NamedTuple):
+    """The words of each edge's side that one symbol stands for: a piece of a child, or the gap."""
+
+    symbol: int
+    start: Int[Tensor, " edge"]
+    end: Int[Tensor, " edge"]
 
 
 class _EdgeKeys(NamedTuple):
@@ -35,7 +43,9 @@ class Occurrences:
     def __init__(self, forest: Multiforest) -> None:
         self.forest = forest
         self.all_edges = forest.edges()
-        self._keys = _edge_keys(forest, self.all_edges)
+        self._keys = _keys_without_gaps(forest, self.all_edges)
+        if forest.fan_out > 1:
+            _correct_for_gaps(self._keys, forest, self.all_edges)
         #: The occurrence of each edge, and the narrowest edge of each occurrence.
         self.of_edge, self._narrowest = number_hashes(self._keys.places)
         self.edges = self.all_edges.select(self._narrowest)
@@ -73,21 +83,44 @@ def own_word_sums(
 
 
 def symbols_of(
-    forest: Multiforest, edges: FragmentEdges, component: int, width: int
+    forest: Multiforest, edges: FragmentEdges, component: int
 ) -> list[Int[Tensor, " edge"]]:
-    """The symbol at each of the first `width` places of the edges' sides in one component."""
-    start, a, b, c, d, end = forest.boundaries(edges, component)
+    """The symbol at each place of the edges' sides in one component."""
+    start, end = _bounds(forest.spans[:, component], edges.root)
+    holes = _holes(forest, edges, component)
     words = pad(forest.block.texts[component].words, (0, 1)).int()
-    inverted = forest.inverted(edges, component).int()
-    earlier_child, later_child = FIRST_CHILD - inverted, SECOND_CHILD + inverted
     position, symbols = start, []
-    for _ in range(width):
-        at_earlier, at_later = position == a, position == c
-        symbol = words.index_select(0, position)
-        symbol = torch.where(at_earlier, earlier_child, torch.where(at_later, later_child, symbol))
+    for _ in range(forest.limits.other_symbols if component else forest.limits.symbols):
+        symbol, following = words.index_select(0, position), position + 1
+        for hole in holes:
+            is_here = position == hole.start
+            symbol.masked_fill_(is_here, hole.symbol)
+            following = torch.where(is_here, hole.end, following)
         symbols.append(symbol.masked_fill_(position == end, PADDING))
-        position = torch.where(at_earlier, b, torch.where(at_later, d, position + 1)).minimum(end)
+        position = following.minimum(end)
     return symbols
+
+
+def _holes(forest: Multiforest, edges: FragmentEdges, component: int) -> list[_Hole]:
+    """The children's first pieces, then any second ones, and then the gap."""
+    spans, gaps = forest.spans[:, component], forest.gaps[:, component]
+    kinds = [(FIRST_CHILD, edges.first, spans), (SECOND_CHILD, edges.second, spans)]
+    if forest.fan_out > 1:
+        has_gap = forest.has_gap[:-1, component, None]
+        first_pieces = torch.stack([spans[:, 0], gaps[:, 0]], dim=1).where(has_gap, spans)
+        second_pieces = torch.stack([gaps[:, 1], spans[:, 1]], dim=1).where(has_gap, _NOWHERE)
+        pieces = first_pieces, second_pieces
+        kinds = [(symbol, nodes, own) for own in pieces for symbol, nodes, _ in kinds]
+        kinds.append((GAP, edges.root, gaps.where(has_gap, _NOWHERE)))
+    return [_Hole(symbol, *_bounds(table, nodes)) for symbol, nodes, table in kinds]
+
+
+def _bounds(
+    table: Int[Tensor, "constituent 2"], nodes: Int[Tensor, " edge"]
+) -> tuple[Int[Tensor, " edge"], Int[Tensor, " edge"]]:
+    """The start and the end that a table has for each node. `NO_CHILD` is nowhere."""
+    starts, ends = pad(table, (0, 0, 0, 1), value=_NOWHERE).T.int().contiguous()
+    return starts.take(nodes), ends.take(nodes)
 
 
 def number_hashes(
@@ -104,7 +137,8 @@ def number_hashes(
     return numbers, firsts[: int(firsts[-1])]
 
 
-def _edge_keys(forest: Multiforest, edges: FragmentEdges) -> _EdgeKeys:
+def _keys_without_gaps(forest: Multiforest, edges: FragmentEdges) -> _EdgeKeys:
+    """These are right for the sides that have no gap, and for the edges that have none."""
     side_keys = [SideKeys(text) for text in forest.block.texts]
     count = len(edges.root)
     if is_fused(edges.root.device, count):
@@ -120,9 +154,41 @@ def _edge_keys(forest: Multiforest, edges: FragmentEdges) -> _EdgeKeys:
 
     bounds = [forest.boundaries(edges, d) for d in range(len(side_keys))]
     sides = torch.stack([keys(own) for keys, own in zip(side_keys, bounds, strict=True)])
+    return _keys_of_sides(forest, edges, sides)
+
+
+def _correct_for_gaps(keys: _EdgeKeys, forest: Multiforest, edges: FragmentEdges) -> None:
+    """Give the sides in which the root or a child has a gap their keys, and so their edges too."""
+    changed = torch.zeros_like(edges.root, dtype=torch.bool)
+    for d, side_keys in enumerate(keys.sides):
+        gaps = forest.with_gaps(edges, d)
+        rows = where_true(gaps.any(0))
+        changed[rows] = True
+        # Like any side's key, this ignores the children's numbers. It tells which one has a gap.
+        _, first_has_gap, second_has_gap = gaps[:, rows].int()
+        own = torch.zeros_like(rows)
+        for symbol in symbols_of(forest, edges.select(rows), d):
+            renumbered = torch.where(symbol == FIRST_CHILD, FIRST_CHILD - first_has_gap, symbol)
+            renumbered = renumbered.where(symbol != SECOND_CHILD, FIRST_CHILD - second_has_gap)
+            own = mix(own, renumbered)
+        side_keys[rows] = mix(own, own)
+    rows = where_true(changed)
+    corrected = _keys_of_sides(forest, edges.select(rows), keys.sides[:, rows])
+    keys.identities[rows], keys.places[rows] = corrected.identities, corrected.places
+
+
+def _keys_of_sides(
+    forest: Multiforest, edges: FragmentEdges, sides: Int[Tensor, "component edge"]
+) -> _EdgeKeys:
     identities = sides[0]
     for d in range(1, len(sides)):
         identities = mix(mix(identities, sides[d]), forest.inverted(edges, d))
-    start, child_start, child_end, *_ = bounds[0]
-    first_word = torch.where(start < child_start, start, child_end)
-    return _EdgeKeys(sides, identities, mix(identities, first_word))
+    return _EdgeKeys(sides, identities, mix(identities, _first_words(forest, edges)))
+
+
+def _first_words(forest: Multiforest, edges: FragmentEdges) -> Int[Tensor, " edge"]:
+    """The position of each edge's first word in the pivot."""
+    position, _ = _bounds(forest.spans[:, 0], edges.root)
+    for hole in _holes(forest, edges, 0):
+        position = torch.where(position == hole.start, hole.end, position)
+    return position

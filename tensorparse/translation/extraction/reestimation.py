@@ -38,7 +38,7 @@ def expected_uses(
         return torch.zeros_like(elsewhere)
     edges, occurrence = found.all_edges.select(tight), found.of_edge.index_select(0, tight)
     # NO_CHILD + 1 indexes the zero that padding puts first.
-    sizes = pad((forest.spans[:, :, 1] - forest.spans[:, :, 0]).sum(1).float(), (1, 0))
+    sizes = pad(forest.sizes.sum(1).float(), (1, 0))
     root, first, second = (sizes.index_select(0, nodes + 1) for nodes in edges)
     share = (root - first - second).mul_(_LOG_SHARE_PER_WORD).exp_()
     log_weights = share.add_(elsewhere.index_select(0, occurrence)).div_(all_uses).log_()
@@ -48,7 +48,10 @@ def expected_uses(
 def _edge_uses(
     multiforest: Multiforest, edges: FragmentEdges, log_weights: Float[Tensor, " edge"]
 ) -> Float[Tensor, " edge"]:
-    """A derivation of a sentence is a row of constituents, which glue joins as in translation."""
+    """A derivation of a sentence is a row of constituents, which glue joins as in translation.
+
+    Glue takes none that has a gap.
+    """
     pivot = multiforest.block.texts[0]
     roots, heads = edges.root.unique_consecutive(return_inverse=True)
     starts, ends = multiforest.spans[roots, 0].unbind(1)
@@ -64,13 +67,14 @@ def _edge_uses(
     rank = words - pivot.starts[pivot.sentence]
     prefix = words + len(roots)
     before = torch.where(rank > 0, prefix - 1, -1)
+    has_gap = multiforest.has_gap[roots].any(1)
     weights = [
         log_weights.masked_fill_(~derivable, -torch.inf),
-        log_weights.new_zeros(len(roots)),
+        log_weights.new_zeros(len(roots)).masked_fill_(has_gap, -torch.inf),
         log_weights.new_full((len(words),), _LOG_SKIP),
     ]
     forest, places = _forest(
-        levels=torch.cat([ends - starts, multiforest.limits.span + 1 + rank]),
+        levels=torch.cat([multiforest.sizes[roots, 0], multiforest.limits.span + 1 + rank]),
         heads=torch.cat([heads, prefix[ends - 1], prefix]),
         left=torch.cat([left, before[starts], before]),
         right=torch.cat([right, constituents, torch.full_like(words, -1)]),

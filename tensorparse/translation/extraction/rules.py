@@ -20,15 +20,12 @@ from tensorparse.structures.table import Pattern, ProductionTable
 from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within
 from tensorparse.translation.extraction.features import features_of, initial_weight, probabilities
 from tensorparse.translation.extraction.fragments import Fragments
-from tensorparse.translation.extraction.occurrences import PADDING
+from tensorparse.translation.extraction.sides import FIRST_CHILD, GAP, PADDING, SECOND_CHILD, WORD
 
 #: A fragment covers at most this many input words in translation; glue covers any number.
 MAX_SPAN = 20
 #: At most this many fragments with the same input side are used.
 PER_INPUT_SIDE = 20
-
-#: In the shape of a side, every word is this, and children and padding keep their numbers.
-_WORD = 0
 
 
 def grammar_for(
@@ -88,23 +85,49 @@ def _table(fragments: Fragments, rows: Int[Tensor, " n"], link: Link) -> Product
     """The productions `link -> ...` that the fragments are, in the link's active components."""
     sides = [fragments.side(rows, d) for d, name in enumerate(link) if name is not None]
     symbols = torch.cat(sides, dim=1)
-    shapes = symbols.clamp(max=_WORD)
+    shapes = symbols.clamp(max=WORD)
     pattern, examples = number_rows(*shapes.unbind(1))
     widths = [side.shape[1] for side in sides]
     by_component = [shape.tolist() for shape in shapes[examples].split(widths, dim=1)]
-    patterns = [_pattern(shape, link) for shape in zip(*by_component, strict=True)]
+    distinct_shapes = list(zip(*by_component, strict=True))
+    patterns = [_pattern(shape, link) for shape in distinct_shapes]
+
+    # A label is the link with its fan-outs. Each pattern has one for its parent and for each child.
+    labels = {Label(link, tuple(int(name is not None) for name in link)): 0}
+    numbers = [
+        [labels.setdefault(label, len(labels)) for label in _labels(shape, link)]
+        for shape in distinct_shapes
+    ]
+    label_numbers = rows.new_tensor(numbers).view(-1, 3)
 
     # In normal form, the children are the first side's symbols and then the other sides' words.
     is_child = symbols >= 0
-    is_child[:, : widths[0]] = sides[0] != PADDING
-    children = symbols[is_child]
+    for child in FIRST_CHILD, SECOND_CHILD:
+        is_piece = shapes[examples, : widths[0]] == child
+        is_child[:, : widths[0]] |= (is_piece & (is_piece.cumsum(1) == 1))[pattern]
+    children, sizes = symbols[is_child], is_child.sum(1)
     used, word = children.clamp(min=0).unique(return_inverse=True)
     words = [fragments.vocabulary[number] for number in used.tolist()]
-    label = Label(link, tuple(int(name is not None) for name in link))
-    # The one label has the number 0, as a parent and as a child.
-    parents, child_symbols = torch.zeros_like(rows), word.masked_fill(children < 0, 0)
-    offsets = prefix_sums(is_child.sum(1))
-    return ProductionTable([label], [*words], patterns, parents, pattern, offsets, child_symbols)
+    child_labels = label_numbers[pattern.repeat_interleave(sizes), (-children).clamp_(min=0)]
+    child_symbols = word.where(children >= 0, child_labels)
+    parents = label_numbers[pattern, 0]
+    return ProductionTable(
+        [*labels], [*words], patterns, parents, pattern, prefix_sums(sizes), child_symbols
+    )
+
+
+def _labels(shapes: Sequence[list[int]], link: Link) -> list[Label]:
+    """Those of the parent, the first child and the second. A missing child counts as one piece."""
+    sides = iter(shapes)
+    pieces = []
+    for name in link:
+        if name is None:
+            pieces.append((0, 0, 0))
+        else:
+            side = next(sides)
+            of_children = (max(side.count(child), 1) for child in (FIRST_CHILD, SECOND_CHILD))
+            pieces.append((1 + side.count(GAP), *of_children))
+    return [Label(link, fan_outs) for fan_outs in zip(*pieces, strict=True)]
 
 
 def _pattern(shapes: Sequence[list[int]], link: Link) -> Pattern:
@@ -113,15 +136,17 @@ def _pattern(shapes: Sequence[list[int]], link: Link) -> Pattern:
     arrays: list[tuple[tuple[int, ...], ...]] = []
     sides = iter(shapes)
     for name in link:
-        piece = []
+        pieces: list[list[int]] = [[]]
         for symbol in [] if name is None else next(sides):
-            if symbol == _WORD:
-                piece.append(next(fresh))
+            if symbol == WORD:
+                pieces[-1].append(next(fresh))
+            elif symbol == GAP:
+                pieces.append([])
             elif symbol != PADDING:
                 if symbol not in numbers:
                     numbers[symbol] = next(fresh)
-                piece.append(numbers[symbol])
-        arrays.append(() if name is None else (tuple(piece),))
+                pieces[-1].append(numbers[symbol])
+        arrays.append(() if name is None else tuple(map(tuple, pieces)))
     terminals = tuple(number not in numbers.values() for number in range(1, next(fresh)))
     return Pattern(tuple(arrays), terminals)
 

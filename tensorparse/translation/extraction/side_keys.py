@@ -10,12 +10,15 @@ from functools import cache
 import torch
 from jaxtyping import Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tensorparse.tensors.keyed_sums import count_keys
 from tensorparse.tensors.ragged import prefix_sums
+from tensorparse.translation.extraction.cuts import cuts
 from tensorparse.translation.extraction.hashing import mix
 from tensorparse.translation.extraction.linked_text import FlatText
-from tensorparse.translation.extraction.multiforest import SideBounds, cuts
+from tensorparse.translation.extraction.multiforest import SideBounds
+from tensorparse.translation.extraction.sides import PADDING
 
 _BASE = 0x2545F4914F6CDD1D
 _INVERSE = (pow(_BASE, -1, 2**64) + 2**63) % 2**64 - 2**63
@@ -32,8 +35,7 @@ class SideKeys:
     def __init__(self, text: FlatText) -> None:
         self.text = text
         words = text.words
-        codes = mix(mix(words + 1, words), words)
-        self.sums = prefix_sums(codes * torch.full_like(words, _BASE).cumprod(0))
+        self.sums = prefix_sums(_codes(words) * torch.full_like(words, _BASE).cumprod(0))
         self.shifts = words.new_full((len(words) + 1,), _INVERSE).cumprod(0)
 
     def __call__(self, bounds: SideBounds) -> Int[Tensor, " side"]:
@@ -57,6 +59,28 @@ class SideKeys:
             bounds = SideBounds(*(origins + offsets.index_select(0, shape) for offsets in shapes))
             keys.append(count_keys(self(bounds))[0])
         return count_keys(torch.cat(keys))[0]
+
+
+def search_keys_of(symbols: Int[Tensor, "side place"]) -> Int[Tensor, " side"]:
+    """The keys under which `SideKeys.matching` finds these sides.
+
+    Each stretch of children and gaps counts as one nonterminal, since it matches the same words.
+    """
+    is_word = symbols >= 0
+    is_hole = ~is_word & (symbols != PADDING)
+    stretches_so_far = (is_hole & ~pad(is_hole[:, :-1], (1, 0))).cumsum(1)
+    codes = _codes(symbols)
+    powers = pad(symbols.new_full(symbols.shape[1:], _BASE).cumprod(0), (1, 0), value=1)
+    key = stretches_so_far[:, -1]
+    for run in range(3):
+        in_run = is_word & (stretches_so_far == run)
+        words_before = in_run.cumsum(1) - in_run.long()
+        key = mix(key, (codes * powers[words_before] * in_run).sum(1))
+    return key
+
+
+def _codes(words: Int[Tensor, "*words"]) -> Int[Tensor, "*words"]:
+    return mix(mix(words + 1, words), words)
 
 
 @cache

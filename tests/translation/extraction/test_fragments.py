@@ -2,8 +2,10 @@
 
 import math
 import random
+import re
 from collections import Counter
-from itertools import combinations, pairwise, product
+from functools import cache
+from itertools import combinations, groupby, product
 
 import pytest
 import torch
@@ -13,6 +15,7 @@ from tensorparse.formats import disk_columns
 from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.production import COPY, Production, Terminal
+from tensorparse.structures.table import ProductionTable
 from tensorparse.translation.extraction import counting, distant_links, reestimation, sorted_runs
 from tensorparse.translation.extraction import fragments as fragments_module
 from tensorparse.translation.extraction.distant_links import DistantLinks
@@ -20,11 +23,12 @@ from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.lexical_weights import LexicalWeights
 from tensorparse.translation.extraction.linked_text import LinkColumns, LinkedText
 from tensorparse.translation.extraction.multiforest import Limits
-from tensorparse.translation.extraction.occurrences import PADDING
 from tensorparse.translation.extraction.rules import grammar_for
+from tensorparse.translation.extraction.sides import GAP, PADDING
 
 CPU = torch.device("cpu")
 LIMITS = Limits(span=5, symbols=4, other_symbols=5, slack=2)
+WIDER = Limits(span=6, symbols=5, other_symbols=6, slack=1)
 
 
 def linked(rows, links):
@@ -41,27 +45,34 @@ def count(tmp_path, monkeypatch):
     monkeypatch.setattr(fragments_module, "_HELD", 0)
     monkeypatch.setattr(disk_columns, "WINDOW", 100)
 
-    def run(rows, links, limits, iterations=0, brackets=None):
-        counter = counting.FragmentCounter(linked(rows, links), limits, tmp_path, brackets)
+    def run(rows, links, limits, iterations=0, brackets=None, fan_out=1):
+        corpus = linked(rows, links)
+        counter = counting.FragmentCounter(corpus, limits, tmp_path, brackets, fan_out=fan_out)
         counter.count(iterations, tmp_path / "table")
         return Fragments.open(counter.corpus.vocabulary, tmp_path / "table")
 
     return run
 
 
-def random_corpus(seed, components, lines=25):
+def random_corpus(seed, components, lines=25, disorder=1.2):
     rng = random.Random(seed)
     rows, links = [], [[] for _ in range(components - 1)]
     for _ in range(lines):
         size = rng.randint(0, 7)
         rows.append([rng.choices("ab", k=size)])
         for column in links:
-            order = sorted(range(size), key=lambda i: i + rng.uniform(-1.2, 1.2))
+            order = sorted(range(size), key=lambda i: i + rng.uniform(-disorder, disorder))
             rows[-1].append(rng.choices("xy", k=size + rng.randint(0, 1)))
             column.append([(i, j) for j, i in enumerate(order) if rng.random() < 0.85])
             if size and rng.random() < 0.3:
                 column[-1].append((rng.randrange(size), rng.randrange(size)))
     return rows, links
+
+
+def crossed(seed, components):
+    """Lines with far moves. Half of them occur twice, so that all their fragments are kept."""
+    rows, links = random_corpus(seed, components, 12, disorder=2.5)
+    return rows + rows[::2], [column + column[::2] for column in links]
 
 
 def constituents(row, links, limits):
@@ -88,27 +99,73 @@ def constituents(row, links, limits):
     return found
 
 
-def edges(row, links, limits):
+def constituents_with_a_gap(row, links, limits):
+    """Tuples of d-spans, each as its boundaries, from every set of the pivot's linked words."""
+    linked = [{i for pairs in links for i, _ in pairs}, *({j for _, j in pairs} for pairs in links)]
+    for size in range(1, len(linked[0]) + 1):
+        for chosen in combinations(sorted(linked[0]), size):
+            images = [{j for i, j in pairs if i in chosen} for pairs in links]
+            both = zip(links, images, strict=True)
+            if not all(images) or any(
+                j in own and i not in chosen for x, own in both for i, j in x
+            ):
+                continue
+            dspans = []
+            for words, own in zip(linked, [chosen, *images], strict=True):
+                runs = [
+                    list(run) for is_own, run in groupby(sorted(words), own.__contains__) if is_own
+                ]
+                dspans.append(tuple(bound for run in runs for bound in (run[0], run[-1] + 1)))
+            widths = [dspan[-1] - dspan[0] for dspan in dspans]
+            fits = widths[0] <= limits.span and max(widths) <= limits.span * 3 // 2
+            if fits and set(map(len, dspans)) == {2, 4}:
+                yield tuple(dspans)
+
+
+def pieces(dspan):
+    return list(zip(dspan[::2], dspan[1::2], strict=True))
+
+
+@cache
+def covered(dspan):
+    return {position for piece in pieces(dspan) for position in range(*piece)}
+
+
+def has_gap(node):
+    return any(len(dspan) > 2 for dspan in node)
+
+
+def is_input(side):
+    """At most two stretches without words, where only a child in another's gap touches anything."""
+    text = "".join(str(x) if x in (1, 2, ";") else "w" for x in side)
+    apart = re.sub(r"(?<=1)(w*)2(?=w*1)|(?<=2)(w*)1(?=w*2)", "w", text)
+    return len(re.findall("[^w]+", text)) <= 2 and not re.search("[^w][^w]", apart)
+
+
+def edges(row, links, limits, fan_out=1):
     """Yields (fragment, the positions of its words in the first component, root, children)."""
     nodes = constituents(row, links, limits)
+    if fan_out == 2:
+        nodes |= dict.fromkeys(constituents_with_a_gap(row, links, limits), 0)
+    tight = sorted(node for node, slack in nodes.items() if not slack)
     for root in nodes:
-        within = [
-            child
-            for child, slack in sorted(nodes.items())
-            if not slack and root[0][0] <= child[0][0] and child[0][1] <= root[0][1]
-        ]
-        apart = (pair for pair in combinations(within, 2) if pair[0][0][1] < pair[1][0][0])
+        within = [child for child in tight if covered(child[0]) <= covered(root[0])]
+        apart = (x for x in combinations(within, 2) if not covered(x[0][0]) & covered(x[1][0]))
         for children in [(), *zip(within), *apart]:
+            # Only a tight root has a child with a gap, and only one.
+            if sum(map(has_gap, children)) > (not nodes[root]):
+                continue
             sides = []
             for d, words in enumerate(row):
-                side = {p: words[p] for p in range(*root[d])}
+                side = {p: words[p] for p in covered(root[d])} | dict.fromkeys(root[d][1:-1:2], ";")
                 for number, child in enumerate(children, 1):
-                    side = {p: x for p, x in side.items() if p not in range(*child[d])}
-                    side[child[d][0]] = number
+                    side = {p: x for p, x in side.items() if p not in covered(child[d])}
+                    side |= dict.fromkeys(child[d][::2], number)
                 sides.append(dict(sorted(side.items())))
-            own = tuple(p for p, symbol in sides[0].items() if isinstance(symbol, str))
+            own = tuple(p for p, symbol in sides[0].items() if symbol == row[0][p])
             small = len(sides[0]) <= limits.symbols and max(map(len, sides)) <= limits.other_symbols
-            if small and all(any(i in own for i, _ in pairs) for pairs in links):
+            anchored = all(any(i in own for i, _ in pairs) for pairs in links)
+            if small and anchored and is_input(sides[0].values()):
                 yield tuple(tuple(side.values()) for side in sides), own, root, children
 
 
@@ -118,9 +175,10 @@ def lines_of(rows, links):
 
 def listed(fragments):
     rows = torch.arange(len(fragments))
+    names = dict(enumerate(fragments.vocabulary)) | {GAP: ";"}
     columns = [
         [
-            tuple(fragments.vocabulary[x] if x >= 0 else -x for x in side if x != PADDING)
+            tuple(names.get(x, -x) for x in side if x != PADDING)
             for side in fragments.side(rows, d).tolist()
         ]
         for d in range(fragments.components)
@@ -129,26 +187,38 @@ def listed(fragments):
 
 
 def unnumbered(side):
-    return tuple(symbol if isinstance(symbol, str) else 0 for symbol in side)
+    """Each child as its number of pieces."""
+    return tuple(symbol if isinstance(symbol, str) else side.count(symbol) for symbol in side)
+
+
+def uses_a_gap(fragment):
+    return any(";" in side or 2 in unnumbered(side) for side in fragment)
 
 
 @pytest.mark.parametrize("choice", ["tensors", "fused"])
-@pytest.mark.parametrize("seed, components", [(0, 2), (1, 2), (2, 3)])
-def test_counts_equal_enumeration(seed, components, choice, count):
-    rows, links = random_corpus(seed, components, 40)
+@pytest.mark.parametrize(
+    "seed, components, fan_out", [(0, 2, 1), (1, 2, 1), (2, 3, 1), (3, 2, 2), (4, 3, 2)]
+)
+def test_counts_equal_enumeration(seed, components, fan_out, choice, count):
+    rows, links = random_corpus(seed, components, 40) if fan_out == 1 else crossed(seed, components)
+    limits = LIMITS if fan_out == 1 else WIDER
     expected, tight = Counter(), set()
     for row, pairs in lines_of(rows, links):
-        slack, all_edges = constituents(row, pairs, LIMITS), list(edges(row, pairs, LIMITS))
-        tight |= {fragment for fragment, _, root, _ in all_edges if not slack[root]}
+        slack, all_edges = (
+            constituents(row, pairs, limits),
+            list(edges(row, pairs, limits, fan_out)),
+        )
+        tight |= {fragment for fragment, _, root, _ in all_edges if not slack.get(root)}
         places = {(fragment, own[0]) for fragment, own, *_ in all_edges}
         expected.update(fragment for fragment, _ in places)
     with kernels(choice):
-        fragments = count(rows, links, LIMITS)
+        fragments = count(rows, links, limits, fan_out=fan_out)
 
     found = listed(fragments)
-    kept = {
-        f: n for f, n in expected.items() if n > 1 or 1 not in f[0] or 2 not in f[0] and f in tight
-    }
+    plain = {f for f in expected if 1 not in f[0] or (2 not in f[0] and f in tight)}
+    kept = {f: n for f, n in expected.items() if n > 1 or (f in plain and not uses_a_gap(f))}
+    for d in range(components if fan_out == 2 else 0):
+        assert any(";" in f[d] for f in kept) and any(f[d].count(1) == 2 for f in kept)
     assert any(2 in fragment[0] for fragment in kept) and len(kept) < len(expected)
     assert sorted(
         zip(found, fragments.columns["count"][:].tolist(), strict=True), key=repr
@@ -180,17 +250,17 @@ def test_bracketed_fragments_are_those_of_the_given_multitree(count):
     assert {side for side, share in shares.items() if not share} == {("a", "b"), (1, "b")}
 
 
-@pytest.mark.parametrize("iterations", [1, 3])
-def test_reestimation_equals_a_sum_over_derivations(iterations, count):
+@pytest.mark.parametrize("iterations, fan_out", [(1, 1), (3, 1), (2, 2)])
+def test_reestimation_equals_a_sum_over_derivations(iterations, fan_out, count):
     limits = Limits(span=4, symbols=4, other_symbols=5, slack=0)
-    rows, links = random_corpus(3, 2, 12)
+    rows, links = random_corpus(3, 2, 12) if fan_out == 1 else crossed(3, 2)
     # An occurrence is its line, its first word and its fragment.
     lines = [
         (
             row,
             [
                 ((number, own[0], f), root, children)
-                for f, own, root, children in edges(row, pairs, limits)
+                for f, own, root, children in edges(row, pairs, limits, fan_out)
             ],
         )
         for number, (row, pairs) in enumerate(lines_of(rows, links))
@@ -205,7 +275,7 @@ def test_reestimation_equals_a_sum_over_derivations(iterations, count):
 
     def weight(occurrence):
         fragment = occurrence[-1]
-        words = sum(isinstance(symbol, str) for side in fragment for symbol in side)
+        words = sum(symbol not in (1, 2, ";") for side in fragment for symbol in side)
         share = math.exp(reestimation._LOG_SHARE_PER_WORD * words)
         return (counts[fragment] - uses[occurrence] + share) / all_uses
 
@@ -221,7 +291,7 @@ def test_reestimation_equals_a_sum_over_derivations(iterations, count):
             return
         for before, used in covers(end - 1, found):
             yield before * math.exp(reestimation._LOG_SKIP), used
-        for node in {root for _, root, _ in found if root[0][1] == end}:
+        for node in {root for _, root, _ in found if root[0][1] == end and not has_gap(root)}:
             for (before, used), tree in product(covers(node[0][0], found), trees(node, found)):
                 yield before * math.prod(map(weight, tree)), used + tree
 
@@ -235,28 +305,36 @@ def test_reestimation_equals_a_sum_over_derivations(iterations, count):
                     next_uses[occurrence] += value / total
         uses = next_uses
 
-    fragments, expected = count(rows, links, limits, iterations), by_fragment(uses)
+    fragments, expected = count(rows, links, limits, iterations, None, fan_out), by_fragment(uses)
+    assert any(expected[f] > 1e-3 and uses_a_gap(f) for f in listed(fragments)) == (fan_out == 2)
     used = (fragments.columns["used"][:].float() * fragments.columns["count"][:]).tolist()
     assert used == pytest.approx([expected[f] for f in listed(fragments)], rel=2e-3, abs=1e-5)
+
+
+def one_hole_a_stretch(side):
+    runs = groupby(side, (1, 2, ";").__contains__)
+    return [symbol for is_hole, run in runs for symbol in ([1] if is_hole else run)]
 
 
 def matches(side, words):
     if not side or not words:
         return not side and not words
-    if isinstance(side[0], str):
+    if side[0] not in (1, 2, ";"):
         return side[0] == words[0] and matches(side[1:], words[1:])
     return any(matches(side[1:], words[n:]) for n in range(1, len(words) + 1))
 
 
+@pytest.mark.parametrize("fan_out", [1, 2])
 @pytest.mark.parametrize("component", [0, 1])
-def test_exactly_the_matching_fragments_are_found(component, count):
-    fragments = count(*random_corpus(4, 2), LIMITS)
+def test_exactly_the_matching_fragments_are_found(component, fan_out, count):
+    corpus = random_corpus(4, 2) if fan_out == 1 else crossed(4, 2)
+    fragments = count(*corpus, LIMITS, fan_out=fan_out)
     sentences = [list("abbqa" if component == 0 else "xyyqx"), []]
     spans = [words[i:j] for words in sentences for i, j in combinations(range(len(words) + 1), 2)]
     expected = [
         len(side) <= 4
-        and not any(isinstance(a, int) and isinstance(b, int) for a, b in pairwise(side))
-        and any(matches(side, span) for span in spans)
+        and is_input(side)
+        and any(matches(one_hole_a_stretch(side), span) for span in spans)
         for side in (sides[component] for sides in listed(fragments))
     ]
     assert any(expected) and not all(expected)
@@ -266,18 +344,24 @@ def test_exactly_the_matching_fragments_are_found(component, count):
     lattice = Lattice([(0, 1, sentences[0][0]), (1, 2, "q")])
     sides = [sides[component] for sides in listed(fragments)]
     rows = [
-        k for k, side in enumerate(sides) if len(side) < 4 and set(side) <= {1, 2, sentences[0][0]}
+        k
+        for k, side in enumerate(sides)
+        if len(side) < 4
+        and set(side) <= {1, 2, ";", sentences[0][0]}
+        and (fan_out == 1 or is_input(side))
     ]
     assert rows and fragments.matching(component, [lattice], 10, 3).tolist() == rows
 
 
-def test_groups_of_two_components_have_the_count_of_all_their_fragments(count):
-    fragments = count(*random_corpus(5, 3, 40), LIMITS)
+@pytest.mark.parametrize("fan_out", [1, 2])
+def test_groups_of_two_components_have_the_count_of_all_their_fragments(fan_out, count):
+    corpus = random_corpus(5, 3, 40) if fan_out == 1 else crossed(5, 3)
+    fragments = count(*corpus, LIMITS, fan_out=fan_out)
     found, totals = listed(fragments), Counter()
 
     def group(sides):
         orders = [[symbol for symbol in side if isinstance(symbol, int)] for side in sides[1:]]
-        return unnumbered(sides[1]), unnumbered(sides[2]), orders[0] == orders[1]
+        return unnumbered(sides[1]), unnumbered(sides[2]), orders[0][:1] == orders[1][:1]
 
     for sides, times in zip(found, fragments.columns["count"][:].tolist(), strict=True):
         totals[group(sides)] += times
@@ -285,16 +369,18 @@ def test_groups_of_two_components_have_the_count_of_all_their_fragments(count):
     assert fragments.group(rows, [2, 1])[1].tolist() == [totals[group(s)] for s in found[::3]]
 
 
-@pytest.mark.parametrize("components, inputs", [(2, [0]), (2, [1]), (3, [2]), (3, [0, 1])])
-def test_productions_are_the_fragments_in_normal_form(components, inputs, count):
-    rows, links = random_corpus(5, components, 40)
-    fragments = count(rows, links, LIMITS)
+@pytest.mark.parametrize(
+    "components, inputs, fan_out",
+    [(2, [0], 1), (2, [1], 1), (3, [2], 1), (3, [0, 1], 1), (2, [1], 2), (3, [0, 1], 2)],
+)
+def test_productions_are_the_fragments_in_normal_form(components, inputs, fan_out, count):
+    rows, links = random_corpus(5, components, 40) if fan_out == 1 else crossed(4, components)
+    fragments = count(rows, links, LIMITS, fan_out=fan_out)
     grammar = grammar_for(fragments, {d: [row[d] for row in rows] for d in inputs}, 4)
     link = ("X",) * components
+    notation = {1: ("X", 1), 2: ("X", 2), ";": None}
     written = {
-        Production.coindexed(
-            link, *([x if isinstance(x, str) else ("X", x) for x in side] for side in sides)
-        ): n
+        Production.coindexed(link, *([notation.get(x, x) for x in side] for side in sides)): n
         for sides, n in zip(listed(fragments), fragments.columns["count"][:].tolist(), strict=True)
     }
     checked = 0
@@ -303,6 +389,16 @@ def test_productions_are_the_fragments_in_normal_form(components, inputs, count)
             assert math.exp(features.get("Count", 0)) == pytest.approx(written[production], 1e-5)
             checked += 1
     assert checked > 100
+    # A table from the productions works out every label's fan-outs by itself.
+    table, again = grammar.table, ProductionTable.from_productions(grammar.table)
+    assert labels_of(table) == labels_of(again)
+    assert max(max(label.fan_outs) for label in labels_of(table)) == fan_out
+
+
+def labels_of(table):
+    is_word = [x for number in table.pattern.tolist() for x in table.patterns[number].terminals]
+    children = table.symbols[~torch.tensor(is_word)]
+    return [table.labels[number] for number in torch.cat([table.lhs, children]).tolist()]
 
 
 def test_a_particle_is_linked_to_its_verb_and_a_filler_to_nothing():
