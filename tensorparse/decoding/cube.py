@@ -89,7 +89,7 @@ class Cube:
         self.found = [CubeInferences(none, none, none, self.scores[:0], no_children)]
 
         self.fused: Any = None
-        if beam is not None and beam <= _WIDEST_FUSED and bounds == [0, 1]:
+        if beam is not None and beam <= _WIDEST_FUSED and len(models) == 1:
             joins = _JOINS_PER_PLACE * int(self.quotas.sum())
             if models[0].model.boundary_words.takes_fused(joins):
                 from tensorparse.decoding.fused_cube import FusedCube
@@ -160,7 +160,7 @@ class Cube:
     ) -> None:
         """One round: give the cells of a stage, or `only` some of them, new items."""
         if self.fused is not None:
-            items = self.first, self.best, self.remaining, self.scores, self.states[:, 0]
+            items = self.first, self.best, self.remaining, self.scores, self.states
             cells, candidates, winners, classes = self.fused.open(stage, beams, only, items)
         else:
             cells, candidates, winners, classes = self._open(stage, beams, only)

@@ -1,8 +1,10 @@
 """A round of `Cube` as a loop for a CPU, which takes one cell at a time through all the axes.
 
-It serves one language model over an output with no gaps. It ranks as the tensors do, and so keeps
-the same candidates. Importing this module imports Numba, so it is imported only once `use_fused`
-has said yes.
+It serves one language model. It ranks as the tensors do, and so keeps the same candidates. A
+candidate carries only the state of the piece that it is writing. If the output has gaps, the states
+of the earlier pieces are looked up at the end, on the axes where they were finished.
+
+Importing this module imports Numba, so it is imported only once `use_fused` has said yes.
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +42,10 @@ class EdgeTables(NamedTuple):
     rule_scores: ndarray
     openings: ndarray
     places: ndarray
-    """For each step and rule, as in `OutputSteps`. So are the `phrases`."""
+    """For each step and rule, as in `OutputSteps`. So are the next three."""
+    sources: ndarray
+    targets: ndarray
+    """A rule that has no more steps stays on its last target."""
     phrases: ndarray
     model_weight: float
     begin_state: int
@@ -220,7 +225,7 @@ def _choose_rules(
             at, rule = uint64(count + choice), uint64(start + choice)
             own.edge[1, at], own.rule[1, at] = edge, rule
             own.score[1, at] = edges.rule_scores[rule] - ceiling + score
-            own.pieces[0, at] = opening = edges.openings[rule]
+            own.pieces[0, at] = opening = edges.openings[rule, 0]
             lacking = edges.begins[edge] and opening >> (BOUNDARY_BITS + 1) != 1 + BEGIN
             own.state[1, at] = edges.begin_state if lacking else EMPTY
             own.gains[at] = edges.begin_score if lacking else 0.0
@@ -235,6 +240,7 @@ def _choose_items(
     """As `_choose_rules`, for the child of a step. Its item and a phrase are to be joined on."""
     count, cut_off = 0, False
     step, old, new = uint64(axis - 1), uint64(axis), uint64(axis + 1)
+    has_gaps = edges.openings.shape[1] > 1
     for rank in range(len(kept)):
         row = uint64(kept[rank] & _ROW)
         edge, rule = uint64(own.edge[old, row]), uint64(own.rule[old, row])
@@ -242,18 +248,62 @@ def _choose_items(
         # A rule that has no more steps takes NO_ITEM, which is 0.
         cell = edges.children[edge, uint64(max(place, 0))] * (place >= 0)
         start = uint64(items.first[uint64(cell)])
-        tried = _tries(items.remaining[start], quota, rank)
-        cut_off |= tried < items.remaining[start]
-        score, state, ceiling = own.score[old, row], own.state[old, row], items.scores[start]
+        choices, source, state = items.remaining[start], uint64(0), own.state[old, row]
+        if has_gaps:
+            source, target = uint64(edges.sources[step, rule]), edges.targets[step, rule]
+            if target > (edges.targets[axis - 2, rule] if axis > 1 else 0):
+                state = edges.openings[rule, target]
+            if source > 0:
+                start, choices = uint64(_chosen_item(edges, own, axis, row, place)), 1
+        tried = _tries(choices, quota, rank)
+        cut_off |= tried < choices
+        score, ceiling = own.score[old, row], items.scores[start]
         for choice in range(tried):
             at, item = uint64(count + choice), start + uint64(choice)
             own.edge[new, at], own.rule[new, at] = edge, rule
             own.item[new, at], own.parent[new, at] = item, row
             own.score[new, at] = score + (items.scores[item] - ceiling)
             own.state[new, at], own.gains[at] = state, 0.0
-            own.pieces[0, at], own.pieces[1, at] = items.states[item], phrase
+            own.pieces[0, at], own.pieces[1, at] = items.states[item, source], phrase
         count += tried
     return count, cut_off
+
+
+@inner
+def _chosen_item(edges: EdgeTables, own: CubeScratch, axis: int, row: uint64, place: int) -> int:
+    """The item that a candidate of `axis` has already chosen for the child at `place`."""
+    rule, ancestor = own.rule[axis, row], np.int64(row)
+    while edges.places[axis - 2, rule] != place:
+        ancestor = own.parent[axis, ancestor]
+        axis -= 1
+    return own.item[axis, ancestor]
+
+
+@inner
+def _write_states(edges: EdgeTables, own: CubeScratch, row: int, states: ndarray, to: int) -> int:
+    """Write the state of each piece of a finished candidate in `states[to]`. Returns a digest."""
+    last_axis = len(edges.places) + 1
+    rule, pieces = own.rule[last_axis, row], states.shape[1]
+    for piece in range(pieces):
+        states[to, piece] = edges.openings[rule, piece]
+    for axis in range(last_axis, 0, -1):
+        target = edges.targets[axis - 2, rule] if axis > 1 else 0
+        if axis == last_axis or target < edges.targets[axis - 1, rule]:
+            states[to, target] = own.state[axis, row]
+        if axis > 1:
+            row = own.parent[axis, row]
+    digest = uint64(0)
+    for piece in range(pieces):
+        digest = digest * uint64(MIX) + uint64(states[to, piece])
+    return np.int64(digest)
+
+
+@inner
+def _are_equal(states: ndarray, one: int, other: int) -> bool:
+    equal = True
+    for piece in range(states.shape[1]):
+        equal &= states[one, piece] == states[other, piece]
+    return equal
 
 
 @inner
@@ -274,9 +324,12 @@ def _recombine(
         slots[place] = _FREE
     for rank in range(len(kept)):
         row = kept[rank] & _ROW
-        state = own.state[steps + 1, row]
-        slot = np.int64(uint64(state ^ (state >> 31)) * uint64(MIX) >> uint64(32)) & (size - 1)
-        while slots[slot] != _FREE and results.states[slots[slot]] != state:
+        if results.states.shape[1] > 1:
+            digest = _write_states(edges, own, row, results.states, to)
+        else:
+            digest = results.states[to, 0] = own.state[steps + 1, row]
+        slot = np.int64(uint64(digest ^ (digest >> 31)) * uint64(MIX) >> uint64(32)) & (size - 1)
+        while slots[slot] != _FREE and not _are_equal(results.states, slots[slot], to):
             slot = (slot + 1) & (size - 1)
         if slots[slot] == _FREE:
             slots[slot] = to
@@ -284,7 +337,7 @@ def _recombine(
             continue
         edge, rule = own.edge[steps + 1, row], own.rule[steps + 1, row]
         results.edge[to], results.rule[to] = edge, rule
-        results.score[to], results.states[to] = own.score[steps + 1, row], state
+        results.score[to] = own.score[steps + 1, row]
         results.distances[to] = to - slots[slot]
         # A child that adds nothing to this output is in no step, and keeps its best item.
         for place in range(edges.children.shape[1]):

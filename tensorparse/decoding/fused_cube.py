@@ -32,7 +32,7 @@ _ROWS_PER_THREAD = 2**11
 
 
 class FusedCube:
-    """`Cube._open` for a search with one language model, over an output with no gaps."""
+    """`Cube._open` for a search with one language model."""
 
     def __init__(
         self,
@@ -46,8 +46,10 @@ class FusedCube:
         self.edge_offsets = offsets_of(cells.heads, len(cells))
         of_edges = weights, cells.children, output.begins, rules.lists
         steps = OutputSteps(*output.side.steps.unbind(2))
-        of_rules = rules.offsets, rules.scores, output.side.openings[:, 0]
-        arrays = _arrays([*of_edges, *of_rules, steps.place.int(), steps.phrase])
+        of_rules = rules.offsets, rules.scores, output.side.openings
+        targets = steps.target.int().cummax(0).values
+        of_steps = steps.place.int(), steps.source.int(), targets, steps.phrase
+        arrays = _arrays([*of_edges, *of_rules, *of_steps])
         begin = int(self.algebra.word_states[BEGIN]), float(self.algebra.word_scores[BEGIN])
         self.edges = EdgeTables._make([*arrays, float(output.model.weight), *begin])
 
@@ -65,7 +67,8 @@ class FusedCube:
         sizes, overflowed = torch.empty_like(first_rows), torch.empty_like(beams.overflowed)
         columns = offsets[:-1], last_edges, beams.quotas, first_rows, sizes, overflowed
         cells, item_tables = CellTasks(*_arrays(columns)), ItemTables(*_arrays(items))
-        results = _kept_rows(rows, places=self.edges.children.shape[1] + 1)
+        places, pieces = self.edges.children.shape[1] + 1, self.edges.openings.shape[1]
+        results = _kept_rows(rows, places, pieces)
 
         quota = int(beams.quotas.max())
         # The tries lie under a hyperbola, and each is rounded up.
@@ -84,17 +87,17 @@ class FusedCube:
         edge, rule, score, children, states, distances = take(
             [torch.from_numpy(column) for column in results], written
         )
-        candidates = CubeCandidates(edge, rule, score, children, states[:, None])
+        candidates = CubeCandidates(edge, rule, score, children, states)
         return Recombined(owners, candidates, *_classes(distances))
 
 
-def _kept_rows(rows: int, places: int) -> KeptRows:
+def _kept_rows(rows: int, places: int, pieces: int) -> KeptRows:
     return KeptRows(
         edge=np.empty(rows, np.int64),
         rule=np.empty(rows, np.int64),
         score=np.empty(rows, np.float64),
         children=np.empty((rows, places), np.int64),
-        states=np.empty(rows, np.int64),
+        states=np.empty((rows, pieces), np.int64),
         distances=np.empty(rows, np.int64),
     )
 

@@ -1,5 +1,6 @@
 import math
 import random
+from itertools import pairwise
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from tensorparse.dense.fused.choice import kernels
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.formats.plf import parse_lattice
 from tensorparse.formats.text import read_lines
+from tensorparse.structures.table import ProductionTable
 
 RULES = """
 [X] ||| ein ||| a ||| F=-1
@@ -173,6 +175,55 @@ def ambiguous_task(seed):
     )
     model = tp.LanguageModel.train([draw.choices("pqrstuv", k=6) for _ in range(40)], order=4)
     return grammar, model, [(draw.choices("abcd", k=n), None) for n in (1, 4, 7, 9, 9)]
+
+
+def task_with_gaps(seed):
+    """Likewise, with a gap in the input of some links, and one or two in the output of others."""
+    draw = random.Random(seed)
+    fan_outs = {"X": (1, 1), "In": (2, 1), "Out": (1, 2), "Three": (1, 3)}
+    productions = [tp.Production.coindexed(("X", "X"), *[[("X", 1), ("X", 2)]] * 2)]
+    productions += [tp.Production.coindexed(("X", "X"), [word], ["p"]) for word in "abcd"]
+
+    def side(name, children, component, words):
+        links = [link for link in children for _ in range(fan_outs[link[0]][component])]
+        gaps = [None] * (fan_outs[name][component] - 1)
+        symbols = [*links, *gaps, draw.choice(words)]
+        draw.shuffle(symbols)
+        # A word parts two pieces of one link, and fills a piece that would be empty.
+        parted = []
+        for before, symbol in pairwise([None, *symbols, None]):
+            parted += [draw.choice(words), symbol] if before == symbol else [symbol]
+        return parted[:-1]
+
+    for name in draw.choices(list(fan_outs), k=250):
+        children = [
+            (draw.choice(list(fan_outs)), n) for n in range(1, draw.choice([1, 1, 2, 2, 3]))
+        ]
+        if sum(child == "X" for child, _ in children) + 1 >= len(children):
+            sides = side(name, children, 0, "abcd"), side(name, children, 1, "pqrstuv")
+            productions.append(tp.Production.coindexed((name, name), *sides))
+    # The rewards for gaps offset what their further words cost.
+    log_weights = torch.tensor([5.0 * len(x.arrays[1]) - 5 - draw.random() for x in productions])
+    grammar = tp.Grammar(ProductionTable.from_productions(productions), log_weights, ("X", "X"))
+    model = tp.LanguageModel.train([draw.choices("pqrstuv", k=6) for _ in range(40)], order=4)
+    return grammar, model, [(draw.choices("abcd", k=n), None) for n in (1, 4, 7, 9, 9)]
+
+
+@pytest.mark.parametrize(("beam", "k"), [(2, 1), (100, 1), (40, 30)])
+def test_outputs_with_gaps_are_scored_as_their_strings_are(beam, k):
+    grammar, model, inputs = task_with_gaps(beam)
+    found = []
+    for choice in "tensors", "fused":
+        with kernels(choice):
+            lists = tp.Decoder(grammar, {1: model}, beam=beam).translate(inputs, k, trees=True)
+        found.append([translation for own in lists for translation in own])
+    plain, fused = found
+    assert [t.score for t in fused] == pytest.approx([t.score for t in plain], abs=1e-9)
+    of_strings = model.log10_prob([t.tree.words(1) for t in fused]) * math.log(10)
+    of_trees = [sum(grammar.log_weights[node.rule] for node in t.tree.nodes()) for t in fused]
+    expected = (of_strings + torch.stack(of_trees)).tolist()
+    assert [t.score for t in fused] == pytest.approx(expected, abs=1e-4)
+    assert {"Out", "Three"} <= {node.label[0] for t in fused for node in t.tree.nodes()}
 
 
 @pytest.mark.parametrize(("beam", "k"), [(1, 1), (20, 1), (300, 1), (40, 30)])
