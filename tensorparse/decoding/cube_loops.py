@@ -280,7 +280,9 @@ def _chosen_item(edges: EdgeTables, own: CubeScratch, axis: int, row: uint64, pl
 
 
 @inner
-def _write_states(edges: EdgeTables, own: CubeScratch, row: int, states: ndarray, to: int) -> int:
+def _write_states(
+    edges: EdgeTables, own: CubeScratch, row: int, states: ndarray, to: int
+) -> np.int64:
     """Write the state of each piece of a finished candidate in `states[to]`. Returns a digest."""
     last_axis = len(edges.places) + 1
     rule, pieces = own.rule[last_axis, row], states.shape[1]

@@ -17,7 +17,7 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.production import COPY, Label, Link, Production
 from tensorparse.structures.table import Pattern, ProductionTable
-from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within
+from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within, where_true
 from tensorparse.translation.extraction.features import features_of, initial_weight, probabilities
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.sides import FIRST_CHILD, GAP, PADDING, SECOND_CHILD, WORD
@@ -101,15 +101,16 @@ def _table(fragments: Fragments, rows: Int[Tensor, " n"], link: Link) -> Product
     label_numbers = rows.new_tensor(numbers).view(-1, 3)
 
     # In normal form, the children are the first side's symbols and then the other sides' words.
-    is_child = symbols >= 0
+    is_child = shapes[examples] == WORD
     for child in FIRST_CHILD, SECOND_CHILD:
         is_piece = shapes[examples, : widths[0]] == child
-        is_child[:, : widths[0]] |= (is_piece & (is_piece.cumsum(1) == 1))[pattern]
-    children, sizes = symbols[is_child], is_child.sum(1)
-    used, word = children.clamp(min=0).unique(return_inverse=True)
+        is_child[:, : widths[0]] |= is_piece & (is_piece.cumsum(1) == 1)
+    children, sizes = symbols[is_child[pattern]], is_child.sum(1)[pattern]
+    used, child_symbols = children.clamp(min=0).unique(return_inverse=True)
     words = [fragments.vocabulary[number] for number in used.tolist()]
-    child_labels = label_numbers[pattern.repeat_interleave(sizes), (-children).clamp_(min=0)]
-    child_symbols = word.where(children >= 0, child_labels)
+    links = where_true(children < 0)
+    owners = pattern.repeat_interleave(sizes)[links]
+    child_symbols[links] = label_numbers[owners, -children[links]]
     parents = label_numbers[pattern, 0]
     return ProductionTable(
         [*labels], [*words], patterns, parents, pattern, prefix_sums(sizes), child_symbols
@@ -119,7 +120,7 @@ def _table(fragments: Fragments, rows: Int[Tensor, " n"], link: Link) -> Product
 def _labels(shapes: Sequence[list[int]], link: Link) -> list[Label]:
     """Those of the parent, the first child and the second. A missing child counts as one piece."""
     sides = iter(shapes)
-    pieces = []
+    pieces: list[tuple[int, ...]] = []
     for name in link:
         if name is None:
             pieces.append((0, 0, 0))
