@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 import torch
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
 from tensorparse.dense.registration import register
@@ -59,47 +59,49 @@ def real_entries(
 
 def _check(values: list[Tensor], lengths: Tensor, described: str, word_axes: str) -> Tensor:
     """Look for every fault at once, so that sound arguments cost one question to the host."""
-    names, axes = zip(*(line.split("\t") for line in described.split("\n")), strict=True)
-    words, suspects = word_axes.split(), []
+    words = word_axes.split()
+    suspects: list[tuple[str, list[str], Tensor]] = []
     sizes: dict[str, int] = {}
-    for name, own, value in zip(names, map(str.split, axes), values, strict=True):
-        if own[:1] != ["B"]:
+    for line, value in zip(described.split("\n"), values, strict=True):
+        name, _, shape = line.partition("\t")
+        axes = shape.split()
+        if axes[:1] != ["B"]:
             # Under `vmap`, a shared argument has a copy for each input.
             value = value.amax(0) if len(value) > 1 else value[0]
-        for axis, size in zip(own, value.shape, strict=True):
+        for axis, size in zip(axes, value.shape, strict=True):
             sizes[axis.removesuffix("+1")] = size - 1 if axis.endswith("+1") else size
         if value.numel():
-            suspects.append((name, value, real_entries(value.shape, own, words, lengths)))
-    outside = torch.stack(
-        [
-            (own < 0) | (own > sizes[word])
-            for word, own in zip(words, lengths.unbind(1), strict=True)
-        ],
-        1,
-    )
-    wrong_length, *wrong_values = torch.stack(
-        [outside.any(), *(_faulty(*own[1:]) for own in suspects)]
-    ).tolist()
+            suspects.append((name, axes, value))
+
+    by_component = zip(words, lengths.unbind(1), strict=True)
+    too_long = torch.stack([own > sizes[word] for word, own in by_component], 1)
+    outside = too_long | (lengths < 0)
+    peaks = [_largest_score(value, axes, words, lengths) for _, axes, value in suspects]
+    wrong_length, *largest = torch.stack([outside.any(), *peaks]).tolist()
     if wrong_length:
         sentence, component = outside.nonzero()[0].tolist()
         raise InputError(
             f"lengths{[sentence, component][: len(words)]} is {int(lengths[sentence, component])}, "
             f"but must be from 0 to {words[component]} = {sizes[words[component]]}"
         )
-    for (name, value, real), wrong in zip(suspects, wrong_values, strict=True):
-        if wrong:
+    for (name, axes, value), peak in zip(suspects, largest, strict=True):
+        if not peak < math.inf:
+            real = real_entries(value.shape, axes, words, lengths)
             place = (~(value < math.inf) & real).nonzero()[0].tolist()
             raise not_a_score(f"{name}{place or ''}", float(value[tuple(place)]))
     return lengths.clone()
 
 
-def _faulty(value: Tensor, real: Tensor) -> Bool[Tensor, ""]:
-    """Whether a real score is NaN or +inf. Either survives a maximum."""
-    if real.numel() == 1:
-        return ~(value.amax() < math.inf) & real.any()
+def _largest_score(
+    value: Tensor, axes: list[str], words: Sequence[str], lengths: Int64[Tensor, "B D"]
+) -> Float[Tensor, ""]:
+    """The maximum outside the padding. Both NaN and +inf survive it."""
+    if not any(axis.removesuffix("+1") in words for axis in axes):
+        return value.amax()
+    real = real_entries(value.shape, axes, words, lengths)
     if unmasked := [axis for axis, size in enumerate(real.shape) if size == 1]:
         value = value.amax(unmasked, keepdim=True)
-    return ~(value.where(real, 0).amax() < math.inf)
+    return value.where(real, 0).amax()
 
 
 def _check_same(ours: Tensor, theirs: Tensor) -> Tensor:

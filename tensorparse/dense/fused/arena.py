@@ -8,20 +8,18 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
+from tensorparse.dense.buffers import aligned_bytes
 from tensorparse.dense.fused.arithmetics import ARITHMETICS, Parts
 from tensorparse.dense.fused.compiler import read_attribute
 from tensorparse.dense.fused.lanes import Lanes, vector_registers
-from tensorparse.dense.fused.threads import scratch
 from tensorparse.dense.guard import RANGES, Range
 
-NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _LEAST_LANES = 4
 # Tangents lie this far past a multiple of a page from their values, to use other sets of the cache.
 _PAGE, _STAGGER = 4096, 1088
@@ -53,12 +51,12 @@ def lane_choices(dtype: torch.dtype) -> list[int]:
 
 
 class Arena:
-    """Room for `size` semiring values, with any contents, for the calling thread."""
+    """Room for `size` semiring values, with any contents."""
 
     def __init__(self, numbers: NumberFormat, size: int, *, tempered: bool = False) -> None:
         self.numbers, self.temperature = numbers, float(tempered)
         part_bytes = -(-size * numbers.dtype.itemsize // _PAGE) * _PAGE + _STAGGER
-        self._bytes = scratch(numbers.parts * part_bytes)
+        self._bytes = aligned_bytes(numbers.parts * part_bytes)
         self.values = self._bytes.ctypes.data
         self.tangents = self.values + part_bytes
         self.variant = f"{numbers} {numbers.range} {numbers.tile_rows}"

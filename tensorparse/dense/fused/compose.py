@@ -14,7 +14,7 @@ from tensorparse.dense.fused import vectors as v
 from tensorparse.dense.fused.compiler import inner
 from tensorparse.dense.fused.products import add_outer_products, clear, times_packed, transpose
 from tensorparse.dense.fused.records import ALL_PAIRS, ONE_CHILD, SAME_LABELS
-from tensorparse.dense.fused.splits import has_splits, list_splits
+from tensorparse.dense.fused.splits import has_splits, remembered_splits
 
 
 @inner
@@ -119,8 +119,9 @@ def _live_splits(lists: Any, exponents: Any, rule: Any, slot: int) -> Any:
     of_rights = rule.right.exponents
     two = rule.form != ONE_CHILD
     live, largest = 0, of_cells[of_lefts]  # -inf, since slot 0 is empty
-    for split in range(list_splits(lists, rule, slot)):
-        left, right = lefts[split], rights[split]
+    start, stop = remembered_splits(lists, rule, slot)
+    for split in range(start, stop):
+        left, right = lists.remembered[2 * split], lists.remembered[2 * split + 1]
         exponent = of_cells[of_rights + right]
         if two:
             exponent += of_cells[of_lefts + left]

@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorparse.dense.fused.arena import NUMPY_TYPES, Arena, NumberFormat, lane_choices
+from tensorparse.dense.buffers import NUMPY_TYPES, allocate
+from tensorparse.dense.fused.arena import Arena, NumberFormat, lane_choices
 from tensorparse.dense.fused.chart import fill_charts
 from tensorparse.dense.fused.compiler import Pointer
 from tensorparse.dense.fused.layout import arena_layout
 from tensorparse.dense.fused.records import BLOCK, BlockLists, ExponentLists
-from tensorparse.dense.fused.tensors import BRIEF_WORK, LoopArguments, allocate, sum_product
+from tensorparse.dense.fused.tensors import BRIEF_WORK, LoopArguments, sum_product
 from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
 from tensorparse.dense.general.plan import ChartPlan, describe_chart
 from tensorparse.dense.request import Request, ScaledSums
@@ -40,7 +41,7 @@ def _fill(plan: ChartPlan, request: Request, arithmetic: str, with_chart: bool) 
     counts = sum(request.scores[i][0].numel() for i in request.wanted)
     exponents = 3 * threads * sum(plan.slots)
     values = numbers.parts * (threads * layout.size + batch * counts) + exponents
-    size = values * dtype.itemsize + 8 * batch * items
+    size = values * dtype.itemsize + 8 * batch * items + threads * layout.remembered_bytes
     require_memory(size, request.lengths.device, describe_chart(plan.grammar))
 
     zeros = request.scores[0].new_zeros(1, max(kind.labels for kind in plan.kinds))
@@ -58,7 +59,7 @@ def _fill(plan: ChartPlan, request: Request, arithmetic: str, with_chart: bool) 
             queue,
             Arena(numbers, layout.size, tempered=request.tempered),
             layout.room,
-            layout.split_lists(),
+            layout.split_lists(remembering=True),
             ExponentLists(*(Pointer(np.zeros(size, NUMPY_TYPES[dtype])) for size in sizes)),
             BlockLists(*map(Pointer, np.empty((2, BLOCK), np.int32))),
             layout.kinds,

@@ -7,10 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from tensorparse.dense.buffers import allocate
 from tensorparse.dense.fused.arena import Arena, NumberFormat, lane_choices
 from tensorparse.dense.fused.itg_chart import fill_pairs
 from tensorparse.dense.fused.itg_pair import BOX, GUARD, PAIR, TERM, ExportedChart, describe_pair
-from tensorparse.dense.fused.tensors import BRIEF_WORK, LoopArguments, allocate, sum_product
+from tensorparse.dense.fused.tensors import BRIEF_WORK, LoopArguments, sum_product
 from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
 from tensorparse.dense.general.cells import CellSlots
 from tensorparse.dense.request import Request, ScaledSums

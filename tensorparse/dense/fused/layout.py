@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tensorparse.dense.buffers import aligned_bytes
 from tensorparse.dense.fused import records
 from tensorparse.dense.fused.arena import NumberFormat
 from tensorparse.dense.fused.compiler import Pointer
@@ -15,6 +16,8 @@ from tensorparse.dense.guard import LARGEST_EXPONENT
 
 #: The last record of the arguments is for zeros, which stand in for scores that a grammar lacks.
 ZEROS = -1
+
+_SPLITS_REMEMBERED = 2**21
 
 _FORMS = {
     Labelling.TABLE: records.ALL_PAIRS,
@@ -36,6 +39,9 @@ class ArenaLayout:
         self._arrays: list[np.ndarray] = []
         self._offsets: dict[int, int] = {}
         self._integer_count = 0
+        self._bounds = 2
+        splits = sum(math.prod(int(own.first[-1]) for own in tables) for tables in plan.splits)
+        self._most_remembered = min(1 + splits, _SPLITS_REMEMBERED)
 
         self.kinds = np.zeros(len(plan.kinds), records.KIND)
         for number, record in enumerate(self.kinds):
@@ -54,11 +60,22 @@ class ArenaLayout:
         self.integers = np.concatenate(flat, dtype=np.int32, casting="unsafe")
         self._arrays, self._offsets = [], {}
 
-    def split_lists(self) -> SplitLists:
-        """New lists, for one thread."""
+    @property
+    def remembered_bytes(self) -> int:
+        """What one thread needs to remember splits."""
+        return 8 * (self._most_remembered + max(self.plan.most_splits) + 1) + 4 * self._bounds
+
+    def split_lists(self, *, remembering: bool) -> SplitLists:
+        """New lists, for one thread. `remembered_splits` needs those that are `remembering`."""
         lists = np.empty((4, max(self.plan.most_splits) + 1), np.int32)
         root_slots = np.zeros(len(self.rules), np.int32)
-        return SplitLists(*map(Pointer, (self.integers, *lists, root_slots)))
+        bounds = remembered = np.empty(0, np.int32)
+        if remembering:
+            memory = aligned_bytes(self.remembered_bytes).view(np.int32)
+            bounds, remembered = memory[: self._bounds], memory[self._bounds :]
+            bounds.fill(0)
+            bounds[:2] = 1, self._most_remembered  # No list starts at 0.
+        return SplitLists(*map(Pointer, (self.integers, *lists, root_slots, remembered, bounds)))
 
     def _padded(self, count: int, unit: int = 0) -> int:
         unit = unit or self.numbers.lanes
@@ -113,6 +130,8 @@ class ArenaLayout:
         record["form"] = records.ONE_CHILD if len(rule.children) == 1 else _FORMS[rule.labelling]
         record["has_table"] = rule.labelling is Labelling.TABLE
         record["components"] = len(rule.arrays)
+        record["bounds"] = self._bounds
+        self._bounds += 2 * plan.slots[rule.parent]
         pairs = self.kinds[rule.parent]["stride"]
         if record["has_table"]:
             pairs = right["width"] * (left["width"] if len(rule.children) == 2 else 1)

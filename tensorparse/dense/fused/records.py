@@ -53,9 +53,13 @@ TABLE = record_type(
 
 #: A rule with one child has it as both `left` and `right`. `splits` is an offset in the integers,
 #: to the offsets of three tables for each of the `components`; `parent_rows` is one to the parent's
-#: rows. A root has no components. `pairs` is the stride of its sums over splits.
+#: rows. A root has no components. `pairs` is the stride of its sums over splits, and `bounds` is
+#: the offset of its parents among the bounds of the remembered splits.
 RULE = record_type(
-    "number form has_table pairs components splits parent_rows", left=KIND, right=KIND, table=TABLE
+    "number form has_table pairs components splits parent_rows bounds",
+    left=KIND,
+    right=KIND,
+    table=TABLE,
 )
 
 #: `rules` is an offset in the integers.
@@ -82,6 +86,10 @@ class SplitLists(NamedTuple):
     spare_rights: Any
     root_slots: Any
     """For each root's rule, the slot that covers the input."""
+    remembered: Any
+    """The lists that were made so far, as pairs of slots."""
+    bounds: Any
+    """How many pairs are remembered, and may be. Then where each list starts and stops, or 0."""
 
 
 class ExponentLists(NamedTuple):

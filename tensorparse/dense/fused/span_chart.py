@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from tensorparse.dense.buffers import NUMPY_TYPES
 from tensorparse.dense.fused import vectors as v
-from tensorparse.dense.fused.arena import NUMPY_TYPES, Arena, NumberFormat, lane_choices
+from tensorparse.dense.fused.arena import Arena, NumberFormat, lane_choices
 from tensorparse.dense.fused.compiler import (
     Pointer,
     claim,

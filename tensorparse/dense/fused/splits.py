@@ -17,6 +17,28 @@ def has_splits(lists: Any, rule: Any, slot: int) -> bool:
 
 
 @inner
+def remembered_splits(lists: Any, rule: Any, slot: int) -> Any:
+    """Where a parent's splits start and stop in `lists.remembered`, less those with no cell.
+
+    Listing splits takes about as long as summing over them, and all inputs and both passes have the
+    same ones. When there is no more room, the later lists are made anew each time.
+    """
+    bounds, own = lists.bounds, rule.bounds + 2 * slot
+    if bounds[own]:
+        return bounds[own], bounds[own + 1]
+    start = stop = bounds[0]
+    for split in range(list_splits(lists, rule, slot)):
+        left, right = lists.lefts[split], lists.rights[split]
+        lists.remembered[2 * stop] = left
+        lists.remembered[2 * stop + 1] = right
+        stop += (left != 0) & (right != 0)
+    if rule.components and stop <= bounds[1]:
+        bounds[own] = start
+        bounds[own + 1] = bounds[0] = stop
+    return start, stop
+
+
+@inner
 def list_splits(lists: Any, rule: Any, slot: int) -> int:
     """Put the slots of the children in `lists.lefts` and `lists.rights`, and say how many.
 

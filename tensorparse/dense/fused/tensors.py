@@ -1,37 +1,24 @@
 """Handing a request's tensors to a loop, and taking its results back."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tensorparse.dense.buffers import allocate
 from tensorparse.dense.duals import Dual, Factors
 from tensorparse.dense.fused import records
-from tensorparse.dense.fused.arena import NUMPY_TYPES, NumberFormat
+from tensorparse.dense.fused.arena import NumberFormat
 from tensorparse.dense.request import Request, ScaledSums
 
 # On any CPU, this many multiply-adds take less than about half a second.
 BRIEF_WORK = 3e8
 
-_CACHE_LINE = 64
-
 
 def sum_product(request: Request) -> str:
     """The name of the arithmetic that a request for sums needs."""
     return "Tangents" if request.arithmetic.dual else "SumProduct"
-
-
-def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An empty tensor that is quick to touch for the first time.
-
-    Page faults on fresh memory cost as much as a pass of a loop. NumPy asks the system for huge
-    pages, and torch does not.
-    """
-    block = np.empty(math.prod(shape) + _CACHE_LINE, NUMPY_TYPES[dtype])
-    skipped = -block.ctypes.data % _CACHE_LINE // dtype.itemsize
-    return torch.from_numpy(block[skipped : skipped + math.prod(shape)].reshape(shape))
 
 
 class LoopArguments:

@@ -52,7 +52,7 @@ def descend(plan: ChartPlan, descent: Descent) -> Walks:
         descend_charts(
             queue,
             Arena(numbers, 0),
-            layout.split_lists(),
+            layout.split_lists(remembering=False),
             layout.rules,
             expansions,
             Pointer(scores[-1].numpy()),

@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import tensorparse as tp
+from tensorparse.dense.fused import general, layout
 from tensorparse.dense.fused.choice import kernels
 from tests.distributions.enumeration import forbid, grad, leaves, seeded
 
@@ -97,3 +98,9 @@ def test_both_implementations_agree(structure, seed):
             results.append(answers(build(*scores, lengths=lengths), scores))
     assert results[0][0][0].isfinite().any()
     assert_close(*results, rtol=1e-3, atol=1e-4 * batch)
+
+
+def test_splits_that_there_is_no_room_to_remember_are_listed_again(monkeypatch):
+    monkeypatch.setattr(layout, "_SPLITS_REMEMBERED", 50)
+    monkeypatch.setattr(general, "arena_layout", layout.ArenaLayout)
+    test_both_implementations_agree(multitext, seed=2)
