@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from jaxtyping import Int64, UInt8
 
+from tensorparse.runtime.interruption import check_limits
+
 #: The next task, and whether to stop. Loops read it with `claim` and `stopped` of `compiler`.
 TaskQueue = Int64[np.ndarray, "2"]
 
@@ -20,8 +22,8 @@ _MOST_THREADS = 1024
 # Page faults on fresh memory cost as much as a small chart, so a thread keeps this much.
 _KEPT_BYTES = 2**26
 _CACHE_LINE = 64
-# How long the caller sleeps between looks at Ctrl-C, on systems where a wait hides it.
-_SECONDS_ASLEEP = 0.2
+# How long the caller sleeps between looks at a parse's limits, and at Ctrl-C where a wait hides it.
+_SECONDS_ASLEEP = 0.05
 
 _pool = ThreadPoolExecutor(_MOST_THREADS, "tensorparse")
 _own = threading.local()
@@ -35,7 +37,8 @@ def share(work: Callable[[TaskQueue], object], threads: int, *, brief: bool) -> 
     """Call `work` in each of `threads` threads, with one queue, and wait for them all.
 
     A thread inside a loop sees no signal. So the caller's own thread works only if the whole job
-    is `brief`, under half a second or so. Otherwise it waits, and tells the others when to stop.
+    is `brief`, under half a second or so. Otherwise it waits, and tells the others to stop on
+    Ctrl-C or when a limit is reached.
     """
     queue = np.zeros(2, np.int64)
     try:
@@ -47,7 +50,7 @@ def share(work: Callable[[TaskQueue], object], threads: int, *, brief: bool) -> 
                 try:
                     future.exception(_SECONDS_ASLEEP)
                 except TimeoutError:
-                    continue
+                    check_limits()
             future.result()
     finally:
         queue[1] = 1

@@ -12,11 +12,14 @@ import numpy as np
 import torch
 from jaxtyping import Int
 
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.structures.precedence import PrecedenceArray
 from tensorparse.tensors.memory import require_memory
 
 # Tables with more splits than this are not kept beyond the charts that use them.
 _LARGEST_KEPT = 200_000
+# A table is built in slabs of about this many splits, between which a limit can end the work.
+_SLAB = 2**18
 
 
 class Extent(NamedTuple):
@@ -102,15 +105,28 @@ def split_table(array: PrecedenceArray, parent: Extent, children: tuple[Extent, 
 
 def _table(array: PrecedenceArray, parent: Extent, children: tuple[Extent, ...]) -> SplitTable:
     touching, columns = _boundaries(array, children)
-    boundaries = _increasing(parent.size, touching)
-    parents, *child_rows = (
-        dspan_rows(extent).rows_of(boundaries[:, own])
-        for extent, own in zip((parent, *children), columns, strict=True)
-    )
-    first = np.pad(np.bincount(parents, minlength=parent.rows).cumsum(), (1, 0))
-    by_parent = np.stack(child_rows)[:, np.argsort(parents, kind="stable")]
-    none = [[child.rows - 1] for child in children]
-    return SplitTable(first.astype(np.int32), np.hstack([by_parent, none]).astype(np.int32))
+    # A slab has the splits that begin at some nodes, and so all the splits of its parents.
+    slab_count = min(count_splits(array, parent.size, children) // _SLAB, parent.size) + 1
+    slabs, counts = [], np.zeros(parent.rows, np.int64)
+    for begins in np.array_split(np.arange(parent.size + 1), slab_count):
+        check_limits()
+        boundaries = _increasing(parent.size, touching, begins)
+        rows = [
+            dspan_rows(extent).rows_of(boundaries[:, own])
+            for extent, own in zip((parent, *children), columns, strict=True)
+        ]
+        counts += np.bincount(rows[0], minlength=parent.rows)
+        slabs.append(np.array(rows, np.int32)[:, np.argsort(rows[0], kind="stable")])
+
+    first = np.pad(counts.cumsum(), (1, 0))
+    table = np.empty((len(children), first[-1] + 1), np.int32)
+    table[:, -1] = [child.rows - 1 for child in children]
+    for slab in slabs:
+        check_limits()
+        parents, child_rows = slab[0], slab[1:]
+        within_parent = np.arange(len(parents)) - parents.searchsorted(parents)
+        table[:, first[parents] + within_parent] = child_rows
+    return SplitTable(first.astype(np.int32), table)
 
 
 _kept_table = functools.lru_cache(maxsize=256)(_table)
@@ -135,8 +151,10 @@ def _boundaries(
     return touching, columns
 
 
-def _increasing(size: int, touching: list[bool]) -> Int[np.ndarray, "tuples boundaries"]:
-    """All strictly increasing tuples over 0..size, in lexicographic order."""
+def _increasing(
+    size: int, touching: list[bool], begins: Int[np.ndarray, " begins"] | None = None
+) -> Int[np.ndarray, "tuples boundaries"]:
+    """All strictly increasing tuples over 0..size, in order; or those that start at `begins`."""
     tuples = np.zeros((1, 0), dtype=np.int64)
     last = np.array([-1])
     for i, touches in enumerate(touching):
@@ -145,4 +163,7 @@ def _increasing(size: int, touching: list[bool]) -> Int[np.ndarray, "tuples boun
         offsets = np.arange(choices.sum()) - np.repeat(choices.cumsum() - choices, choices)
         last = np.repeat(last, choices) + 1 + offsets
         tuples = np.column_stack([np.repeat(tuples, choices, axis=0), last])
+        if i == 0 and begins is not None:
+            last = np.intersect1d(last, begins)
+            tuples = last[:, None]
     return tuples
