@@ -1,8 +1,8 @@
 """Memory for charts on a CPU, which is used again once nothing refers to it.
 
-Page faults on fresh memory cost as much as a pass over a chart, and the C allocator hands big blocks
-back to the system between one training step and the next. Blocks come from NumPy, which asks for
-huge pages where torch does not.
+Page faults on fresh memory cost as much as a pass over a chart, and the C allocator hands large
+blocks back to the system between one training step and the next. Blocks come from NumPy, which asks
+for huge pages where torch does not.
 """
 
 import collections
@@ -18,6 +18,7 @@ from torch import Tensor
 
 NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
+_CPU = torch.device("cpu")
 _CACHE_LINE = 64
 # The C allocator keeps smaller blocks by itself.
 _LEAST_KEPT = 2**17
@@ -37,10 +38,12 @@ def aligned_bytes(size: int) -> UInt8[np.ndarray, " size"]:
     return lent
 
 
-def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An empty tensor in such memory."""
-    numbers = aligned_bytes(math.prod(shape) * dtype.itemsize).view(NUMPY_TYPES[dtype])
-    return torch.from_numpy(numbers.reshape(shape))
+def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device = _CPU) -> Tensor:
+    """An empty tensor, in such memory if it is large and on the CPU."""
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < _LEAST_KEPT:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(aligned_bytes(size).view(NUMPY_TYPES[dtype]).reshape(shape))
 
 
 def _take(size: int) -> np.ndarray:

@@ -6,6 +6,7 @@ direction over the derivations, and the outside pass its covariance with every p
 Hessian of the log partition times the direction.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,13 +15,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tensorparse.dense.buffers import allocate
 from tensorparse.dense.guard import LARGEST_EXPONENT, RANGES, Range
 
 #: A tensor of factors, or a `Dual`. Kernels are written once, for both.
 Factors = Any
-
-#: The exponent of an empty cell: under any other, and yet finite when three are added.
-EMPTY_EXPONENT = -1e36
 
 _LOG_2 = math.log(2)
 # The first part has so few bits that its product with a whole number is exact.
@@ -91,6 +90,28 @@ def raise_to(factors: Factors, floor: float) -> Factors:
     return factors
 
 
+def add_product(total: Factors, a: Factors, b: Factors) -> None:
+    """`total += a * b`, with no tensor in between."""
+    value_of(total).addcmul_(value_of(a), value_of(b))
+    if isinstance(total, Dual):
+        total.tangent.addcmul_(a.tangent, b.value).addcmul_(a.value, b.tangent)
+
+
+def multiply(factors: Factors, by: Factors) -> Factors:
+    """`factors *= by`."""
+    if isinstance(factors, Dual):
+        factors.tangent.mul_(by.value).addcmul_(factors.value, by.tangent)
+    value_of(factors).mul_(value_of(by))
+    return factors
+
+
+def keep_above(limit: float, keys: Tensor, values: Tensor, out: Tensor | None = None) -> Tensor:
+    """`values` where `keys` lie above the limit, and else 0. It works in place, or into `out`."""
+    # The gradient of a threshold is just this, in one pass and with no mask.
+    select = torch.ops.aten.threshold_backward.grad_input
+    return select(values, keys, limit, grad_input=values if out is None else out)
+
+
 @dataclass(frozen=True)
 class FactorArithmetic:
     """Makes factors of one type and on one device, with tangents or without.
@@ -108,8 +129,12 @@ class FactorArithmetic:
     def range(self) -> Range:
         return RANGES[self.dtype]
 
+    def empty(self, *shape: int) -> Factors:
+        parts = [allocate(shape, self.dtype, self.device) for _ in range(1 + self.dual)]
+        return Dual(*parts) if self.dual else parts[0]
+
     def zeros(self, *shape: int) -> Factors:
-        return self.constant(torch.zeros(shape, dtype=self.dtype, device=self.device))
+        return self.empty(*shape).zero_()
 
     def constant(self, values: Tensor) -> Factors:
         return Dual(values, torch.zeros_like(values)) if self.dual else values
@@ -121,15 +146,45 @@ class FactorArithmetic:
             return Dual(values, (values * exponents).mul_(_LOG_2))
         return self.constant(values)
 
-    def exp(self, logs: Tensor, direction: Tensor | None, allowed: Tensor | None = None) -> Factors:
-        """The factors with these logarithms. One that is raised to the floor has no tangent."""
-        allowed = logs > -math.inf if allowed is None else allowed
-        values = logs.clamp(min=self.range.log_floor).exp_().mul_(allowed).to(self.dtype)
+    def weighted(self, factors: Factors, weights: Factors) -> Factors:
+        """The products with weights that are not zero, times `large` and raised to the floor."""
+        large, values = self.range.large, value_of(factors)
+        products = torch.addcmul(self._large_floor, values, value_of(weights), value=large)
+        products = keep_above(0, values, products)
+        if not self.dual:
+            return products
+        tangents = factors.tangent * (weights.value * large)
+        return Dual(products, tangents.addcmul_(values, weights.tangent, value=large))
+
+    def normalize(self, sums: Factors, out: Factors, shifts: Tensor) -> None:
+        """Turn `large` sums into factors whose largest along the last axis is near 1.
+
+        Besides `large`, they are divided by 2 to the `shifts`, which are written too. A shift is
+        -inf where all sums are zero.
+        """
+        values = value_of(sums)
+        exponents = values.amax(-1, keepdim=True).log2_().ceil_()
+        torch.sub(exponents, self.range.large_exponent, out=shifts)
+        scales = exponents.exp2_()
+        keep_above(0, values, torch.addcdiv(self._floor, values, scales), value_of(out))
+        if self.dual:
+            tangents = sums.tangent / scales
+            if self.tempered:
+                tangents.addcmul_(out.value, shifts, value=-_LOG_2)
+            keep_above(0, values, tangents, out.tangent)
+
+    def exp(self, logs: Tensor, direction: Tensor | None, scores: Tensor | None = None) -> Factors:
+        """The factors with these logarithms. One that is raised to the floor has no tangent.
+
+        If the logarithms come from other `scores`, only those say which factors are zero.
+        """
+        values = logs.clamp(min=self.range.log_floor).exp_()
+        values = keep_above(-math.inf, logs if scores is None else scores, values).to(self.dtype)
         if self.tempered:
             direction = logs if direction is None else direction + logs
         if direction is None:
             return self.constant(values)
-        tangents = (values * direction.to(self.dtype)).where(self.above_floor(values), 0)
+        tangents = keep_above(self._above_floor, values, values * direction.to(self.dtype))
         return Dual(values.expand_as(tangents), tangents)
 
     def scaled(
@@ -141,14 +196,23 @@ class FactorArithmetic:
         exponents = (finite / _LOG_2).ceil_().clamp_(-LARGEST_EXPONENT, LARGEST_EXPONENT)
         rest = finite.sub(exponents, alpha=_LOG_2_PARTS[0]).sub_(exponents, alpha=_LOG_2_PARTS[1])
         logs = (scores - finite).add_(rest.clamp_(-1, 0))
-        factors = self.exp(logs, direction, allowed=scores > -math.inf)
+        factors = self.exp(logs, direction, scores)
         return factors, exponents.masked_fill_(best.isneginf(), -math.inf)
 
     def counted(self, counts: Factors, factors: Factors) -> Factors:
-        """The counts of these factors, but for denormal ones and those of raised factors."""
-        normal = value_of(counts) >= torch.finfo(self.dtype).tiny
-        return counts.where(normal.logical_and_(self.above_floor(factors)), 0)
+        """The counts of these factors, in place, less denormal ones and those of raised factors."""
+        linear(keep_above, self._above_floor, value_of(factors), counts)
+        return linear(keep_above, torch.finfo(self.dtype).tiny, value_of(counts), counts)
 
-    def above_floor(self, factors: Factors) -> Tensor:
-        """Which factors stand for their own score. The others get no count."""
-        return value_of(factors) > 1.001 * self.range.floor
+    @property
+    def _above_floor(self) -> float:
+        """A factor above this stands for its own score."""
+        return 1.001 * self.range.floor
+
+    @functools.cached_property
+    def _floor(self) -> Tensor:
+        return torch.full((), self.range.floor, dtype=self.dtype, device=self.device)
+
+    @functools.cached_property
+    def _large_floor(self) -> Tensor:
+        return self._floor * self.range.large

@@ -21,6 +21,7 @@ from tensorparse.dense.request import Request, ScaledSums
 from tensorparse.dense.span_chart import span_sums
 from tensorparse.semirings import Counting, Expectation, Log, Semiring
 from tensorparse.tensors.autograd import partial_gradients
+from tensorparse.tensors.devices import has_float64
 
 
 class Moments(NamedTuple):
@@ -116,6 +117,8 @@ def _on_span_chart(request: Request) -> list[Tensor]:
         from tensorparse.dense.fused import span_chart as fused
 
         return _results(request, fused.span_sums(request))
+    if not has_float64(request.lengths.device):
+        return _on_general_chart(kernels.grammar_for("span_crf", request.scores), request)
     return _results(request, span_sums(request))
 
 

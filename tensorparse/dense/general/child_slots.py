@@ -6,6 +6,8 @@ import torch
 from jaxtyping import Int64, Shaped
 from torch import Tensor
 
+from tensorparse.dense.duals import Factors, add_product
+
 
 class ChildSlots(NamedTuple):
     """The slots of one child in each split of each parent."""
@@ -27,13 +29,19 @@ class ChildSlots(NamedTuple):
             return values.index_select(0, self.slots.flatten()).unflatten(0, self.slots.shape)
         return values.flatten(0, 1).index_select(0, self._rows_by_input())[None, None]
 
-    def add(self, values: Tensor, amounts: Tensor) -> Tensor:
-        """The reverse of `read`, in place."""
+    def add(self, values: Factors, amounts: Factors, times: Factors | None = None) -> None:
+        """The reverse of `read`, in place, for amounts that may have one more factor."""
+        if self.run and times is not None:
+            add_product(values[None, self.run], amounts, times)
+            return
+        if times is not None:
+            amounts = times * amounts  # The product is laid out as its first factor is.
         if self.run:
-            return values[self.run].add_(amounts[0])
-        if self.slots.dim() == 2:
-            return values.index_add_(0, self.slots.flatten(), amounts.flatten(0, 1))
-        return values.flatten(0, 1).index_add_(0, self._rows_by_input(), amounts[0, 0])
+            values[None, self.run].add_(amounts)
+        elif self.slots.dim() == 2:
+            values.index_add_(0, self.slots.flatten(), amounts.flatten(0, 1))
+        else:
+            values.flatten(0, 1).index_add_(0, self._rows_by_input(), amounts[0, 0])
 
     def offer(self, best: Tensor, scores: Tensor) -> None:
         """The same with the maximum in place of the sum."""

@@ -14,7 +14,7 @@ from einops import rearrange
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.dense.duals import EMPTY_EXPONENT, Factors, concatenate, linear, raise_to, value_of
+from tensorparse.dense.duals import Factors, concatenate, linear, multiply, raise_to, value_of
 from tensorparse.dense.general.blocks import ParentBlock, on_device
 from tensorparse.dense.general.child_slots import ChildSlots
 from tensorparse.dense.general.grammar import Labelling
@@ -32,6 +32,9 @@ from tensorparse.dense.request import Request, ScaledSums
 from tensorparse.tensors.memory import require_memory
 from tensorparse.tensors.precision import widest_float
 
+# Under any exponent but an empty cell's, which is -inf.
+_LEAST_EXPONENT = -1e38
+
 
 class _Operands(NamedTuple):
     """One rule's part in a block. The reverse pass needs all of it again."""
@@ -45,11 +48,13 @@ class _Operands(NamedTuple):
 def scaled_sums(plan: ChartPlan, request: Request, *, with_chart: bool) -> ScaledSums:
     chart = _ScaledChart(plan, request)
     chart.inside()
-    error, counts = chart.largest_doubt() * plan.most_nodes, []
-    tolerance = request.arithmetic.range.tolerance
-    if request.wanted or (request.checked and not bool((error <= tolerance).all())):
+    if request.wanted:
         error = chart.outside()
-        counts = [chart.counts_of(argument) for argument in request.wanted]
+    else:
+        error = chart.largest_doubt() * plan.most_nodes
+        if request.checked and not bool((error <= request.arithmetic.range.tolerance).all()):
+            error = chart.outside()
+    counts = [chart.counts_of(argument) for argument in request.wanted]
     total = chart.values[plan.goal][1, :, 0]
     exponent = chart.exponents[plan.goal][1, :, 0]
     error = error.masked_fill(chart.exponents_rounded(), math.inf)
@@ -66,7 +71,7 @@ class _ScaledChart:
         sizes = list(zip(plan.slots, plan.kinds, strict=True))
         self.values = [self.arithmetic.zeros(n, self.batch, kind.size) for n, kind in sizes]
         like = request.scores[0]
-        self.exponents = [like.new_full((n, self.batch, 1), EMPTY_EXPONENT) for n in plan.slots]
+        self.exponents = [like.new_full((n, self.batch, 1), -math.inf) for n in plan.slots]
         #: The exponent of the power of 2 by which each cell's sums were divided.
         self.shifts = [like.new_zeros(n, self.batch, 1) for n in plan.slots]
         self.kept: dict[ParentBlock, list[_Operands]] = {}
@@ -96,7 +101,6 @@ class _ScaledChart:
         for key, scores in log_weights(self.device_plan, request.scores, request.lengths).items():
             axes = (1, 2) if key[0] == "table" else (2,)
             self.factors[key], exponents = self.arithmetic.scaled(scores, directions.get(key), axes)
-            exponents = exponents.clamp_(min=EMPTY_EXPONENT)
             self.factor_exponents[key] = exponents[:, 0] if key[0] == "table" else exponents
 
     # Scan and Compose.
@@ -114,6 +118,8 @@ class _ScaledChart:
                 self._store(block, sum(parts[1:], parts[0]), exponents)
                 if self.keeps:
                     self.kept[block] = operands
+        for shifts in self.shifts:  # A cell that lay deeper is all doubt, with this shift too.
+            shifts.clamp_(min=-self.range.depth)
 
     def _gather(self, block: ParentBlock) -> tuple[list[_Operands], Float[Tensor, "parents B 1"]]:
         """The operands of each rule, and the exponent that their weights are relative to."""
@@ -129,15 +135,14 @@ class _ScaledChart:
         if len(of_splits) == 1:
             ((rule, slots),) = rules.items()
             return [_Operands(rule, slots, None, self._pairs(rule, slots, None))], of_splits[0]
-        largest = of_splits.amax(0)
+        largest = of_splits.amax(0).clamp_(min=_LEAST_EXPONENT)
         weights = self.arithmetic.power(of_splits.sub_(largest).clamp_(min=-self.range.depth))
-        large_weights = weights * self.range.large
 
         operands, first = [], 0
         for rule, slots in rules.items():
             splits = slice(first, first + slots[0].splits)
             first = splits.stop
-            pairs = self._pairs(rule, slots, large_weights[splits])
+            pairs = self._pairs(rule, slots, weights[splits])
             operands.append(_Operands(rule, slots, weights[splits], pairs))
         return operands, largest
 
@@ -146,13 +151,13 @@ class _ScaledChart:
         kinds = zip(self.plan.rules[rule].children, slots, strict=True)
         return [linear(where.read, self.values[kind]) for kind, where in kinds]
 
-    def _pairs(self, rule: int, slots: list[ChildSlots], large_weights: Factors | None) -> Factors:
+    def _pairs(self, rule: int, slots: list[ChildSlots], weights: Factors | None) -> Factors:
         """The sums over the splits."""
         *others, last = self._children(rule, slots)
-        if large_weights is None:
+        if weights is None:
             weighted = last * self.range.large
         else:
-            weighted = raise_to(last * large_weights, self.range.large_floor)
+            weighted = self.arithmetic.weighted(last, weights)
         labelling = self.plan.rules[rule].labelling
         if not others:
             return weighted[0]
@@ -175,14 +180,9 @@ class _ScaledChart:
         if key in self.factors:
             sums = raise_to(sums, self.range.large_floor) * self.factors[key][rows]
             exponents = exponents + self.factor_exponents[key][rows]
-        alive = value_of(sums).sign()
-        peaks = value_of(sums).add_(alive, alpha=self.range.large_floor).amax(2, keepdim=True)
-        shifts = peaks.log2_().ceil_().sub_(self.range.large_exponent)  # -inf in an empty cell
-        torch.clamp(exponents + shifts, min=EMPTY_EXPONENT, out=self.exponents[block.kind][rows])
-        shifts = torch.clamp(shifts, min=-self.range.depth, out=self.shifts[block.kind][rows])
-        values = sums * (self.arithmetic.power(-shifts) * (1 / self.range.large))
-        value_of(values).add_(alive, alpha=self.range.floor)
-        self.values[block.kind][rows] = values
+        shifts = self.shifts[block.kind][rows]
+        self.arithmetic.normalize(sums, self.values[block.kind][rows], shifts)
+        torch.add(exponents, shifts, out=self.exponents[block.kind][rows])
 
     # The range guard.
 
@@ -199,7 +199,7 @@ class _ScaledChart:
         largest = torch.cat(self.exponents).amax((0, 2))
         goal = self.exponents[self.plan.goal][1, :, 0]
         limit = self.range.exact_exponents
-        return (largest > limit) | ((goal < -limit) & (goal > EMPTY_EXPONENT / 2))
+        return (largest > limit) | ((goal < -limit) & (goal > -math.inf))
 
     # Reverse Compose.
 
@@ -218,9 +218,9 @@ class _ScaledChart:
             for values, shifts in zip(self.values, self.shifts, strict=True)
         ]
         for block in reversed(self.blocks):
-            adjoints = self.adjoints[block.kind][block.rows] * gains[block.kind][block.rows]
+            adjoints = self.adjoints[block.kind][block.rows]
+            multiply(adjoints, gains[block.kind][block.rows])
             value_of(adjoints).clamp_(max=self.range.largest_adjoint)
-            self.adjoints[block.kind][block.rows] = adjoints
             if block.splits and ("items", block.kind) in self.factors:
                 adjoints = adjoints * self.factors["items", block.kind][block.rows]
             if block.splits:
@@ -239,36 +239,38 @@ class _ScaledChart:
         return error
 
     def _reverse(self, operands: _Operands, adjoints: Factors) -> None:
-        rule, key = self.plan.rules[operands.rule], ("table", operands.rule)
+        key = "table", operands.rule
         if key in self.factors:
             if argument_of(self.device_plan, key) in self.request.wanted:
                 self._note_uses(operands, adjoints)
             adjoints = _times_table(adjoints, self.factors[key])
-        for kind, slots, amounts in zip(
-            rule.children, operands.slots, self._to_children(operands, adjoints), strict=True
-        ):
-            linear(slots.add, self.adjoints[kind], amounts)
+        self._to_children(operands, adjoints)
 
-    def _to_children(self, operands: _Operands, adjoints: Factors) -> list[Factors]:
-        """What each child gains in each split, given the adjoints of the pairs."""
-        rule = self.plan.rules[operands.rule]
+    def _to_children(self, operands: _Operands, adjoints: Factors) -> None:
+        """Add what each child gains in each split, given the adjoints of the pairs."""
+        rule, weights = self.plan.rules[operands.rule], operands.weights
 
-        def weighted(factors: Factors) -> Factors:
-            return factors if operands.weights is None else factors * operands.weights
+        def add(child: int, amounts: Factors, times: Factors | None = None) -> None:
+            operands.slots[child].add(self.adjoints[rule.children[child]], amounts, times)
 
         if len(rule.children) == 1:
-            return [weighted(adjoints[None])]
+            add(0, adjoints[None], weights)
+            return
         first, second = self._children(operands.rule, operands.slots)
         if rule.labelling is Labelling.TABLE:
             pairs = adjoints.contiguous().unflatten(2, (-1, second.shape[3]))
-            products = _by_parent(second) @ pairs.transpose(2, 3), _by_parent(first) @ pairs
-            return [_by_split(own, operands.weights) for own in products]
-        shares = weighted(adjoints[None])
+            add(0, _by_split(_by_parent(second) @ pairs.transpose(2, 3)), weights)
+            add(1, _by_split(_by_parent(first) @ pairs), weights)
+            return
+        shares = adjoints[None] if weights is None else weights * adjoints[None]
         if rule.labelling is Labelling.SAME:
-            return [shares * second, shares * first]
-        matrices = first.unflatten(3, (-1, second.shape[3]))
-        to_matrices = (shares[..., None] * second[..., None, :]).flatten(3)
-        return [to_matrices, (shares[..., None, :] @ matrices)[..., 0, :]]
+            add(0, shares, second)
+            add(1, shares, first)
+            return
+        shape = -1, second.shape[3]
+        to_matrices = self.adjoints[rule.children[0]].unflatten(2, shape)
+        operands.slots[0].add(to_matrices, shares[..., None], second[..., None, :])
+        add(1, (shares[..., None, :] @ first.unflatten(3, shape))[..., 0, :])
 
     def _note_uses(self, operands: _Operands, adjoints: Factors) -> None:
         """Put off a table's count until there are enough parents for one large product."""
@@ -281,7 +283,7 @@ class _ScaledChart:
         uses = self._uncounted.pop(rule)
         adjoints = concatenate([own for own, _ in uses])
         pairs = concatenate([own for _, own in uses])
-        counts = adjoints.permute(1, 2, 0) @ (pairs * (1 / self.range.large)).transpose(0, 1)
+        counts = adjoints.permute(1, 2, 0) @ pairs.mul_(1 / self.range.large).transpose(0, 1)
         key = "table", rule
         self.counts[key] = self.counts[key].add_(counts) if key in self.counts else counts
 
@@ -298,7 +300,7 @@ class _ScaledChart:
                 counts = self.adjoints[number] * unshifted
                 counts = counts.sum(2, True) if factors.shape[2] == 1 else counts
             elif key in self.counts:
-                counts = self.counts[key] * factors
+                counts = multiply(self.counts[key], factors)
             else:
                 counts = self.arithmetic.zeros(self.batch, *factors.shape[1:])
             parts.append(self.arithmetic.counted(counts, factors))
@@ -319,10 +321,8 @@ def _by_parent(factors: Factors) -> Factors:
     return linear(rearrange, factors, "split parent b label -> parent b split label")
 
 
-def _by_split(factors: Factors, weights: Factors | None) -> Factors:
-    """The reverse of `_by_parent`, times the weights. The result is laid out as they are."""
-    by_split = linear(rearrange, factors, "parent b split label -> split parent b label")
-    return by_split if weights is None else weights * by_split
+def _by_split(factors: Factors) -> Factors:
+    return linear(rearrange, factors, "parent b split label -> split parent b label")
 
 
 def _times_table(vectors: Factors, tables: Factors) -> Factors:

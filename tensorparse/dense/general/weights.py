@@ -8,6 +8,7 @@ from einops import rearrange
 from jaxtyping import Int64
 from torch import Tensor
 
+from tensorparse.dense.buffers import allocate
 from tensorparse.dense.general.blocks import DevicePlan
 from tensorparse.dense.general.grammar import Labelling
 
@@ -68,7 +69,10 @@ def spread_weights(
     """
     plan = device_plan.plan
     batch = len(parts[0]) if keys[0][0] == "table" else parts[0].shape[1]
-    result = parts[0].new_full((batch, *like.shape), zero)
+    result = allocate((batch, *like.shape), parts[0].dtype, parts[0].device)
+    in_tables = [part for (what, _), part in zip(keys, parts, strict=True) if what == "table"]
+    if sum(part.numel() for part in in_tables) < result.numel():
+        result.fill_(zero)
     for (what, number), part in zip(keys, parts, strict=True):
         if what == "items":
             by_place = _by_place(result, plan.kinds[number].scored_labels)

@@ -68,7 +68,7 @@ class _MatrixChart:
         links = linear(pad, self.factors.links, (1, 0)).transpose(0, 1)
         self.leaf_ends = raise_to(links[:, :, None] * runs, self.range.large_floor)
         self.straight, self.inverted = (self.factors.orientations[:, i, None, None] for i in (0, 1))
-        self.tables = self._new_tables(torch.empty)
+        self.tables = self._new_tables(self.arithmetic.empty)
 
     def inside(self) -> Factors:
         """Right children and products are `large` until the end, and `any` is not."""
@@ -94,7 +94,7 @@ class _MatrixChart:
     def outside(self, seed: Factors) -> tuple[Factors, list[Factors]]:
         """Reverse Compose. Returns the sum of all adjoints, and the counts of `LeafScores`."""
         tables = self.tables
-        adjoints = self._new_tables(torch.zeros)
+        adjoints = self._new_tables(self.arithmetic.zeros)
         small = 1 / self.range.large
         self._tops(adjoints).copy_(self.factors.tails * seed[:, None, None])
         tails = self._tops(tables) * seed[:, None, None]
@@ -139,11 +139,9 @@ class _MatrixChart:
         tails = tails * self.factors.tails
         return total, [links, source_runs, target_runs, tails, nodes][: len(self.request.wanted)]
 
-    def _new_tables(self, make: Callable[..., Tensor]) -> _Tables:
+    def _new_tables(self, make: Callable[..., Factors]) -> _Tables:
         shape = self.n, self.batch, self.n, self.m + 1, self.m + 1
-        like = {"dtype": self.arithmetic.dtype, "device": self.arithmetic.device}
-        parts = [[make(shape, **like) for _ in range(1 + self.arithmetic.dual)] for _ in range(4)]
-        return _Tables(*(Dual(*own) if self.arithmetic.dual else own[0] for own in parts))
+        return _Tables(*(make(*shape) for _ in _Tables._fields))
 
     def _cells(self, width: int) -> tuple[tuple, tuple]:
         """Where the spans of one width lie in the tables by start, and in those by end."""
