@@ -15,7 +15,7 @@ from tensorparse.formats.tensor_files import file_checksum
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import gather, is_first_process, wait_for_all
 
-_STEPS = "aligner|links|link-columns|brackets|fragments|fragment-columns|tuning|scratch"
+_STEPS = "aligner|network|links|link-columns|brackets|fragments|fragment-columns|tuning|scratch"
 _STEP_FILE = re.compile(rf"\.?({_STEPS})-[0-9a-f]{{16}}\..*")
 
 
