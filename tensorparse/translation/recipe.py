@@ -60,10 +60,13 @@ class Recipe:
         treebank: Sequence[Multitree] | None,
         iterations: int,
         order: int,
+        fan_out: int = 1,
     ) -> tuple[TranslationModel, str]:
         """A model with its initial weights, and a name for what it was made of."""
         limits, text_name = Limits(), fingerprint(text)
         name = fingerprint([text_name, limits, iterations, *(treebank or ())])
+        if fan_out > 1:
+            name = fingerprint([name, "fan-out", fan_out])
         began: float | None = time.monotonic()
         aligner = self._word_models(text, text_name)
         self._done(f"T1: word-to-word models from {len(text):,} lines", began)
@@ -77,7 +80,7 @@ class Recipe:
             )
             began, corpus = time.monotonic(), LinkedText(text, links, self.device)
             with self.files.scratch(name) as scratch:
-                counter = FragmentCounter(corpus, limits, scratch, brackets, self.progress)
+                counter = FragmentCounter(corpus, limits, scratch, brackets, self.progress, fan_out)
                 count = partial(counter.count, iterations)
                 path = self.files.save_columns("fragment-columns", name, count, corpus.vocabulary)
             fragments = Fragments.open(corpus.vocabulary, path)
