@@ -9,13 +9,12 @@ from measure import arguments
 FOLDER = Path(__file__).parent
 SHARED = {"all", "measure", "dense_workloads"}  # modules that measure nothing themselves
 
-if __name__ == "__main__":
+
+def main() -> None:
     names = sorted({path.stem for path in FOLDER.glob("*.py")} - SHARED)
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, needs_data=True)
     parser.add_argument("--skip", action="append", default=[], choices=names)
     options = parser.parse_args()
-    if options.data is None:
-        parser.error("give --data, the folder of public corpora")
     settings = ["--device", str(options.device), "--data", str(options.data)]
     if options.beside:
         settings += ["--beside", str(options.beside)]
@@ -26,4 +25,9 @@ if __name__ == "__main__":
         print(f"\n== {name}", flush=True)
         if subprocess.run([sys.executable, FOLDER / f"{name}.py", *settings]).returncode:
             failed.append(name)
-    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -41,9 +41,9 @@ def write_hiero(path: Path, rules: int, named: bool) -> None:
             symbols.insert(draws.randint(0, len(symbols)), nonterminal)
         return " ".join(symbols)
 
-    with gzip.open(path, "wt", compresslevel=1) as file:
+    with gzip.open(path, "wt", compresslevel=1, encoding="utf-8") as file:
         for _ in range(rules):
-            links = [f"[X,{index}]" for index in range(1, draws.randint(1, 3))]
+            links = [f"[X,{index}]" for index in range(1, draws.randint(1, 3))]  # 0 to 2 of them
             features = " ".join(f"{prefix}{5 * draws.random():.10f}" for prefix in prefixes)
             file.write(f"[X] ||| {side('ф', links)} ||| {side('e', links)} ||| {features}\n")
 
@@ -62,7 +62,8 @@ def parse_beside_unmatched_rules(real: Path, synthetic: Path | None, device: tor
         both = Path(scratch) / "both.gz"
         both.write_bytes(b"".join(part.read_bytes() for part in parts))
         grammar = tp.Grammar.load(both, weights=real / "weights", glue=True, max_span=10).to(device)
-    parse, text = tp.parse, [((real / "source.txt").read_text().strip(), None)]
+    parse = tp.parse  # The modules are imported here, before the clock starts.
+    text = [((real / "source.txt").read_text("utf-8").strip(), None)]
     first = once(lambda: parse(grammar, text), device)
     later = seconds(lambda: parse(grammar, text).log_partition(), device, repeats=9)
     return f"{later * 1e3:.0f} ms, after a first parse of {first}"
@@ -90,7 +91,7 @@ def main() -> None:
         for rules, kind in sizes:
             path = folder / f"{kind}-{rules}.gz"
             if not path.exists():
-                write_hiero(path, rules, kind == "named")
+                write_hiero(path, rules, named=kind == "named")
             title = f"synthetic Hiero, {rules:,} rules, {kind} features"
             time_loading(title, path, weights=weights, glue=True)
         if given.data is None:

@@ -32,11 +32,13 @@ Result = TypeVar("Result")
 CPU = torch.device("cpu")
 
 
-def arguments(description: str | None) -> argparse.ArgumentParser:
+def arguments(description: str | None, *, needs_data: bool = False) -> argparse.ArgumentParser:
     """A parser with the options that every benchmark takes."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", type=torch.device, default=CPU)
-    parser.add_argument("--data", type=Path, help="the folder of public corpora")
+    parser.add_argument(
+        "--data", type=Path, required=needs_data, help="the folder of public corpora"
+    )
     parser.add_argument(
         "--beside",
         type=_exported_release,
@@ -47,7 +49,8 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
 
 
 def report(work: str, figure: str, target: str = "") -> None:
-    print(f"{work:<64} {figure}" + (f"   (target: {target})" if target else ""), flush=True)
+    remark = f"   (target: {target})" if target else ""
+    print(f"{work:<64} {figure}{remark}", flush=True)
 
 
 @dataclass(frozen=True)
@@ -102,15 +105,17 @@ def once(work: Callable[[], Result], device: torch.device = CPU) -> Measurement[
     """
     _wait_for(device)
     held_before = _reset_peak(device)
-    start, cpu_start = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
+    cpu_start = time.process_time()
     result = work()
     _wait_for(device)
-    taken, cpu_taken = time.perf_counter() - start, time.process_time() - cpu_start
+    taken = time.perf_counter() - start
+    cpu_taken = time.process_time() - cpu_start
     if device.type == "cuda":
         peak = torch.cuda.max_memory_allocated(device)
     else:
         peak = _resident_peak(os.getpid())
-    return Measurement(result, taken, cpu_taken, peak, peak - held_before)
+    return Measurement(result, taken, cpu_taken, peak_bytes=peak, extra_bytes=peak - held_before)
 
 
 def command(*words: object, release: Path | None = None) -> Measurement[str]:
@@ -118,7 +123,9 @@ def command(*words: object, release: Path | None = None) -> Measurement[str]:
     line = [sys.executable, "-P", "-m", "tensorparse", *map(str, words)]
     environment = os.environ | ({"PYTHONPATH": str(release)} if release else {})
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
-    before, start, peak = os.times(), time.perf_counter(), 0
+    peak = 0
+    before = os.times()
+    start = time.perf_counter()
     with subprocess.Popen(line, env=environment, **pipes) as process:
         while True:
             try:
@@ -127,12 +134,13 @@ def command(*words: object, release: Path | None = None) -> Measurement[str]:
             except subprocess.TimeoutExpired:
                 # The peak can be read only while the process lives.
                 peak = max(peak, _resident_peak(process.pid))
-    taken, after = time.perf_counter() - start, os.times()
+    taken = time.perf_counter() - start
+    after = os.times()
     if process.returncode:
         raise RuntimeError(f"{' '.join(line)} failed:\n{errors}")
     user = after.children_user - before.children_user
     system = after.children_system - before.children_system
-    return Measurement(output, taken, user + system, peak, peak)
+    return Measurement(output, taken, user + system, peak_bytes=peak, extra_bytes=peak)
 
 
 def in_fresh_process(

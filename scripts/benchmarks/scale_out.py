@@ -6,14 +6,22 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from measure import arguments, once, report
+from torch import Tensor
 
 import tensorparse as tp
 from tensorparse.estimation.em import estimate
 from tensorparse.formats.treebank import read_treebank
 from tensorparse.runtime.processes import is_first_process, process_group, wait_for_all
 from tensorparse.treebanks.relative_frequency import relative_frequency
+
+
+class Launch(NamedTuple):
+    estimation_seconds: float
+    whole_seconds: float  # with the start-up of the processes
+    probabilities: Tensor
 
 
 def work(folder, device):
@@ -44,7 +52,11 @@ def torchrun(processes, *words):
 def launch(processes, folder, device):
     whole = once(lambda: torchrun(processes, __file__, f"--device={device}", f"--work={folder}"))
     probabilities = tp.Grammar.load(folder / "estimated").log_weights.detach().exp()
-    return float(whole.result), whole.seconds, probabilities
+    return Launch(float(whole.result), whole.seconds, probabilities)
+
+
+def report_speedup(title, one, two, target=""):
+    report(title, f"{one:.1f} s against {two:.1f} s: {one / two:.2f} times", target)
 
 
 def main():
@@ -53,21 +65,25 @@ def main():
     parser.add_argument("--work", type=Path, help="used by the processes that this script starts")
     options = parser.parse_args()
     if options.work:
-        return work(options.work, options.device)
+        work(options.work, options.device)
+        return
     if options.data is None:
         parser.error("--data is required")
     trees = read_treebank(options.data / "treebanks" / "gum.ptb.gz")
     lines = [f"{tree.text()}\n" for tree in trees if len(tree.words()) <= options.max_length]
     with tempfile.TemporaryDirectory() as name:
-        relative_frequency(trees).save((folder := Path(name)) / "grammar")
+        folder = Path(name)
+        relative_frequency(trees).save(folder / "grammar")
         (folder / "text").write_text("".join(lines), "utf-8")
-        one, two = (launch(processes, folder, options.device) for processes in (1, 2))
-    for what, slow, fast in zip(["estimation", "with start-up"], one, two, strict=False):
-        figure = f"{slow:.1f} s against {fast:.1f} s: {slow / fast:.2f} times"
-        target = "1.7 times" if what == "estimation" else ""
-        report(f"An iteration on {len(lines)} sentences, {what}", figure, target)
-    report("largest difference in a probability", f"{(one[2] - two[2]).abs().max():.1e}")
-    return None
+        one = launch(1, folder, options.device)
+        two = launch(2, folder, options.device)
+    title = f"An iteration on {len(lines)} sentences"
+    report_speedup(
+        f"{title}, estimation", one.estimation_seconds, two.estimation_seconds, "1.7 times"
+    )
+    report_speedup(f"{title}, with start-up", one.whole_seconds, two.whole_seconds)
+    difference = (one.probabilities - two.probabilities).abs().max()
+    report("largest difference in a probability", f"{difference:.1e}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ descriptions of its pictures. Training sees no rating.
 import csv
 from collections import defaultdict
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import sacrebleu
@@ -16,43 +17,64 @@ import tensorparse as tp
 from tensorparse.formats.text import read_lines
 
 RESAMPLES = 5000
+HELD_OUT_PICTURES = 500
+
+
+class Rated(NamedTuple):
+    """A translation, with what the raters and what a metric gave it."""
+
+    text: str
+    rating: float
+    score: float
+
+
+class Agreement(NamedTuple):
+    """For each segment, counts of the pairs of its translations that the raters tell apart."""
+
+    agreeing: np.ndarray  # those that the metric orders as they do; its ties count half
+    pairs: np.ndarray
 
 
 def agreements(rows, scores):
-    """For each segment: the pairs of translations ordered as the raters did, and all its pairs."""
     segments = defaultdict(list)
-    for row, value in zip(rows, scores, strict=True):
-        segments[row["talk"], row["segment"]].append((row["hypothesis"], float(row["mqm"]), value))
-    counts = []
-    for rated in segments.values():
+    for row, score in zip(rows, scores, strict=True):
+        rated = Rated(row["hypothesis"], float(row["mqm"]), score)
+        segments[row["talk"], row["segment"]].append(rated)
+    agreeing, pairs = [], []
+    for segment in segments.values():
+        # 1 where the metric agrees, -1 where it disagrees, and 0 where it has a tie.
         signs = [
-            np.sign(a[1] - b[1]) * np.sign(a[2] - b[2])
-            for a, b in combinations(rated, 2)
-            if a[0] != b[0] and a[1] != b[1]
+            np.sign(first.rating - second.rating) * np.sign(first.score - second.score)
+            for first, second in combinations(segment, 2)
+            if first.text != second.text and first.rating != second.rating
         ]
-        counts.append(((sum(signs) + len(signs)) / 2, len(signs)))
-    return np.array(counts)
+        agreeing.append((sum(signs) + len(signs)) / 2)
+        pairs.append(len(signs))
+    return Agreement(np.array(agreeing), np.array(pairs))
 
 
-def report_agreement(name, counts, baseline):
+def report_agreement(name, agreement, baseline):
     """With 95% intervals from resampling segments, the same ones for every metric."""
-    draws = np.random.default_rng(0).integers(len(counts), size=(RESAMPLES, len(counts)))
+    segments = len(agreement.pairs)
+    draws = np.random.default_rng(0).integers(segments, size=(RESAMPLES, segments))
 
-    def summary(right, sign):
-        low, high = np.quantile(right[draws].sum(1) / counts[draws, 1].sum(1), [0.025, 0.975])
-        return f"{right.sum() / counts[:, 1].sum():{sign}.3f} [{low:{sign}.3f}, {high:{sign}.3f}]"
+    def summary(counts, style):
+        share = counts.sum() / agreement.pairs.sum()
+        resampled = counts[draws].sum(1) / agreement.pairs[draws].sum(1)
+        low, high = np.quantile(resampled, [0.025, 0.975])
+        return f"{share:{style}} [{low:{style}}, {high:{style}}]"
 
-    difference = summary(counts[:, 0] - baseline[:, 0], "+")
-    report(name, f"{summary(counts[:, 0], '')}, against chrF {difference}")
+    difference = summary(agreement.agreeing - baseline.agreeing, "+.3f")
+    report(name, f"{summary(agreement.agreeing, '.3f')}, against chrF {difference}")
 
 
 def translations(rows):
     """For each segment, its different translations, the two references included."""
-    segments = defaultdict(dict)
+    segments = defaultdict(list)
     for row in rows:
-        for column in "reference", "hypothesis", "other_reference":
-            segments[row["talk"], row["segment"]][row[column]] = None
-    return [list(texts) for texts in segments.values()]
+        texts = [row["reference"], row["hypothesis"], row["other_reference"]]
+        segments[row["talk"], row["segment"]] += texts
+    return [list(dict.fromkeys(texts)) for texts in segments.values()]
 
 
 def scored(rows, model, measure, device):
@@ -65,13 +87,36 @@ def scored(rows, model, measure, device):
     )
 
 
+def scored_under_other_talks(rows, device):
+    """The score of each row, under a grammar from all talks but its own."""
+    scores = [None] * len(rows)
+    for talk in sorted({row["talk"] for row in rows}):
+        places = [place for place, row in enumerate(rows) if row["talk"] == talk]
+        talk_rows = [rows[place] for place in places]
+        others = translations(row for row in rows if row["talk"] != talk)
+        grammar = tp.ParaphraseGrammar.train(others, device=device)
+        run = scored(talk_rows, grammar, "inside", device)
+        for place, score in zip(places, run.result, strict=True):
+            scores[place] = score
+        held_out = dict.fromkeys((row["reference"], row["other_reference"]) for row in talk_rows)
+        report(f"  {talk}, one reference given the other", str(grammar.likelihood(held_out)))
+    return scores
+
+
+def grammar_from_captions(options):
+    files = sorted((options.data / "multi30k").glob("captions.*"))
+    pictures = list(zip(*map(read_lines, files), strict=True))
+    training, held_out = pictures[:-HELD_OUT_PICTURES], pictures[-HELD_OUT_PICTURES:]
+    grammar = tp.ParaphraseGrammar.train(training[: options.captions], device=options.device)
+    report(f"  the last {HELD_OUT_PICTURES} pictures", str(grammar.likelihood(held_out)))
+    return grammar
+
+
 def main():
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, needs_data=True)
     parser.add_argument("--captions", type=int, default=10_000, help="pictures to train on")
     parser.add_argument("--only", choices=["default", "edit-distance", "talks", "captions"])
     options = parser.parse_args()
-    if options.data is None:
-        parser.error("give --data")
     lines = read_lines(options.data / "ted-mqm" / "zh-en.tsv")
     rows = list(csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE))
     chrf = sacrebleu.CHRF()
@@ -90,24 +135,10 @@ def main():
             runs = compare(name, scored, rows, None, measure, options.device, beside=options.beside)
             report_run(name, runs[0])
     if options.only in (None, "talks"):
-        scores = {}
-        for talk in sorted({row["talk"] for row in rows}):
-            own = [row for row in rows if row["talk"] == talk]
-            others = translations(row for row in rows if row["talk"] != talk)
-            grammar = tp.ParaphraseGrammar.train(others, device=options.device)
-            run = scored(own, grammar, "inside", options.device)
-            scores |= zip(map(id, own), run.result, strict=True)
-            held_out = dict.fromkeys((row["reference"], row["other_reference"]) for row in own)
-            report(f"  {talk}, one reference given the other", str(grammar.likelihood(held_out)))
-        counts = agreements(rows, [scores[id(row)] for row in rows])
-        report_agreement("trained on the other talks", counts, baseline)
+        scores = scored_under_other_talks(rows, options.device)
+        report_agreement("trained on the other talks", agreements(rows, scores), baseline)
     if options.only in (None, "captions"):
-        files = sorted((options.data / "multi30k").glob("captions.*"))
-        pictures = list(zip(*map(read_lines, files), strict=True))
-        grammar = tp.ParaphraseGrammar.train(
-            pictures[:-500][: options.captions], device=options.device
-        )
-        report("  the last 500 pictures", str(grammar.likelihood(pictures[-500:])))
+        grammar = grammar_from_captions(options)
         report_run("trained on captions", scored(rows, grammar, "inside", options.device))
 
 

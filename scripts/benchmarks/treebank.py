@@ -29,6 +29,7 @@ def words_of(trees, longest=math.inf):
 
 
 def batches(sentences):
+    """One batch of all, unless this is a release with no choice of chart."""
     if "chart" in inspect.signature(tp.parse).parameters:
         return [sentences]
     found, cost = [[]], 0
@@ -43,7 +44,8 @@ def batches(sentences):
 
 def warmed_up(work, sentences, options):
     """One run of `work`, after one on a few sentences that indexes the grammar and loads code."""
-    work(sentences[len(sentences) // 2 :][:4])
+    middle = len(sentences) // 2
+    work(sentences[middle : middle + 4])
     gc.collect()  # what setting up has left
     return once(lambda: work(sentences), options.device)
 
@@ -100,8 +102,13 @@ def time_long(options, query):
     training, test = gum(options)
     grammar = tp.treebank_pcfg(training).to(options.device)
     words = [word for tree in test for word in tree.words()][:100]
-    getattr(tp.parse(grammar, [words[:20]]), query)()
-    return replace(once(lambda: getattr(tp.parse(grammar, [words]), query)()), result=None)
+
+    def work(sentence):
+        method = getattr(tp.parse(grammar, [sentence]), query)
+        method()
+
+    work(words[:20])
+    return once(lambda: work(words), options.device)
 
 
 def lexicalized_model(options):
@@ -143,7 +150,8 @@ def best(options):
     compare_results("best trees", time_best, options, "scores", "30 times")
     grammar, sentences = plain_grammar(options)
     trees = best_trees(partial(tp.parse, grammar), sentences)
-    report_accuracy("  accuracy", trees, gum(options)[1])
+    _, gold = gum(options)
+    report_accuracy("  accuracy", trees, gold)
 
 
 def gradient(options):
@@ -162,7 +170,8 @@ def long(options):
 
 
 def lexicalized(options):
-    title, gold = "lexicalized grammar, best trees", gum(options)[1]
+    title = "lexicalized grammar, best trees"
+    _, gold = gum(options)
     runs = compare(title, time_lexicalized, options, beside=options.beside, target="10 times")
     for name, run in zip(["accuracy", "the release's"], runs, strict=False):
         report_accuracy(f"  {name}", run.result, gold)
@@ -170,19 +179,26 @@ def lexicalized(options):
 
 def astar(options):
     model, test = lexicalized_model(options)
-    runs = []
-    for search in tp.search.CKY(), tp.search.AStar():
+
+    def run_under(search):
         parser = tp.Parser(model.bilexical(), semiring=VITERBI, search=search)
 
-        def work(sentences, parser=parser):
+        def work(sentences):
             parses = parser(sentences)
             return [tree.score for tree in parses.argmax()], parses.inferences
 
-        runs.append(warmed_up(work, words_of(test, 20), options))
+        run = warmed_up(work, words_of(test, 20), options)
+        _, inferences = run.result
         title = f"lexicalized grammar, up to 20 words, {type(search).__name__}"
-        report(title, f"{runs[-1]}, {runs[-1].result[1]:,} inferences")
-    (exact, all_inferences), (scores, inferences) = (run.result for run in runs)
-    figure = f"{inferences / all_inferences:.1%}, {runs[0].seconds / runs[1].seconds:.1f} times"
+        report(title, f"{run}, {inferences:,} inferences")
+        return run
+
+    exhaustive = run_under(tp.search.CKY())
+    best_first = run_under(tp.search.AStar())
+    exact, all_inferences = exhaustive.result
+    scores, inferences = best_first.result
+    speedup = exhaustive.seconds / best_first.seconds
+    figure = f"{inferences / all_inferences:.1%}, {speedup:.1f} times"
     report("  A*'s share of the inferences, and its speed", figure, "10%, faster")
     report("  scores equal", share_equal(scores, exact))
 
@@ -196,20 +212,19 @@ def gaps(options):
     figure = f"{pruned}, {share_equal(pruned.result, exact.result)} best trees"
     report("  coarse to fine", figure, "98%")
     longer = [words for words in words_of(test, 50) if len(words) > 40][:: options.every]
-    exact, pruned = (best_scores(own, longer, options) for own in (parser, pruning))
+    exact = best_scores(parser, longer, options)
+    pruned = best_scores(pruning, longer, options)
     report("gaps, 41 to 50 words", str(exact))
     report("  coarse to fine", f"{pruned}, {share_equal(pruned.result, exact.result)} best trees")
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (best, gradient, em, long, lexicalized, astar, gaps)}
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, needs_data=True)
     parser.add_argument("--only", choices=parts, action="append")
     parser.add_argument(
         "--every", type=int, default=8, help="parse every so many of EWT's test set"
     )
     options = parser.parse_args()
-    if options.data is None:
-        parser.error("--data is required")
     for name in options.only or parts:
         parts[name](options)

@@ -12,12 +12,19 @@ import random
 from collections import Counter
 
 import torch
+from einops import rearrange
+from jaxtyping import Float, Int
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 import tensorparse as tp
 from tensorparse.formats.text import read_lines, tokenize
 
 UNKNOWN = 0
+EMBEDDING_SIZE = 128
+
+#: The padded words of B sentences of up to N words, and their lengths.
+Batch = tuple[Int[Tensor, "B N"], Int[Tensor, " B"]]
 
 
 class Residual(nn.Module):
@@ -27,8 +34,12 @@ class Residual(nn.Module):
         super().__init__()
         self.layer = nn.Linear(size, size)
 
-    def forward(self, vectors: Tensor) -> Tensor:
+    def forward(self, vectors: Float[Tensor, "symbols size"]) -> Float[Tensor, "symbols size"]:
         return vectors + self.layer(vectors).relu()
+
+
+def small_network(outputs: int) -> nn.Module:
+    return nn.Sequential(Residual(EMBEDDING_SIZE), nn.Linear(EMBEDDING_SIZE, outputs))
 
 
 class NeuralPCFG(nn.Module):
@@ -36,19 +47,20 @@ class NeuralPCFG(nn.Module):
 
     def __init__(self, words: int, nonterminals: int, preterminals: int, rank: int) -> None:
         super().__init__()
-        size, self.nonterminals = 128, nonterminals
-        self.symbols = nn.Parameter(torch.randn(nonterminals + preterminals, size))
+        self.nonterminals = nonterminals
+        self.symbols = nn.Parameter(torch.randn(nonterminals + preterminals, EMBEDDING_SIZE))
         self.roots = nn.Parameter(torch.zeros(nonterminals))
-        self.emit, self.head, self.left, self.right = (
-            nn.Sequential(Residual(size), nn.Linear(size, outputs))
-            for outputs in (words, rank, rank, rank)
-        )
+        self.emit = small_network(words)
+        self.head = small_network(rank)
+        self.left = small_network(rank)
+        self.right = small_network(rank)
 
-    def forward(self, words: Tensor, lengths: Tensor) -> tp.LowRankPCFG:
+    def forward(self, words: Int[Tensor, "B N"], lengths: Int[Tensor, " B"]) -> tp.LowRankPCFG:
         phrases, tags = self.symbols.tensor_split([self.nonterminals])
+        emissions = rearrange(self.emit(tags).log_softmax(1), "tag word -> word tag")
         # A parent picks a rank and the rank picks each child, so the grammar is normalised.
         return tp.LowRankPCFG(
-            terms=self.emit(tags).log_softmax(1).T[words],
+            terms=emissions[words],
             heads=self.head(phrases).log_softmax(1),
             lefts=self.left(self.symbols).log_softmax(0),
             rights=self.right(self.symbols).log_softmax(0),
@@ -57,25 +69,27 @@ class NeuralPCFG(nn.Module):
         )
 
 
-def batches(
+def batches_of(
     sentences: list[list[str]], numbers: dict[str, int], size: int, device: torch.device
-) -> list[tuple[Tensor, Tensor]]:
-    """Padded words and their lengths. Sentences of like length go together, to waste little."""
+) -> list[Batch]:
+    """Sentences of like length go together, to waste little on padding."""
     rows = [torch.tensor([numbers.get(word, UNKNOWN) for word in words]) for words in sentences]
     rows.sort(key=len)
-    return [
-        (
-            nn.utils.rnn.pad_sequence(group, batch_first=True).to(device),
-            torch.tensor([len(row) for row in group], device=device),
-        )
-        for group in (rows[start : start + size] for start in range(0, len(rows), size))
-    ]
+    batches = []
+    for start in range(0, len(rows), size):
+        group = rows[start : start + size]
+        lengths = torch.tensor([len(row) for row in group], device=device)
+        batches.append((pad_sequence(group, batch_first=True).to(device), lengths))
+    return batches
 
 
 @torch.no_grad()
-def perplexity(model: NeuralPCFG, data: list[tuple[Tensor, Tensor]]) -> float:
-    total = sum(model(words, lengths).log_partition().sum().item() for words, lengths in data)
-    return math.exp(-total / sum(lengths.sum().item() for _, lengths in data))
+def perplexity(model: NeuralPCFG, batches: list[Batch]) -> float:
+    log_likelihood, word_count = 0.0, 0
+    for words, lengths in batches:
+        log_likelihood += model(words, lengths).log_partition().sum().item()
+        word_count += lengths.sum().item()
+    return math.exp(-log_likelihood / word_count)
 
 
 def brackets(tree: tp.Multitree, words: list[str]) -> str:
@@ -105,37 +119,41 @@ def main(arguments: list[str] | None = None) -> NeuralPCFG:
     except (OSError, tp.TensorParseError) as error:
         parser.error(str(error))
     # A tree has at least two words.
-    sentences = [words for words in lines if 2 <= len(words) <= options.longest][
-        : options.sentences
-    ]
+    sentences = [words for words in lines if 2 <= len(words) <= options.longest]
+    sentences = sentences[: options.sentences]
     if len(sentences) < 2:
         parser.error(f"{options.text} needs two sentences of 2 to {options.longest} words")
 
     torch.manual_seed(options.seed)
-    shuffle = random.Random(options.seed).shuffle
-    shuffle(sentences)
-    held = max(1, len(sentences) // 10)
-    counts = Counter(word for words in sentences[held:] for word in words)
+    order = random.Random(options.seed)
+    order.shuffle(sentences)
+    tenth = max(1, len(sentences) // 10)
+    held_out, training = sentences[:tenth], sentences[tenth:]
+    counts = Counter(word for words in training for word in words)
     # Words seen once stay unknown, so that the model learns what to do with a new one.
     known = [word for word, count in counts.most_common(options.vocabulary) if count > 1]
     numbers = {word: number for number, word in enumerate(known, UNKNOWN + 1)}
-    training = batches(sentences[held:], numbers, options.batch, options.device)
-    held_out = batches(sentences[:held], numbers, options.batch, options.device)
+    training_batches = batches_of(training, numbers, options.batch, options.device)
+    held_out_batches = batches_of(held_out, numbers, options.batch, options.device)
 
     model = NeuralPCFG(len(known) + 1, options.nonterminals, options.preterminals, options.rank)
-    optimizer = torch.optim.Adam(model.to(options.device).parameters(), options.rate, (0.75, 0.999))
+    model.to(options.device)
+    optimizer = torch.optim.Adam(model.parameters(), lr=options.rate, betas=(0.75, 0.999))
     for epoch in range(1, options.epochs + 1):
-        shuffle(training)
-        for words, lengths in training:
+        order.shuffle(training_batches)
+        for words, lengths in training_batches:
             optimizer.zero_grad()
-            (-model(words, lengths).log_partition().mean()).backward()
+            loss = -model(words, lengths).log_partition().mean()
+            loss.backward()
             nn.utils.clip_grad_norm_(model.parameters(), 3.0)
             optimizer.step()
-        print(f"epoch {epoch}: held-out perplexity {perplexity(model, held_out):.2f}", flush=True)
+        figure = perplexity(model, held_out_batches)
+        print(f"epoch {epoch}: held-out perplexity {figure:.2f}", flush=True)
 
-    for words in sentences[: min(held, 3)]:
-        (batch,) = batches([words], numbers, 1, options.device)
-        print(brackets(model(*batch).mbr()[0], words))
+    for sentence in held_out[:3]:
+        (batch,) = batches_of([sentence], numbers, 1, options.device)
+        (tree,) = model(*batch).mbr()
+        print(brackets(tree, sentence))
     return model
 
 
