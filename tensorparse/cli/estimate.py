@@ -14,6 +14,8 @@ from tensorparse.errors import InputError, TensorParseWarning
 
 if TYPE_CHECKING:
     from tensorparse.estimation.iterations import Iteration
+    from tensorparse.estimation.likelihood import Likelihood
+    from tensorparse.parser.chart_choice import ChartKind
 
 # One is abstract, one takes only sparse gradients, and one only matrices.
 _UNFIT_OPTIMIZERS = ("optimizer", "sparseadam", "muon")
@@ -26,48 +28,65 @@ class EstimationMethod(StrEnum):
     gradient = "gradient"
 
 
-def _option(text: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, **limits)
-
-
 def command(
     grammar_file: Annotated[str, typer.Argument(metavar="GRAMMAR", help="A grammar file.")],
     inputs: options.InputFiles,
-    output: Annotated[str, _option("Where to write the new grammar.", "FILE", "--output")],
-    method: Annotated[EstimationMethod, _option("How to learn.")] = EstimationMethod.em,
-    iterations: Annotated[int, _option("Passes over the input.", "N", min=0)] = 10,
+    output: Annotated[
+        str, typer.Option("--output", metavar="FILE", help="Where to write the new grammar.")
+    ],
+    method: Annotated[EstimationMethod, typer.Option(help="How to learn.")] = EstimationMethod.em,
+    iterations: Annotated[
+        int, typer.Option(metavar="N", min=0, help="Passes over the input.")
+    ] = 10,
     kbest: Annotated[
-        int | None, _option("kbest: derivations to count; 10 by default.", "K", min=1)
+        int | None,
+        typer.Option(metavar="K", min=1, help="kbest: derivations to count; 10 by default."),
     ] = None,
     smoothing: Annotated[
-        float | None, _option("em, viterbi, kbest: add this to every count.", "X", min=0)
+        float | None,
+        typer.Option(metavar="X", min=0, help="em, viterbi, kbest: add this to every count."),
     ] = None,
     given: Annotated[
         list[int] | None,
-        _option("gradient: condition on this component, counting from 1.", "N", min=1),
+        typer.Option(
+            metavar="N", min=1, help="gradient: condition on this component, counting from 1."
+        ),
     ] = None,
     log_linear: Annotated[
-        bool, _option("gradient: learn the weights of the rules' features.", None, "--log-linear")
+        bool,
+        typer.Option("--log-linear", help="gradient: learn the weights of the rules' features."),
     ] = False,
     normalize: Annotated[
-        bool, _option("gradient: learn probabilities under --given too.", None, "--normalize")
+        bool, typer.Option("--normalize", help="gradient: learn probabilities under --given too.")
     ] = False,
     optimizer: Annotated[
-        str | None, _option("gradient: a class of torch.optim; Adam by default.", "NAME")
+        str | None,
+        typer.Option(metavar="NAME", help="gradient: a class of torch.optim; Adam by default."),
     ] = None,
     learning_rate: Annotated[
-        float | None, _option("gradient: the rate of the first pass; 0.2 by default.", "X", min=0)
+        float | None,
+        typer.Option(
+            metavar="X", min=0, help="gradient: the rate of the first pass; 0.2 by default."
+        ),
     ] = None,
-    weight_decay: Annotated[float | None, _option("gradient: the L2 penalty.", "X", min=0)] = None,
+    weight_decay: Annotated[
+        float | None, typer.Option(metavar="X", min=0, help="gradient: the L2 penalty.")
+    ] = None,
     batch_size: Annotated[
-        int | None, _option("gradient: inputs in a step; 32 by default, 0 for all.", "N", min=0)
+        int | None,
+        typer.Option(
+            metavar="N", min=0, help="gradient: inputs in a step; 32 by default, 0 for all."
+        ),
     ] = None,
     max_length: Annotated[
-        int | None, _option("Leave out inputs with a longer component.", "N", min=1)
+        int | None,
+        typer.Option(metavar="N", min=1, help="Leave out inputs with a longer component."),
     ] = None,
     checkpoint: Annotated[
         str | None,
-        _option("Save progress here and keep it, rather than in OUTPUT.checkpoint.", "FILE"),
+        typer.Option(
+            metavar="FILE", help="Save progress here and keep it, rather than in OUTPUT.checkpoint."
+        ),
     ] = None,
     chart: options.ChartOption = None,
     weights: options.WeightsFile = None,
@@ -88,23 +107,28 @@ def command(
     stopped, the same command goes on from its checkpoint. Under torchrun, the processes share
     the input.
     """
-    for_gradient = {
-        "--given": given,
-        "--log-linear": log_linear or None,
-        "--normalize": normalize or None,
-        "--optimizer": optimizer,
-        "--learning-rate": learning_rate,
-        "--weight-decay": weight_decay,
-        "--batch-size": batch_size,
-    }
-    inapplicable = (
-        {"--smoothing": smoothing} if method is EstimationMethod.gradient else for_gradient
-    )
+    # The options that this method has no use for, each with None unless it was given.
+    inapplicable: dict[str, object]
+    if method is EstimationMethod.gradient:
+        inapplicable = {"--smoothing": smoothing}
+    else:
+        inapplicable = {
+            "--given": given,
+            "--log-linear": log_linear or None,
+            "--normalize": normalize or None,
+            "--optimizer": optimizer,
+            "--learning-rate": learning_rate,
+            "--weight-decay": weight_decay,
+            "--batch-size": batch_size,
+        }
     if method is not EstimationMethod.kbest:
         inapplicable["--kbest"] = kbest
     for name, value in inapplicable.items():
         if value is not None:
             raise InputError(f"{name} does not apply to --method {method}")
+    options.require_one_standard_input(grammar_file, weights, glue_grammar, *inputs)
+    if checkpoint and os.path.realpath(checkpoint) == os.path.realpath(output):
+        raise InputError("--checkpoint and --output must be different files")
 
     from tensorparse.cli.corpus_files import CorpusFiles
     from tensorparse.cli.grammar_files import GrammarFiles
@@ -114,14 +138,14 @@ def command(
     from tensorparse.runtime.processes import is_first_process, process_group
 
     with process_group(options.resolve_device(device)) as place, ExitStack() as files:
-        if not is_first_process():
+        if is_first_process():
+            # The output may replace the grammar, but no other input.
+            other_inputs = [path for path in (*inputs, weights, glue_grammar) if path]
+            options.require_writable(output, other_inputs)
+            if checkpoint:
+                options.require_writable(checkpoint)
+        else:
             warnings.simplefilter("ignore", TensorParseWarning)
-        to_stream = output == "-" or (os.path.exists(output) and not os.path.isfile(output))
-        saved = checkpoint or (None if to_stream else f"{output}.checkpoint")
-        if checkpoint and os.path.realpath(checkpoint) == os.path.realpath(output):
-            raise InputError("--checkpoint and --output must be different files")
-        for path in filter(None, (output, checkpoint) if is_first_process() else ()):
-            options.require_writable(path)
         grammars = GrammarFiles(
             grammar_file,
             place,
@@ -140,8 +164,14 @@ def command(
         corpus = CorpusFiles(
             inputs, grammars, encoding, options.chosen_columns(columns), max_length, files
         )
-        run: dict[str, Any] = {"iterations": iterations, "checkpoint": saved, "progress": True}
-        run["report"] = _report
+        saved = checkpoint or _default_checkpoint(output)
+        run: dict[str, Any] = {
+            "iterations": iterations,
+            "checkpoint": saved,
+            "report": _report,
+            "progress": True,
+        }
+        chart_kind: ChartKind | None = chart.value if chart else None
         if saved and os.path.exists(saved) and is_first_process():
             note(f"found the checkpoint {saved}")
 
@@ -157,14 +187,14 @@ def command(
                 given=known,
                 weights=model,
                 normalize=normalize or None,
-                chart=chart.value if chart else None,
+                chart=chart_kind,
             )
             run |= _optimization(likelihood, optimizer, learning_rate, weight_decay, batch_size)
             maximize(likelihood, corpus, seed=seed, **run)
             grammar = likelihood.to_grammar()
         else:
             run |= {"method": method.value, "k": kbest or 10, "smoothing": smoothing or 0.0}
-            estimate(grammar, corpus, chart=chart.value if chart else None, **run)
+            estimate(grammar, corpus, chart=chart_kind, **run)
 
         if is_first_process():
             grammar.save(output)
@@ -172,6 +202,12 @@ def command(
                 note(f"{corpus.too_long:,} inputs of more than {max_length} words were left out")
             if saved and not checkpoint and os.path.exists(saved):
                 os.remove(saved)
+
+
+def _default_checkpoint(output: str) -> str | None:
+    """A file beside the output. There is none if the output is a pipe or a device."""
+    is_stream = output == "-" or (os.path.exists(output) and not os.path.isfile(output))
+    return None if is_stream else f"{output}.checkpoint"
 
 
 def _report(iteration: "Iteration") -> None:
@@ -183,28 +219,46 @@ def _report(iteration: "Iteration") -> None:
 
 
 def _optimization(
-    likelihood: Any, name: str | None, rate: float | None, decay: float | None, size: int | None
+    likelihood: "Likelihood",
+    name: str | None,
+    learning_rate: float | None,
+    weight_decay: float | None,
+    batch_size: int | None,
 ) -> dict[str, Any]:
     """The optimizer, its schedule and its batch size, as `maximize` takes them."""
     from torch import optim
 
-    kinds = {kind.lower(): kind for kind in dir(optim) if isinstance(getattr(optim, kind), type)}
-    kinds = {key: kind for key, kind in kinds.items() if key not in _UNFIT_OPTIMIZERS}
-    if (kind := kinds.get((name or "Adam").lower())) is None:
-        raise InputError(f"--optimizer must be one of {', '.join(kinds.values())}, not {name}")
+    class_name = _optimizer_class_name(name or "Adam")
     settings: dict[str, Any] = {"lr": 0.2}
-    default_size = 32
-    if kind == "LBFGS":  # It searches along a line, over the whole corpus.
-        settings, default_size = {"lr": 1.0, "line_search_fn": "strong_wolfe"}, 0
-    if rate is not None:
-        settings["lr"] = rate
-    if decay is not None:
-        settings["weight_decay"] = decay
+    default_batch_size = 32
+    if class_name == "LBFGS":  # It searches along a line, over the whole corpus.
+        settings = {"lr": 1.0, "line_search_fn": "strong_wolfe"}
+        default_batch_size = 0
+    if learning_rate is not None:
+        settings["lr"] = learning_rate
+    if weight_decay is not None:
+        settings["weight_decay"] = weight_decay
+    if batch_size is None:
+        batch_size = default_batch_size
     trainable = [parameter for parameter in likelihood.parameters() if parameter.requires_grad]
     try:
-        optimizer = getattr(optim, kind)(trainable, **settings)
+        optimizer = getattr(optim, class_name)(trainable, **settings)
     except (TypeError, ValueError) as error:
-        raise InputError(f"--optimizer {kind} cannot take these options: {error}") from None
+        raise InputError(f"--optimizer {class_name} cannot take these options: {error}") from None
     schedule = optim.lr_scheduler.LambdaLR(optimizer, lambda passes: (1 + passes) ** -0.5)
-    size = default_size if size is None else size
-    return {"optimizer": optimizer, "scheduler": schedule, "batch_size": size or None}
+    return {"optimizer": optimizer, "scheduler": schedule, "batch_size": batch_size or None}
+
+
+def _optimizer_class_name(given: str) -> str:
+    """The name as `torch.optim` spells it, from one in any case."""
+    from torch import optim
+
+    by_lower_case = {
+        name.lower(): name
+        for name in dir(optim)
+        if isinstance(getattr(optim, name), type) and name.lower() not in _UNFIT_OPTIMIZERS
+    }
+    if given.lower() not in by_lower_case:
+        names = ", ".join(by_lower_case.values())
+        raise InputError(f"--optimizer must be one of {names}, not {given}")
+    return by_lower_case[given.lower()]

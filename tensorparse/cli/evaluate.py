@@ -1,6 +1,6 @@
 """`tensorparse evaluate`: labelled precision, recall and F1 of parses against gold trees."""
 
-import json as json_text
+import json
 from typing import Annotated
 
 import typer
@@ -27,7 +27,7 @@ def command(
     punctuation: Annotated[
         bool, typer.Option("--punctuation", help="Score punctuation marks too.")
     ] = False,
-    json: Annotated[
+    as_json: Annotated[
         bool, typer.Option("--json", help="Print a JSON object, with shares from 0 to 1.")
     ] = False,
     no_relations: options.NoRelations = False,
@@ -52,9 +52,10 @@ def command(
         accuracy = tree_accuracy(found, trees, punctuation=punctuation, max_length=max_length)
     except InputError as error:
         raise InputError(f"{display_name(parses)} and {display_name(gold)}: {error}") from None
-    if json:
-        print(json_text.dumps(accuracy._asdict()))
+    if as_json:
+        print(json.dumps(accuracy._asdict()))
         return
     for name, figure in accuracy._asdict().items():
         shown = f"{100 * figure:.2f}" if isinstance(figure, float) else figure
-        print(f"{'F1' if name == 'f1' else name:<10} {shown}")
+        title = "F1" if name == "f1" else name
+        print(f"{title:<10} {shown}")

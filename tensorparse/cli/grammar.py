@@ -22,7 +22,7 @@ def command(
         str, typer.Option("--output", metavar="FILE", help="Where to write the grammar.")
     ],
     lexicalized: Annotated[
-        bool, typer.Option("--lexicalized", help="Let head words have a say. It parses better.")
+        bool, typer.Option("--lexicalized", help="Condition on head words. It parses better.")
     ] = False,
     unsmoothed: Annotated[
         bool,

@@ -7,11 +7,11 @@ from itertools import groupby
 
 import torch
 
-from tensorparse.cli.sources import Source
+from tensorparse.cli.input_lines import InputLine
 from tensorparse.errors import FormatError
+from tensorparse.formats.grammar_file import GrammarOptions
 from tensorparse.formats.grammars import detect_format, given_weights, read_grammar
 from tensorparse.formats.hiero import HieroGrammar
-from tensorparse.formats.rules import GrammarOptions
 from tensorparse.formats.tensor_files import is_tensor_file
 from tensorparse.formats.text import display_name, read_lines
 from tensorparse.grammar.grammar import Grammar
@@ -19,9 +19,10 @@ from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 
 class GrammarFiles:
-    """`grammar` serves every line that names no file. If it `is_hiero`, lines may have markup.
+    """The grammar of a command, and those of the input lines that name further rules.
 
-    If the file is a `lexicalized` grammar, `grammar` is its plain part.
+    `grammar` is for every line that names none. Lines can do so only if it `is_hiero`. If the file
+    is a lexicalized grammar, `lexicalized` holds it, and `grammar` is its plain part.
     """
 
     def __init__(
@@ -63,15 +64,19 @@ class GrammarFiles:
         self.is_hiero = format == "hiero"
         self.grammar = Grammar(*read_grammar(lines, self._name, format, self._options)).to(device)
 
-    def runs(self, window: Sequence[Source]) -> Iterator[tuple[Grammar, list[Source]]]:
-        """The lines in order, in runs that share a grammar. One with a bad file gets its fault."""
-        for paths, run in groupby(window, key=lambda source: source.markup.grammars):
-            grammar, sources = self.grammar, list(run)
+    def runs(self, window: Sequence[InputLine]) -> Iterator[tuple[Grammar, list[InputLine]]]:
+        """The lines in order, in runs that share a grammar.
+
+        A line that names a faulty or missing file gets that fault in place of its components.
+        """
+        for paths, run in groupby(window, key=lambda line: line.markup.grammars):
+            grammar, lines = self.grammar, list(run)
             try:
-                grammar = self._with_rules_of(paths) if paths else grammar
+                if paths:
+                    grammar = self._with_rules_of(paths)
             except FormatError as fault:
-                sources = [source._replace(components=(), fault=fault) for source in sources]
-            yield grammar, sources
+                lines = [line._replace(components=(), fault=fault) for line in lines]
+            yield grammar, lines
 
     def _with_rules_of(self, paths: Sequence[str]) -> Grammar:
         for path in paths:

@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+from tensorparse.cli.input_lines import InputLine, input_is_waiting
 from tensorparse.cli.messages import note
-from tensorparse.cli.sources import Source, input_is_waiting
 from tensorparse.errors import FormatError
 from tensorparse.runtime.processes import (
     from_first_process,
@@ -35,11 +35,11 @@ class LineAnswer(NamedTuple):
 
 
 #: Gives an answer for each of some lines, and counts them as they are done.
-AnswerWindow = Callable[[Sequence[Source], CountLines], Iterable[LineAnswer]]
+AnswerWindow = Callable[[Sequence[InputLine], CountLines], Iterable[LineAnswer]]
 
 
 def answer_lines(
-    sources: Iterator[Source],
+    lines: Iterator[InputLine],
     paths: Sequence[str],
     answers: AnswerWindow,
     result_name: str,
@@ -49,34 +49,35 @@ def answer_lines(
     The last remark says how many lines "got no `result_name`". In a group of processes, the first
     reads and prints, and all share the work.
     """
-    lines = failures = 0
+    total = failures = 0
     prints = is_first_process()
     with line_counter() as counter:
-        for window in from_first_process(in_windows(sources, paths, _WINDOW)):
+        for window in from_first_process(in_windows(lines, paths, _WINDOW)):
             if process_count() > 1:
-                found: Iterable[LineAnswer] = _shared_out(answers, window)
+                found: Iterable[LineAnswer] = _answer_in_all_processes(answers, window)
                 counter.update(len(window))
             else:
                 found = answers(window, counter.update)
-            for source, answer in zip(window, found, strict=True):
+            for input_line, answer in zip(window, found, strict=True):
                 if prints and answer.remark:
-                    note(f"line {source.line}: {answer.remark}")
+                    note(f"line {input_line.line}: {answer.remark}")
                 if prints:
                     _print(answer.output)
                 failures += answer.failed
             sys.stdout.flush()
-            lines += len(window)
-    if prints and failures and lines > 1:
-        note(f"{failures:,} of {lines:,} lines got no {result_name}")
-    return lines
+            total += len(window)
+    if prints and failures and total > 1:
+        note(f"{failures:,} of {total:,} lines got no {result_name}")
+    return total
 
 
-def _shared_out(answers: AnswerWindow, window: list[Source]) -> list[LineAnswer]:
-    def work(own: list[Source]) -> list[LineAnswer]:
-        found = answers(own, lambda _: None)
+def _answer_in_all_processes(answers: AnswerWindow, window: list[InputLine]) -> list[LineAnswer]:
+    def work(share: list[InputLine]) -> list[LineAnswer]:
+        found = answers(share, lambda _: None)
+        # An iterator cannot be sent to another process.
         return [answer._replace(output=list(answer.output)) for answer in found]
 
-    return map_shared(work, window, size=lambda source: source.size)
+    return map_shared(work, window, size=lambda input_line: input_line.size)
 
 
 def _print(output: Iterable[str]) -> None:

@@ -63,9 +63,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _collect_less_garbage() -> None:
-    """Keep the collector from walking all of torch, again and again on import and once at exit.
+    """Keep the collector from walking all of torch's objects, many times on import and at exit.
 
-    The young generation stays small, since a cycle in it may hold large tensors.
+    The youngest objects are still collected often, since a cycle among them may hold large tensors.
     """
     gc.set_threshold(10_000, 50, 100)
     atexit.register(gc.freeze)
@@ -92,7 +92,8 @@ def _run(arguments: list[str]) -> int:
     for name in COMMANDS:
         command = importlib.import_module(f"tensorparse.cli.{name}").command
         # Left to itself, the list of commands would cut each summary off at the line's end.
-        summary = " ".join((command.__doc__ or "").split("\n\n")[0].split())
+        first_paragraph, _, _ = (command.__doc__ or "").partition("\n\n")
+        summary = " ".join(first_paragraph.split())
         application.command(name, short_help=summary)(command)
     try:
         typer.main.get_command(application).main(arguments, prog_name="tensorparse")

@@ -1,4 +1,4 @@
-"""What a command says on standard error."""
+"""What a command says on standard error, and a name for standard output in its errors."""
 
 import sys
 from collections.abc import Callable
@@ -13,7 +13,7 @@ def note(message: str) -> None:
 
 
 class NamedOutput:
-    """Standard output, whose failures say so. Those of an open stream name no file."""
+    """Wraps standard output, so that an `OSError` from it says "standard output: ..."."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

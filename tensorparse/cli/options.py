@@ -111,7 +111,7 @@ def chosen_columns(text: str | None) -> list[int | str] | None:
     if text is None:
         return None
     columns: list[int | str] = []
-    for name in (name.strip() for name in text.split(",")):
+    for name in map(str.strip, text.split(",")):
         if not re.fullmatch(r"[1-9][0-9]{0,5}|[A-Za-z][-\w]*", name):
             raise InputError(
                 "--columns takes numbers counted from 1, such as 1,2, or the languages of a TMX "
@@ -137,15 +137,16 @@ def require_one_standard_input(*paths: str | None) -> None:
 
 
 def require_writable(path: str, inputs: Iterable[str] = ()) -> None:
-    """Find a fault in an output's path now rather than after hours, and spare the `inputs`."""
+    """Find a fault in an output's path now rather than after hours. It may be none of `inputs`."""
     from tensorparse.formats.text import replace_atomically
 
     class Probed(Exception):
-        pass
+        """Ends the trial write early, so that its draft is removed and `path` is left alone."""
 
     if path == "-":
         return
-    if os.path.isfile(path) and any(os.path.samefile(path, p) for p in inputs if p != "-"):
+    files = [name for name in inputs if name != "-"]
+    if os.path.isfile(path) and any(os.path.samefile(path, file) for file in files):
         raise InputError(f"{path} is an input, so it cannot be the output too")
     with contextlib.suppress(Probed), replace_atomically(path):
         raise Probed
@@ -161,6 +162,6 @@ def resolve_device(name: str) -> "torch.device":
         device = own_device(name)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0]
-        raise InputError(f"--device {name} cannot be used: {cause}") from error
+        first_sentence = re.split(r"\n|\. ", str(error))[0]
+        raise InputError(f"--device {name} cannot be used: {first_sentence}") from error
     return device

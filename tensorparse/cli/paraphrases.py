@@ -6,7 +6,7 @@ from tensorparse.errors import InputError
 from tensorparse.formats.columns import ColumnChoice
 from tensorparse.formats.parallel import read_parallel
 
-#: Without --dev, one segment in so many is held out, up to so many of them.
+#: Without --dev, every tenth segment is held out, or fewer if that would be far more than 500.
 _HELD_OUT_EVERY, _MOST_HELD_OUT = 10, 500
 
 
@@ -37,7 +37,8 @@ def train_paraphrases(
     try:
         note(f"held-out log likelihood: {grammar.likelihood(held_out)}")
     except InputError as error:
-        note(f"no held-out likelihood: {error if held_out else 'the text is short; give --dev'}")
+        cause = str(error) if held_out else "the text is short; give --dev"
+        note(f"no held-out likelihood: {cause}")
 
 
 def _read(files: list[str], encoding: str | None, columns: ColumnChoice | None) -> list[list[str]]:

@@ -102,9 +102,9 @@ def command(
     chosen = options.chosen_columns(columns)
 
     from tensorparse.cli.grammar_files import GrammarFiles
+    from tensorparse.cli.input_lines import read_input_lines
     from tensorparse.cli.line_loop import answer_lines
-    from tensorparse.cli.parse_results import LineParser, ParseRequest, sources_of_trees
-    from tensorparse.cli.sources import read_sources
+    from tensorparse.cli.parse_results import LineParser, ParseRequest, lines_of_trees
 
     grammars = GrammarFiles(
         grammar_file,
@@ -135,12 +135,14 @@ def command(
     )
     parser = LineParser(request, grammars)
     if trees:
-        sources = sources_of_trees(inputs, encoding, skip_faulty_trees)
+        input_lines = lines_of_trees(inputs, encoding, skip_faulty_trees)
     else:
-        markup = grammars.is_hiero
-        sources = read_sources(inputs, components, encoding, columns=chosen, markup=markup)
+        input_lines = read_input_lines(
+            inputs, components, encoding, columns=chosen, markup=grammars.is_hiero
+        )
     # A treebank is read whole, so nothing waits for the answer to one of its trees.
-    lines = answer_lines(sources, () if trees else inputs, parser.answers, "parse")
+    streamed = () if trees else inputs
+    total = answer_lines(input_lines, streamed, parser.answers, result_name="parse")
     if parser.pruned and (beam or semiring):
         pruner = "the beam" if beam else "the first pass"
-        note(f"{pruner} pruned {parser.pruned:,} of {lines:,} lines, whose values are lower bounds")
+        note(f"{pruner} pruned {parser.pruned:,} of {total:,} lines, whose values are lower bounds")

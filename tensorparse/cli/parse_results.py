@@ -12,13 +12,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from tensorparse.cli.grammar_files import GrammarFiles
+from tensorparse.cli.input_lines import InputLine
 from tensorparse.cli.line_loop import CountLines, LineAnswer
-from tensorparse.cli.sources import Source
+from tensorparse.deduction.inputs import TokenizedMultitext
 from tensorparse.deduction.pruning import Beam, SideCondition
 from tensorparse.deduction.search import CKY, AStar, UniformCost
 from tensorparse.deduction.termination import Goal, TimeLimit
 from tensorparse.errors import ChartTooLarge, InputError
-from tensorparse.estimation.batches import Entry, for_each_batch, memory_cost
+from tensorparse.estimation.batches import for_each_batch, memory_cost
 from tensorparse.formats.kbest import KBestEntry
 from tensorparse.formats.penn import format_penn
 from tensorparse.formats.treebank import read_treebank
@@ -38,6 +39,7 @@ _SEARCHES = {"cky": CKY, "uniform-cost": UniformCost, "astar": AStar}
 # A longer k-best list is printed while it is found. Its line is parsed alone, so that only one
 # forest is kept at a time.
 _LONGEST_HELD_LIST = 100
+# How the semirings' values print for a line with no parse.
 _NO_PARSE = ("false", "0", "-inf")
 
 
@@ -56,7 +58,8 @@ class ParseRequest:
     timeout: float | None
 
     def parser(self, grammar: Grammar | BilexicalGrammar) -> Parser:
-        """The parser's semiring tells best-first search whether the best derivation is enough."""
+        """The parser for this request."""
+        # The semiring tells best-first search whether the best derivation is enough.
         semiring: Semiring = Viterbi()
         if self.kbest or self.semiring in ("count", "inside"):
             semiring = Log()
@@ -65,13 +68,17 @@ class ParseRequest:
         threshold = self.threshold
         if threshold is None and isinstance(grammar, BilexicalGrammar) and self.search == "cky":
             threshold = DEFAULT_THRESHOLD
-        pruning: list[SideCondition] = [CoarseToFine(threshold)] if threshold else []
+        pruning: list[SideCondition] = []
+        if threshold:
+            pruning.append(CoarseToFine(threshold))
+        if self.beam is not None:
+            pruning.append(Beam(self.beam))
         return Parser(
             grammar,
             semiring=semiring,
             search=_SEARCHES[self.search](),
             termination=Goal() if self.timeout is None else Goal() | TimeLimit(self.timeout),
-            pruning=pruning if self.beam is None else [*pruning, Beam(self.beam)],
+            pruning=pruning,
             chart=self.chart,
         )
 
@@ -94,65 +101,71 @@ class LineParser:
 
     def __init__(self, request: ParseRequest, grammars: GrammarFiles) -> None:
         self.request, self.grammars = request, grammars
-        self.grammar, lexicalized = grammars.grammar, grammars.lexicalized
+        self.grammar = grammars.grammar
+        lexicalized = grammars.lexicalized
         self.parser = request.parser(lexicalized.bilexical() if lexicalized else self.grammar)
-        if request.chart == "dense":  # What it cannot run is one error, and not one for each line.
+        if request.chart == "dense":
+            # If that chart cannot serve, an empty batch says so once, and not for each line.
             self.parser([])
         self.pruned = 0
-        self._streams = (request.kbest or 0) > _LONGEST_HELD_LIST
+        self._prints_as_found = (request.kbest or 0) > _LONGEST_HELD_LIST
 
     @property
     def _has_first_pass(self) -> bool:
         pruning = cast("list[SideCondition]", self.parser.pruning)
-        return self.request.search == "astar" or any(isinstance(c, CoarseToFine) for c in pruning)
+        is_coarse_to_fine = any(isinstance(condition, CoarseToFine) for condition in pruning)
+        return self.request.search == "astar" or is_coarse_to_fine
 
-    def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
+    def answers(self, window: Sequence[InputLine], count: CountLines) -> Iterator[LineAnswer]:
         """An answer for each line, whatever becomes of the others in its batch."""
         show = self._as_json if self.request.json else self._as_text
         for grammar, run in self.grammars.runs(window):
             if grammar is not self.grammar:
                 self.grammar, self.parser = grammar, self.request.parser(grammar)
-            for sources in chunks(run, 1 if self._streams else len(run)):
-                for source, result in zip(sources, self._results(sources, count), strict=True):
+            for lines in chunks(run, 1 if self._prints_as_found else len(run)):
+                for line, result in zip(lines, self._results(lines, count), strict=True):
                     self.pruned += result.pruned
-                    yield LineAnswer(show(source.id, result), result.remark, not result.parsed)
+                    output = show(line.id, result)
+                    yield LineAnswer(output, result.remark, failed=not result.parsed)
 
     @torch.no_grad()
-    def _results(self, sources: Sequence[Source], count: CountLines) -> list[ParsedLine]:
+    def _results(self, lines: Sequence[InputLine], count: CountLines) -> list[ParsedLine]:
+        # Batches come in the order of length, so each result is kept under the `id` of its input.
         by_identity: dict[int, ParsedLine] = {}
 
-        def work(batch: list[Entry]) -> float:
+        def work(batch: list[TokenizedMultitext]) -> float:
             try:
                 parses = self.parser(batch)
-                results, cost = self._query(parses), memory_cost(parses, self._has_first_pass)
+                results = self._query(parses)
+                cost = memory_cost(parses, self._has_first_pass)
             except (InputError, ChartTooLarge) as error:
                 if len(batch) == 1:
                     results, cost = [ParsedLine(f"not parsed: {error}")], 0
                 elif isinstance(error, ChartTooLarge):
-                    raise
-                else:
-                    return sum(work([entry]) for entry in batch)
-            for entry, result in zip(batch, results, strict=True):
+                    raise  # `for_each_batch` halves the batch.
+                else:  # Some line is at fault, so each is parsed alone.
+                    return sum(work([multitext]) for multitext in batch)
+            for multitext, result in zip(batch, results, strict=True):
                 # The time limit is each line's own, so a line that shared it gets another try.
                 if result.cut_short and len(batch) > 1:
-                    cost += work([entry])
+                    cost += work([multitext])
                 else:
-                    by_identity[id(entry)] = result
+                    by_identity[id(multitext)] = result
                     count(1)
             return cost
 
-        readable = [source.components for source in sources if not source.fault]
+        readable = [line.components for line in lines if not line.fault]
         for_each_batch(readable, self.grammar, work)
         return [
-            ParsedLine(f"not parsed: {source.why_unread}")
-            if source.fault
-            else by_identity[id(source.components)]
-            for source in sources
+            ParsedLine(f"not parsed: {line.why_unread}")
+            if line.fault
+            else by_identity[id(line.components)]
+            for line in lines
         ]
 
     def _query(self, parses: Parses) -> list[ParsedLine]:
         semiring, kbest = self.request.semiring, self.request.kbest
-        if self._streams:
+        if self._prints_as_found:
             ranked = islice(parses.enumerate(0), kbest)
             best = list(islice(ranked, 1))
             results = [ParsedLine(trees=chain(best, ranked), parsed=bool(best))]
@@ -179,13 +192,12 @@ class LineParser:
     def _as_text(self, line_id: int, result: ParsedLine) -> Iterator[str]:
         if self.request.kbest:
             for tree in result.trees:
-                entry = KBestEntry(
-                    line_id, self._text(tree), self._features(tree), tree.score or 0.0
-                )
-                yield f"{entry}\n"
+                text, features = self._text(tree), self._features(tree)
+                yield f"{KBestEntry(line_id, text, features, tree.score or 0.0)}\n"
         else:
             best = next(iter(result.trees), None)
-            yield f"{result.value if best is None else self._text(best)}\n"
+            text = result.value if best is None else self._text(best)
+            yield f"{text}\n"
 
     def _as_json(self, line_id: int, result: ParsedLine) -> Iterator[str]:
         """One object, in pieces so that a long list of trees is printed as it is found."""
@@ -193,14 +205,21 @@ class LineParser:
         if self.request.kbest:
             yield '"trees": ['
             for rank, tree in enumerate(result.trees):
-                yield f"{', ' if rank else ''}{{{_json_members(self._record(tree))}}}"
+                separator = ", " if rank else ""
+                yield separator + json.dumps(self._record(tree), ensure_ascii=False)
             yield "]"
         elif self.request.semiring:
             yield _json_members({"value": _json_value(result.value)})
         else:
-            yield _json_members(self._record(next(iter(result.trees), None)))
-        notes = {"pruned": result.pruned, "cut_short": result.cut_short, "chart": result.chart}
-        yield f", {_json_members({**notes, 'remark': result.remark or None})}}}\n"
+            best = next(iter(result.trees), None)
+            yield _json_members(self._record(best))
+        notes = {
+            "pruned": result.pruned,
+            "cut_short": result.cut_short,
+            "chart": result.chart,
+            "remark": result.remark or None,
+        }
+        yield ", " + _json_members(notes) + "}\n"
 
     def _record(self, tree: Multitree | None) -> dict[str, Any]:
         if tree is None:
@@ -222,15 +241,14 @@ class LineParser:
         return self.grammar.features.total(rules)
 
 
-def sources_of_trees(
+def lines_of_trees(
     paths: Sequence[str], encoding: str | None, skip_faulty: bool
-) -> Iterator[Source]:
+) -> Iterator[InputLine]:
     """The words of each tree, numbered as if they were lines."""
-    trees = (
-        tree for path in paths for tree in read_treebank(path, encoding, skip_faulty=skip_faulty)
-    )
-    for number, tree in enumerate(trees, start=1):
-        yield Source(number, (list(map(str, tree.words())),))
+    treebanks = (read_treebank(path, encoding, skip_faulty=skip_faulty) for path in paths)
+    for number, tree in enumerate(chain.from_iterable(treebanks), start=1):
+        words = list(map(str, tree.words()))
+        yield InputLine(number, components=(words,))
 
 
 def _json_members(record: dict[str, Any]) -> str:
@@ -239,6 +257,7 @@ def _json_members(record: dict[str, Any]) -> str:
 
 
 def _json_value(value: str) -> object:
+    """A printed value as JSON's boolean, number or null; or as a string if it is infinite."""
     # JSON has no infinities, and most of its readers no numbers past a double's range.
     if value not in ("true", "false", "") and math.isinf(float(value)):
         return value

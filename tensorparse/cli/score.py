@@ -7,7 +7,13 @@ from typing import Annotated
 import typer
 
 from tensorparse.cli.messages import note
-from tensorparse.cli.options import Device, Encoding, require_readable, resolve_device
+from tensorparse.cli.options import (
+    Device,
+    Encoding,
+    require_readable,
+    require_writable,
+    resolve_device,
+)
 from tensorparse.errors import InputError
 from tensorparse.formats.parallel import read_side_by_side
 from tensorparse.formats.text import write_atomically
@@ -66,7 +72,12 @@ def command(
     """
     if trees == "-":
         raise InputError("--trees needs a file, since standard output is for the scores")
-    require_readable([hypotheses, *references, *([] if model is None else [model])])
+    inputs = [hypotheses, *references]
+    if model is not None:
+        inputs.append(model)
+    require_readable(inputs)
+    if trees is not None:
+        require_writable(trees, inputs)
     rows = list(read_side_by_side([hypotheses, *references], encoding))
 
     from tensorparse.scoring.score import load_model, score
@@ -74,15 +85,18 @@ def command(
     place = resolve_device(device)
     with nullcontext() if trees is None else write_atomically(trees) as tree_file:
         scores = score(
-            [row[0] for row in rows],
-            [row[1:] for row in rows],
+            [hypothesis for hypothesis, *_ in rows],
+            [row_references for _, *row_references in rows],
             None if model is None else load_model(model, place, encoding),
             measure=measure.value,
             device=place,
             progress=True,
         )
         for line in scores.lines:
-            print(str(line > 0).lower() if measure == MeasureName.boolean else f"{line:.8g}")
+            if measure == MeasureName.boolean:
+                print("true" if line > 0 else "false")
+            else:
+                print(f"{line:.8g}")
         if tree_file is not None:
             tree_file.writelines(f"{tree or ''}\n" for tree in scores.multitrees())
     note(f"corpus score {scores.corpus:.6g}: {_SUMMARIES[measure].format(len(rows))}")

@@ -1,1 +1,1 @@
-"""Learning grammars: treebank counts, EM and gradient training."""
+"""Learning a grammar's weights from text, by EM or by gradient."""

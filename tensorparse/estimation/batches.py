@@ -5,6 +5,7 @@ from collections.abc import Callable
 from itertools import groupby
 from typing import NoReturn
 
+from tensorparse.deduction.inputs import TokenizedMultitext
 from tensorparse.errors import ChartTooLarge
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.parser.parses import Parses
@@ -12,17 +13,18 @@ from tensorparse.runtime.batching import for_each_measured_batch
 from tensorparse.runtime.processes import shard
 from tensorparse.structures.lattice import Lattice
 
-#: A multitext whose components are tokens, a lattice or None.
-Entry = tuple[list[str] | Lattice | None, ...]
+Entry = TokenizedMultitext
 
 # A batch aims at this many inferences, which take under 200 MB on their way to a gradient.
 BATCH_INFERENCES = 1_500_000
-# A table that a dense first pass leaves behind takes one inference's memory for so many entries.
-_ENTRIES_PER_INFERENCE = 40
+# So many values of a dense chart take as much memory as one inference of a forest.
+_DENSE_VALUES_PER_INFERENCE = 40
 
 
 def for_each_batch(
-    window: list[Entry], grammar: Grammar, work: Callable[[list[Entry]], float]
+    window: list[TokenizedMultitext],
+    grammar: Grammar,
+    work: Callable[[list[TokenizedMultitext]], float],
 ) -> None:
     """Call `work` on this process's share of `window`, in batches of inputs of like length.
 
@@ -30,15 +32,17 @@ def for_each_batch(
     a backward pass too, it gets a smaller batch, so it must leave nothing half done.
     """
 
-    def refuse(entry: Entry, error: ChartTooLarge) -> NoReturn:
-        raise ChartTooLarge(f"{_describe(entry)}: {error}")
+    def refuse(multitext: TokenizedMultitext, error: ChartTooLarge) -> NoReturn:
+        raise ChartTooLarge(f"{_describe(multitext)}: {error}")
 
-    ordered = sorted(window, key=lambda entry: (_outputs(entry), _splits(entry)))
-    for outputs, group in groupby(shard(ordered), key=_outputs):
-        # Until a batch has been seen, suppose that every production applies everywhere.
-        rate = len(grammar.table.symbols) / 6 ** outputs.count(False)
+    ordered = sorted(window, key=lambda multitext: (_is_output(multitext), _split_count(multitext)))
+    for is_output, group in groupby(shard(ordered), key=_is_output):
+        # Until a batch has been seen, suppose that every production applies at every split. A
+        # component of n words has about n³/6 splits, and `_split_count` leaves the 6 out.
+        input_components = is_output.count(False)
+        rate = len(grammar.table.symbols) / 6**input_components
         for_each_measured_batch(
-            work, list(group), _splits, budget=BATCH_INFERENCES, rate=rate, too_large=refuse
+            work, list(group), _split_count, budget=BATCH_INFERENCES, rate=rate, too_large=refuse
         )
 
 
@@ -50,8 +54,9 @@ def memory_cost(parses: Parses, first_pass: bool = False) -> float:
     cost = parses._outcomes.latest.inferences if has_forest(parses) else 0.0
     if first_pass or parses.chart == "dense":
         # The dense chart bounds its own memory. This bounds the next batch, which may be sparse.
-        cells = sum(math.prod(n * n / 2 for n in row) for row in parses.logic.inputs.listed_lengths)
-        cost += cells * len(parses.logic.inputs.grammar.table.labels) / _ENTRIES_PER_INFERENCE
+        inputs = parses.logic.inputs
+        cells = sum(math.prod(n * n / 2 for n in row) for row in inputs.listed_lengths)
+        cost += cells * len(inputs.grammar.table.labels) / _DENSE_VALUES_PER_INFERENCE
     return cost
 
 
@@ -60,23 +65,25 @@ def has_forest(parses: Parses) -> bool:
     return parses._outcomes._first is not None
 
 
-def lengths(entry: Entry) -> list[int]:
+def lengths(multitext: TokenizedMultitext) -> list[int]:
     """The words of each input component; for a lattice, its last node."""
-    return [p.final if isinstance(p, Lattice) else len(p) for p in entry if p is not None]
+    inputs = [part for part in multitext if part is not None]
+    return [part.final if isinstance(part, Lattice) else len(part) for part in inputs]
 
 
-def _outputs(entry: Entry) -> tuple[bool, ...]:
-    return tuple(part is None for part in entry)
+def _is_output(multitext: TokenizedMultitext) -> tuple[bool, ...]:
+    return tuple(part is None for part in multitext)
 
 
-def _splits(entry: Entry) -> int:
+def _split_count(multitext: TokenizedMultitext) -> int:
     """About how many ways there are to choose two adjacent d-spans, up to a constant."""
-    return math.prod((length + 1) ** 3 for length in lengths(entry))
+    return math.prod((length + 1) ** 3 for length in lengths(multitext))
 
 
-def _describe(entry: Entry) -> str:
-    description = f"the input of {' and '.join(map(str, lengths(entry)))} words"
-    for part in entry:
+def _describe(multitext: TokenizedMultitext) -> str:
+    sizes = " and ".join(map(str, lengths(multitext)))
+    for part in multitext:
         if isinstance(part, list):
-            return f'{description} that starts "{" ".join(part[:6])}"'
-    return description
+            first_words = " ".join(part[:6])
+            return f'the input of {sizes} words that starts "{first_words}"'
+    return f"the input of {sizes} words"

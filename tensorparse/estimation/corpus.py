@@ -1,10 +1,9 @@
-"""A corpus that is read again for each pass, and what tells one run from another."""
+"""A corpus that is read again for each pass, and fingerprints that tie a checkpoint to its run."""
 
 from collections.abc import Iterable, Iterator
 
-from tensorparse.deduction.inputs import Multitext, read_multitext
+from tensorparse.deduction.inputs import Multitext, TokenizedMultitext, read_multitext
 from tensorparse.errors import InputError
-from tensorparse.estimation.batches import Entry
 from tensorparse.formats.tensor_files import fingerprint
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.runtime.processes import gather
@@ -23,7 +22,7 @@ class TrainingCorpus:
         self._inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
         self._grammar = grammar
         self._size = 0
-        self.fingerprint = fingerprint(self._contents())
+        self.fingerprint = fingerprint(self._counted_contents())
         if not self._size:
             raise InputError("there are no inputs to learn from")
         if len(set(gather(self.fingerprint))) > 1:
@@ -32,24 +31,23 @@ class TrainingCorpus:
     def __len__(self) -> int:
         return self._size
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[TokenizedMultitext]:
         count = 0
-        for entry in self._entries():
+        for multitext in self._tokenized():
             count += 1
-            yield entry
+            yield multitext
         if count != self._size:
             raise InputError(f"the corpus had {self._size} inputs, and now has {count}")
 
-    def _entries(self) -> Iterator[Entry]:
-        components = self._grammar.components
-        return (
-            read_multitext(text, components, number) for number, text in enumerate(self._inputs)
-        )
+    def _tokenized(self) -> Iterator[TokenizedMultitext]:
+        for number, multitext in enumerate(self._inputs):
+            yield read_multitext(multitext, self._grammar.components, number)
 
-    def _contents(self) -> Iterator[object]:
-        for entry in self._entries():
+    def _counted_contents(self) -> Iterator[object]:
+        """What goes into the fingerprint. The same pass counts the inputs."""
+        for multitext in self._tokenized():
             self._size += 1
-            for part in entry:
+            for part in multitext:
                 if isinstance(part, Lattice):
                     yield from (part.arcs, part.final, self._grammar.arc_weights(part))
                 else:

@@ -9,12 +9,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.deduction.inputs import Multitext
+from tensorparse.deduction.inputs import Multitext, TokenizedMultitext
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.estimation.batches import Entry, for_each_batch, has_forest, memory_cost
+from tensorparse.estimation.batches import for_each_batch, has_forest, memory_cost
 from tensorparse.estimation.corpus import TrainingCorpus, grammar_fingerprint
-from tensorparse.estimation.iterations import Divergence, Iteration, Tally, iterate, tally
+from tensorparse.estimation.iterations import Divergence, Iteration, Tally, iterate, tally_tensor
 from tensorparse.estimation.likelihood import link_totals, locally_normalized
 from tensorparse.formats.text import FilePath
 from tensorparse.grammar.grammar import Grammar
@@ -34,6 +34,8 @@ from tensorparse.tensors.memory import is_out_of_memory
 WINDOW = 1024
 # What a kept parse takes for each edge and node of its forest, and for each rule and word.
 _FOREST_BYTES, _RULE_BYTES = 64, 400
+# How far above 0 the log of a sum of probabilities may lie, if they were rounded for a file.
+_ROUNDING = 1e-5
 
 
 @torch.inference_mode(False)
@@ -83,6 +85,7 @@ def estimate(
     # The k best need a forest, so the parser should not expect to do without one.
     parser = Parser(grammar, semiring=KBest(k) if method == "kbest" else Log(), chart=chart)
     corpus = TrainingCorpus(inputs, grammar)
+    # A checkpoint is resumed only by a run that agrees with it in all of these.
     run = {"the grammar": grammar_fingerprint(grammar), "the corpus": corpus.fingerprint}
     settings = {"method": method, "k": k if method == "kbest" else None, "smoothing": smoothing}
     saved = Checkpoint(checkpoint, run | settings)
@@ -104,13 +107,13 @@ def estimate(
     except Divergence:
         _warn("the weights have no finite sum round a cycle, so they were normalized first")
         saved.remove()
-        gather(None)
+        gather(None)  # No process may start again before the checkpoint is gone.
         return learn_from(locally_normalized(weights, grammar.table))
 
 
 def _exceed_one(log_weights: Float[Tensor, " productions"], table: ProductionTable) -> bool:
     """Whether some link's weights sum to more than 1, beyond the rounding of a written grammar."""
-    return bool((link_totals(log_weights, table) > 1e-5).any())
+    return bool((link_totals(log_weights, table) > _ROUNDING).any())
 
 
 def _bytes_held(parses: Parses) -> int:
@@ -127,7 +130,10 @@ def _warn(message: str) -> None:
 
 
 class _CountingLearner:
-    """The gradient of a log likelihood, with respect to the log weights, is the expected counts."""
+    """Sums expected counts over a pass (the E step), and then normalizes them (the M step).
+
+    The expected counts are the gradient of `objective` with respect to the log weights.
+    """
 
     def __init__(
         self,
@@ -146,13 +152,14 @@ class _CountingLearner:
         self.pseudocounts = smoothing * (log_weights > -math.inf).to(log_weights)
         #: By step, the parses that are kept from one iteration to the next.
         self.kept: dict[int, list[Parses]] = {}
+        #: The bytes that further kept parses may take. Once it is negative, no more are kept.
         self.memory_left = forest_memory
 
-    def steps(self, iteration: int) -> Iterator[list[Entry]]:
+    def steps(self, iteration: int) -> Iterator[list[TokenizedMultitext]]:
         return chunks(self.corpus, WINDOW)
 
-    def learn(self, entries: Iterable[Entry], iteration: int, step: int) -> Tally:
-        window = list(entries)
+    def learn(self, inputs: Iterable[TokenizedMultitext], iteration: int, step: int) -> Tally:
+        window = list(inputs)
         found = None
         try:
             found = self._count_step(window, step)
@@ -161,6 +168,7 @@ class _CountingLearner:
                 raise
         if found is None:
             # Kept parses fill memory, and their batches cannot be halved. Go on without them.
+            # This stands outside the handler, where the error's traceback would hold on to them.
             self.kept.clear()
             self.memory_left = -1
             found = self._count_step(window, step)
@@ -170,21 +178,24 @@ class _CountingLearner:
         return Tally(*totals.tolist())
 
     def _count_step(
-        self, window: list[Entry], step: int
+        self, window: list[TokenizedMultitext], step: int
     ) -> tuple[Float[Tensor, " productions"], Float[Tensor, " fields"]]:
-        """This process's expected counts and tally."""
+        """This process's expected counts and its tally."""
         weights = self.log_weights.detach().requires_grad_()
-        counts, totals = torch.zeros_like(self.counts), self.counts.new_zeros(len(Tally._fields))
+        counts = torch.zeros_like(self.counts)
+        totals = self.counts.new_zeros(len(Tally._fields))
         kept: list[Parses] = []
 
         def count(parses: Parses) -> None:
             values = self.objective(parses)
-            found = tally(values)
+            batch_totals = tally_tensor(values)
             if values.requires_grad:
-                counts.add_(*torch.autograd.grad(values.where(values.isfinite(), 0).sum(), weights))
-            totals.add_(found)
+                finite_sum = values.where(values.isfinite(), 0).sum()
+                (batch_counts,) = torch.autograd.grad(finite_sum, weights)
+                counts.add_(batch_counts)
+            totals.add_(batch_totals)
 
-        def parse_and_count(batch: list[Entry]) -> float:
+        def parse_and_count(batch: list[TokenizedMultitext]) -> float:
             parses = self.parser(batch).reweight(weights)
             count(parses)
             self.memory_left -= _bytes_held(parses)
@@ -206,8 +217,8 @@ class _CountingLearner:
     def finish_iteration(self, log_likelihood: float) -> float:
         table = self.grammar.table
         log_counts = (self.counts.clamp(min=0) + self.pseudocounts).log()
-        used = link_totals(log_counts, table)[table.lhs] > -math.inf
-        weights = locally_normalized(log_counts.where(used, self.log_weights), table)
+        is_lhs_used = link_totals(log_counts, table)[table.lhs] > -math.inf
+        weights = locally_normalized(log_counts.where(is_lhs_used, self.log_weights), table)
         if _exceed_one(self.log_weights, table):
             # Such weights give no likelihood. Jensen's inequality bounds that of the new ones.
             gains = (self.counts * (weights - self.log_weights)).where(self.counts > 0, 0)
@@ -219,5 +230,6 @@ class _CountingLearner:
         return {"log_weights": self.log_weights, "counts": self.counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.log_weights, self.counts = (state[name].to(self.counts) for name in self.state_dict())
+        self.log_weights = state["log_weights"].to(self.counts)
+        self.counts = state["counts"].to(self.counts)
         self.grammar.log_weights.detach().copy_(self.log_weights)

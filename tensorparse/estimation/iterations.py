@@ -12,12 +12,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from tensorparse.deduction.inputs import TokenizedMultitext
 from tensorparse.errors import InputError, TensorParseWarning
-from tensorparse.estimation.batches import Entry
 from tensorparse.estimation.corpus import TrainingCorpus
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import is_first_process
 from tensorparse.runtime.progress import progress_bar
+from tensorparse.tensors.arguments import whole_number
 
 # A checkpoint is written after each iteration, and within one as often as this.
 CHECKPOINT_SECONDS = 60.0
@@ -52,10 +53,10 @@ class Divergence(InputError):
 class Learner(Protocol):
     """A method of estimation. After each of its calls, its state is the same in all processes."""
 
-    def steps(self, iteration: int) -> Iterator[Iterable[Entry]]:
+    def steps(self, iteration: int) -> Iterator[Iterable[TokenizedMultitext]]:
         """The parts of the corpus between which a checkpoint may be written."""
 
-    def learn(self, entries: Iterable[Entry], iteration: int, step: int) -> Tally:
+    def learn(self, inputs: Iterable[TokenizedMultitext], iteration: int, step: int) -> Tally:
         """Learn from one such part, and give its tally over all processes."""
 
     def finish_iteration(self, log_likelihood: float) -> float:
@@ -66,11 +67,12 @@ class Learner(Protocol):
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
-def tally(log_likelihoods: Float[Tensor, " batch"]) -> Float[Tensor, " fields"]:
+def tally_tensor(log_likelihoods: Float[Tensor, " batch"]) -> Float[Tensor, " fields"]:
     """The fields of a `Tally` as a tensor, which can be summed over batches and processes."""
     values = log_likelihoods.detach().double()
     parsed, unparsed = values.isfinite(), values == -math.inf
-    columns = values.where(parsed, 0), parsed, unparsed, ~(parsed | unparsed)
+    divergent = ~(parsed | unparsed)
+    columns = values.where(parsed, 0), parsed, unparsed, divergent
     return torch.stack([column.double().sum() for column in columns])
 
 
@@ -83,14 +85,14 @@ def iterate(
     progress: bool,
 ) -> list[Iteration]:
     """Run or resume `iterations` passes. The first process reports each, resumed ones included."""
-    if iterations < 0:
-        raise InputError(f"iterations must not be negative, but is {iterations}")
+    iterations = whole_number("iterations", iterations)
     history: list[Iteration] = []
     steps_done, totals = 0, Tally()
     if (state := checkpoint.load()) is not None:
         history = [Iteration(*entry) for entry in state["history"]]
         steps_done, totals = state["steps"], Tally(*state["totals"])
-        if len(history) + (steps_done > 0) > iterations:
+        begun = len(history) + 1 if steps_done else len(history)
+        if begun > iterations:
             raise InputError(
                 f"{checkpoint.path} is already past iteration {iterations}; "
                 "ask for more iterations, or remove it to start afresh"
@@ -98,6 +100,7 @@ def iterate(
         learner.load_state_dict(state["learner"])
 
     def save() -> float:
+        """Write the checkpoint, and give the time at which that was done."""
         position = {"history": history, "steps": steps_done, "totals": list(totals)}
         checkpoint.save(position | {"learner": learner.state_dict()})
         return time.monotonic()
@@ -112,23 +115,26 @@ def iterate(
     for number in range(len(history) + 1, iterations + 1):
         title = f"iteration {number}"
         with progress_bar(progress, title, len(corpus), "inputs", totals.inputs) as bar:
-            for taken, entries in enumerate(islice(learner.steps(number), steps_done, None)):
-                if taken and time.monotonic() - saved_at >= CHECKPOINT_SECONDS:
+            first_step = steps_done
+            for inputs in islice(learner.steps(number), first_step, None):
+                is_due = time.monotonic() - saved_at >= CHECKPOINT_SECONDS
+                if is_due and steps_done > first_step:
                     saved_at = save()
-                found = learner.learn(entries, number, steps_done)
-                if found.divergent:
+                tally = learner.learn(inputs, number, steps_done)
+                if tally.divergent:
                     raise Divergence(
                         f"in iteration {number}, the weights of some input's derivations have no "
                         "finite sum: the grammar has a cycle whose weight is 1 or more"
                     )
-                totals = Tally(*map(operator.add, totals, found))
+                totals = Tally(*map(operator.add, totals, tally))
                 steps_done += 1
-                bar.update(found.inputs)
-        figure = learner.finish_iteration(totals.log_likelihood)
-        history.append(Iteration(number, figure, int(totals.parsed), int(totals.unparsed)))
+                bar.update(tally.inputs)
+        log_likelihood = learner.finish_iteration(totals.log_likelihood)
+        history.append(Iteration(number, log_likelihood, int(totals.parsed), int(totals.unparsed)))
         steps_done, totals = 0, Tally()
         saved_at = save()
         announce(history[-1])
     if history and not history[-1].parsed and is_first_process():
-        warnings.warn("no input has a parse, so nothing was learned", TensorParseWarning, 3)
+        message = "no input has a parse, so nothing was learned"
+        warnings.warn(message, TensorParseWarning, stacklevel=3)
     return history

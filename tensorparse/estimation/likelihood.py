@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from tensorparse.deduction.inputs import Multitext, read_multitext
+from tensorparse.deduction.inputs import Multitext, TokenizedMultitext, read_multitext
 from tensorparse.errors import InputError
 from tensorparse.estimation.batches import memory_cost
 from tensorparse.formats.features import Features
@@ -51,13 +51,16 @@ class LogLinear(nn.Module):
             raise InputError("the grammar's productions have no features, and none were given")
         if len(features) != len(grammar):
             raise InputError(f"features has {len(features)} rows for {len(grammar)} productions")
-        log_weights, known = grammar.log_weights.detach(), grammar.feature_weights or {}
+        log_weights = grammar.log_weights.detach()
+        known = grammar.feature_weights or {}
         start = log_weights.new_tensor([known.get(name, 0.0) for name in features.names])
-        # A weight of -inf forbids the feature's productions, which their offsets go on doing.
+        # A weight of -inf forbids the feature's productions. It is trained from 0 instead, and
+        # they stay forbidden, since their offsets are -inf.
         self._forbidding = {name for name in features.names if known.get(name) == -math.inf}
         start = start.masked_fill(start == -math.inf, 0)
         self.features = features.to(start.device)
         self.weights = nn.Parameter(start)
+        # The part of each production's log weight that does not come from its features.
         self.register_buffer("offsets", log_weights - self.features.dot(start).to(start))
 
     def forward(self) -> Float[Tensor, " productions"]:
@@ -111,7 +114,7 @@ class Likelihood(nn.Module):
             raise InputError("a joint likelihood must be normalized, or it grows without bound")
         check_chart(chart)
         self.grammar, self.weights, self.chart = grammar, weights, chart
-        if weights is not None and all(p is not grammar.log_weights for p in weights.parameters()):
+        if weights is not None and not _holds(weights, grammar.log_weights):
             # A parameter that is never used would stall DistributedDataParallel.
             self.grammar = _with_weights(grammar, grammar.log_weights).requires_grad_(False)
 
@@ -149,19 +152,31 @@ class Likelihood(nn.Module):
         log_weights, components = self.log_weights(), self.grammar.components
         texts = [read_multitext(text, components, number) for number, text in enumerate(inputs)]
         parses = parse(self.grammar, texts, log_weights=log_weights, chart=self.chart)
-        # A batch with no parse must still reach the weights, for the other processes wait on them.
+        # The empty sum ties even a batch with no parse to the weights. Without it, the other
+        # processes would wait for this one's gradient for ever.
         joint = log_partition_for_gradient(parses) + log_weights[:0].sum()
         if not self.given:
             return joint, memory_cost(parses)
         if any(text[component] is None for text in texts for component in self.given):
             raise InputError("an input lacks a component that the likelihood is conditional on")
-        sources = [tuple(p if d in self.given else None for d, p in enumerate(t)) for t in texts]
-        rivals = parse(self.grammar, sources, log_weights=log_weights, chart=self.chart)
-        marginal = log_partition_for_gradient(rivals)
+        conditions = [self._given_part(text) for text in texts]
+        with_any_output = parse(self.grammar, conditions, log_weights=log_weights, chart=self.chart)
+        marginal = log_partition_for_gradient(with_any_output)
+        # Subtracting infinities would give NaN, so those cases are put in afterwards.
         conditional = joint - marginal.where(marginal.isfinite(), 0)
         conditional = conditional.where(marginal < math.inf, math.inf)
         conditional = conditional.where(joint > -math.inf, -math.inf)
-        return conditional, memory_cost(parses) + memory_cost(rivals)
+        return conditional, memory_cost(parses) + memory_cost(with_any_output)
+
+    def _given_part(self, text: TokenizedMultitext) -> TokenizedMultitext:
+        """The multitext with every component that is not given left as an output."""
+        return tuple(
+            part if component in self.given else None for component, part in enumerate(text)
+        )
+
+
+def _holds(module: nn.Module, parameter: Tensor) -> bool:
+    return any(held is parameter for held in module.parameters())
 
 
 def _with_weights(grammar: Grammar, log_weights: Float[Tensor, " productions"]) -> Grammar:

@@ -31,7 +31,9 @@ def write_atomically(path: FilePath) -> Iterator[TextIO]:
     with replace_atomically(path) as draft, ExitStack() as files:
         stream: Any = files.enter_context(open(draft, "wb"))
         if os.fspath(path).endswith(".gz"):
-            stream = files.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0))
+            # With no name and no time in it, the same text always gives the same bytes.
+            zipped = gzip.GzipFile(filename="", mode="wb", compresslevel=6, fileobj=stream, mtime=0)
+            stream = files.enter_context(zipped)
         elif os.fspath(path).endswith(".bz2"):
             stream = files.enter_context(bz2.BZ2File(stream, "wb"))
         elif os.fspath(path).endswith(".xz"):
@@ -49,7 +51,7 @@ def replace_atomically(path: FilePath) -> Iterator[Path]:
         yield Path(path)  # A pipe or a device must be written to, not replaced.
         return
     draft = _name_beside(target)
-    with _blaming(path):
+    with _failing_as(path):
         draft.touch()
     try:
         yield draft
@@ -70,7 +72,7 @@ def write_directory_atomically(path: FilePath, *, overwrite: bool = False) -> It
     if not overwrite and target.exists() and any(target.iterdir()):
         raise InputError(f"{os.fspath(path)} exists and is not empty")
     draft, former = _name_beside(target), _name_beside(target)
-    with _blaming(path):
+    with _failing_as(path):
         draft.mkdir(parents=True)
     try:
         yield draft
@@ -78,16 +80,17 @@ def write_directory_atomically(path: FilePath, *, overwrite: bool = False) -> It
             _flush_to_disk(file)
         if overwrite and target.exists():
             target.rename(former)
-        with _blaming(path):
+        with _failing_as(path):
             draft.replace(target)
     finally:
-        if former.exists() and not target.exists():
+        if former.exists() and not target.exists():  # The draft never arrived, so undo the move.
             former.rename(target)
         shutil.rmtree(draft, ignore_errors=True)
         shutil.rmtree(former, ignore_errors=True)
 
 
 def _name_beside(target: Path) -> Path:
+    """A hidden, unused name in the same directory, from which a rename is atomic."""
     return target.with_name(f".{target.name[:48]}.{secrets.token_hex(4)}.partial")
 
 
@@ -97,7 +100,7 @@ def _flush_to_disk(file: Path) -> None:
 
 
 @contextmanager
-def _blaming(path: FilePath) -> Iterator[None]:
+def _failing_as(path: FilePath) -> Iterator[None]:
     """Let a failure name the path that the user gave, rather than the draft."""
     try:
         yield

@@ -17,8 +17,11 @@ ColumnChoice = Sequence[int | str]
 #: How many lines at the start of a file show how it is laid out.
 SAMPLE_LINES = 100
 _FEWEST_LINES_JUDGED = 3
+# What holds for this share of a column's cells holds for the column.
+_NEARLY_ALL = 0.9
 _TAB_BETWEEN_WORDS = re.compile(r"[^ \t|] *\t[ \t]*[^ \t|]")
-_ID = re.compile(r"(?=[^0-9]*+[0-9])[!-~]+|https?://\S+")
+# An id is one token of ASCII with a digit in it.
+_ID_OR_URL = re.compile(r"(?=[^0-9]*+[0-9])[!-~]+|https?://\S+")
 _LICENCE = re.compile(r"CC[- ]?BY\b|CC0\b")
 _QUOTED_CELL = re.compile(r'"(?:[^"]|"")*+"')
 
@@ -29,6 +32,8 @@ class LineCells(NamedTuple):
     number: int
     cells: list[str]
     fault: FormatError | None = None
+    #: Whether it was split at `|||`. Unlike a tab, that is never at the end of a line by accident.
+    has_bars: bool = False
 
 
 def split_components(line: str, expected: int | None = None) -> list[str]:
@@ -62,12 +67,14 @@ class ColumnFile:
         columns: ColumnChoice | None = None,
         has_more: Callable[[], bool] = lambda: True,
     ) -> None:
-        self.name, self.columns = display_name(path), _checked(columns)
+        self.name = display_name(path)
+        self.columns = _checked_choice(columns)
         self._sample, self._lines = _sampled(read_lines(path, encoding), has_more)
         self.is_tmx = is_tmx(self._sample, self.name)
         if self.is_tmx:
             self._units = read_tmx(self._lines, self.name, self.columns)
-            self.usual_width = len(self._units[0][1])
+            _, first_segments = self._units[0]
+            self.usual_width = len(first_segments)
             return
         if codes := [column for column in self.columns or () if isinstance(column, str)]:
             raise InputError(f"{self.name} is not TMX, so its columns are numbers, not {codes[0]}")
@@ -86,18 +93,12 @@ class ColumnFile:
         if self.columns is not None or expected > 1:
             self._warn_of_quoting()
         if self.columns is not None:
-            return self._chosen([int(column) for column in self.columns])
+            return self._chosen_cells([int(column) for column in self.columns])
         if expected > 1:
             self._warn_of_odd_columns()
         else:
             self._warn_of_joined_columns()
-        numbered = enumerate(self._lines, start=1)
-        return (LineCells(number, self._cells(line, expected)) for number, line in numbered)
-
-    @property
-    def uses_bars(self) -> bool:
-        """Whether the line that was split last has `|||` between its cells."""
-        return self._separator == "|||"
+        return self._all_cells(expected)
 
     def _shows_tabs(self, path: str) -> bool:
         """Whether tabs separate the cells also in a line that has `|||`, which is then text."""
@@ -110,19 +111,28 @@ class ColumnFile:
         most_tabs = max((line.strip(" \t").count("\t") for line in self._sample), default=0)
         return ".tsv" in path.lower() or (with_tabs > 0 and most_tabs > most_bars)
 
-    def _cells(self, line: str, expected: int | None) -> list[str]:
+    def _separator(self, line: str) -> str:
         by_tabs = "|||" not in line or (self._is_tab_separated and "\t" in line)
-        self._separator = "\t" if by_tabs else "|||"
-        return _split(line, self._separator, expected)
+        return "\t" if by_tabs else "|||"
 
-    def _chosen(self, columns: list[int]) -> Iterator[LineCells]:
-        needed, warned = max(columns) + 1, False
+    def _cells(self, line: str, expected: int | None) -> list[str]:
+        return _split(line, self._separator(line), expected)
+
+    def _all_cells(self, expected: int) -> Iterator[LineCells]:
         for number, line in enumerate(self._lines, start=1):
-            cells = self._cells(line, max(needed, self._file_width, 2))
-            if len(cells) > max(needed, self._file_width) and not warned:
+            separator = self._separator(line)
+            yield LineCells(number, _split(line, separator, expected), has_bars=separator == "|||")
+
+    def _chosen_cells(self, columns: list[int]) -> Iterator[LineCells]:
+        needed = max(columns) + 1
+        has_warned = False
+        for number, line in enumerate(self._lines, start=1):
+            # With 1 expected, the line would not be split at all.
+            cells = self._cells(line, expected=max(needed, self._file_width, 2))
+            if len(cells) > max(needed, self._file_width) and not has_warned:
                 cause = f"it has {len(cells)} columns where most have {self._file_width}"
                 warn(f"{cause}; a separator within a cell shifts the columns", self.name, number)
-                warned = True
+                has_warned = True
             if len(cells) >= needed:
                 yield LineCells(number, [cells[column] for column in columns])
             elif not any(cells):
@@ -134,7 +144,7 @@ class ColumnFile:
     def _warn_of_quoting(self) -> None:
         """Spreadsheets, pandas and R quote some cells or all, and double the quotes within."""
         rows = [line.split("\t") for line in self._sample if "\t" in line]
-        cells = [cell for row in rows for cell in row if cell and not _ID.fullmatch(cell)]
+        cells = [cell for row in rows for cell in row if cell and not _ID_OR_URL.fullmatch(cell)]
         quoted = [cell for cell in cells if _QUOTED_CELL.fullmatch(cell)]
         doubled = [cell for cell in quoted if '""' in cell[1:-1]]
         is_all_quoted = len(rows) >= _FEWEST_LINES_JUDGED and len(quoted) == len(cells)
@@ -157,23 +167,28 @@ class ColumnFile:
             )
 
     def _warn_of_odd_columns(self) -> None:
+        """Corpora come with columns of ids, scores or licences, which are easily left in."""
         rows = [self._cells(line, None) for line in self._sample]
         rows = [row for row in rows if len(row) >= self._file_width and any(row)]
         columns = [[row[place] for row in rows] for place in range(self._file_width)]
         variety = max(len(set(column)) for column in columns)
-        oddities = [_oddity(column, variety) for column in columns]
+        oddities = [_why_not_sentences(column, variety) for column in columns]
         kept = ",".join(str(number) for number, odd in enumerate(oddities, start=1) if not odd)
         for number, oddity in enumerate(oddities, start=1):
             if oddity and kept:
+                example = columns[number - 1][0][:40]
                 warn(
-                    f"column {number} {oddity} ({columns[number - 1][0][:40]!r}), but is read as "
+                    f"column {number} {oddity} ({example!r}), but is read as "
                     f"a language; --columns {kept} would leave it out",
                     self.name,
                 )
 
 
 def _sampled(lines: Iterator[str], has_more: Callable[[], bool]) -> tuple[list[str], Iterator[str]]:
-    """The first lines, and all of them again. Damage among the first is reported in its turn."""
+    """The first lines, and all of them again.
+
+    If the file is damaged among the first lines, the error comes only when they are read again.
+    """
     sample: list[str] = []
 
     def up_to(damage: FormatError) -> Iterator[str]:
@@ -183,22 +198,23 @@ def _sampled(lines: Iterator[str], has_more: Callable[[], bool]) -> tuple[list[s
     try:
         for line in lines:
             sample.append(line)
-            may_be_prolog = sample[0].lstrip().startswith(("<?", "<!"))
-            if len(sample) == SAMPLE_LINES or not (may_be_prolog or has_more()):
+            may_be_xml = sample[0].lstrip().startswith(("<?", "<!"))
+            if len(sample) == SAMPLE_LINES or not (may_be_xml or has_more()):
                 break
     except FormatError as damage:
         return sample, up_to(damage)
     return sample, chain(sample, lines)
 
 
-def _oddity(cells: list[str], variety: int) -> str | None:
+def _why_not_sentences(cells: list[str], variety: int) -> str | None:
     """Why a column seems to hold no sentences, where the most varied one has `variety` values."""
-    filled = [cell for cell in cells if cell and not cell.startswith("(((")]  # but for lattices
+    # Lattices are left out, since they would look like ids.
+    filled = [cell for cell in cells if cell and not cell.startswith("(((")]
     if filled and all(map(_LICENCE.match, filled)):
         return "looks like a licence"
     if len(filled) < _FEWEST_LINES_JUDGED:
         return None
-    if sum(bool(_ID.fullmatch(cell)) for cell in filled) >= 0.9 * len(filled):
+    if sum(bool(_ID_OR_URL.fullmatch(cell)) for cell in filled) >= _NEARLY_ALL * len(filled):
         return "looks like ids or numbers"
     values = len(set(filled))
     if 10 * values <= variety or (values == 1 and variety >= _FEWEST_LINES_JUDGED):
@@ -206,20 +222,22 @@ def _oddity(cells: list[str], variety: int) -> str | None:
     # A licence or a credit is a fixed text with a few names and numbers filled in.
     sentences = [set(tokenize(cell)) for cell in filled]
     frequencies = Counter(chain.from_iterable(sentences))
-    fixed = [count for count in frequencies.values() if count >= 0.9 * len(filled)]
+    fixed = [count for count in frequencies.values() if count >= _NEARLY_ALL * len(filled)]
     if len(fixed) >= 3 and 2 * sum(fixed) >= frequencies.total() and variety > 1:
         return "hardly varies"
     return None
 
 
-def _checked(columns: ColumnChoice | None) -> list[int | str] | None:
+def _checked_choice(columns: ColumnChoice | None) -> list[int | str] | None:
     if columns is None:
         return None
     chosen = [] if isinstance(columns, str | int) else list(columns)
-    if not chosen or not all(
-        isinstance(column, str) or (isinstance(column, int) and column >= 0) for column in chosen
-    ):
+    if not chosen or not all(map(_names_a_column, chosen)):
         raise InputError(
             f"columns must be a list of numbers from 0, or of language codes, not {columns!r:.60}"
         )
     return chosen
+
+
+def _names_a_column(column: object) -> bool:
+    return isinstance(column, str) or (isinstance(column, int) and column >= 0)

@@ -14,8 +14,10 @@ from tensorparse.formats.text import located, normalize, refuse
 from tensorparse.structures.multitree import Multitree
 
 # The columns that a tree does not need are left as text, so that no fault in them matters.
-_PARSERS = dict.fromkeys(DEFAULT_FIELDS, list.__getitem__) | {
-    name: DEFAULT_FIELD_PARSERS[name] for name in ("id", "head")
+_PARSERS = {
+    **dict.fromkeys(DEFAULT_FIELDS, lambda columns, place: columns[place]),
+    "id": DEFAULT_FIELD_PARSERS["id"],
+    "head": DEFAULT_FIELD_PARSERS["head"],
 }
 _HEAD = DEFAULT_FIELDS.index("head")
 _COLUMNS_NEEDED = DEFAULT_FIELDS.index("deprel") + 1
@@ -49,7 +51,8 @@ def parse_conllu(
     (ROOT (VERB-phrase (NOUN-phrase (NOUN Dogs)) (VERB bark)))
     """
     numbered = enumerate((line.strip(" \t") for line in lines), start=1)
-    for _, block in groupby(numbered, key=lambda entry: bool(entry[1])):
+    # Blank lines part the sentences. A block of blank lines has no rows, and so gives no tree.
+    for _, block in groupby(numbered, key=lambda numbered_line: numbered_line[1] == ""):
         rows = [(number, line) for number, line in block if line and not line.startswith("#")]
         try:
             with located(name, None):
@@ -73,8 +76,10 @@ def _read_words(rows: list[tuple[int, str]]) -> list[_WordLine]:
 
 def _read_word(line: str, number: int, expected: int) -> _WordLine | None:
     """The word numbered `expected`, or None for a multiword range or an empty node."""
-    # The library would take two spaces within a word for the end of a column.
-    line = re.sub(" +", " " if "\t" in line else "\t", normalize(line))
+    # The library would take two spaces within a word for the end of a column. In a line with no
+    # tabs, any spaces are that.
+    in_place_of_spaces = " " if "\t" in line else "\t"
+    line = re.sub(" +", in_place_of_spaces, normalize(line))
     columns = [column.strip(" ") for column in line.split("\t")]
     if not _COLUMNS_NEEDED <= len(columns) <= len(DEFAULT_FIELDS):
         raise InputError(f"expected 10 columns separated by tabs, found {len(columns)}")
@@ -94,12 +99,17 @@ def _read_word(line: str, number: int, expected: int) -> _WordLine | None:
         raise InputError("the word's form is empty")
     if token["head"] is None:
         raise InputError(f"the word {token['form']!r} has no head")
-    tag = next((tag for tag in (token["upos"], token["xpos"]) if tag not in ("_", "")), "X")
-    relation = "dep" if token["deprel"] in ("_", "") else token["deprel"]
+    tag = _if_given(token["upos"]) or _if_given(token["xpos"]) or "X"
+    relation = _if_given(token["deprel"]) or "dep"
     return _WordLine(number, token["form"], tag, token["head"], relation)
 
 
+def _if_given(column: str) -> str | None:
+    return None if column in ("_", "") else column
+
+
 def _build(words: list[_WordLine], relations: bool) -> Multitree:
+    # Words are numbered from 1, and 0 is the root.
     dependents: list[list[int]] = [[] for _ in range(len(words) + 1)]
     for number, word in enumerate(words, 1):
         if not 0 <= word.head <= len(words):
@@ -107,10 +117,11 @@ def _build(words: list[_WordLine], relations: bool) -> Multitree:
             raise FormatError(cause, line=word.line)
         dependents[word.head].append(number)
     top_down = list(dependents[0])
-    for number in top_down:
+    for number in top_down:  # The list grows as it is gone through.
         top_down += dependents[number]
     if len(top_down) < len(words):
-        lost = words[min(set(range(1, len(words) + 1)) - set(top_down)) - 1]
+        unreached = set(range(1, len(words) + 1)) - set(top_down)
+        lost = words[min(unreached) - 1]
         cause = f"the heads above {lost.form!r} form a cycle and never reach the root"
         raise FormatError(cause, line=lost.line)
 

@@ -1,4 +1,4 @@
-"""Building one-component trees from the bottom up, out of words that know their positions."""
+"""Trees of one component: building them from words with positions, and rebuilding them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -44,21 +44,25 @@ def arrange(children: Sequence[Intervals]) -> tuple[PrecedenceArrayVector, Inter
     for begin, end, index in sorted(owned):
         if covered and covered[-1][1] == begin:
             pieces[-1].append(index)
-            covered[-1] = covered[-1][0], end
+            piece_begin, _ = covered[-1]
+            covered[-1] = piece_begin, end
         else:
             pieces.append([index])
             covered.append((begin, end))
-    return (tuple(map(tuple, pieces)),), tuple(covered)
+    array = tuple(map(tuple, pieces))
+    return (array,), tuple(covered)
 
 
 def fold(
     tree: Multitree, word: Callable[[Name, int], T], node: Callable[[Multitree, list[T]], T]
 ) -> T:
     """Rebuild a tree from `word(text, position)` and `node(subtree, rebuilt children)`."""
+    # In reversed preorder, a node finds its children on top of the stack.
     built: list[T] = []
     for part, (span,) in reversed(tree.spans()):
         if isinstance(part, Terminal):
-            built.append(word(part.word, span.intervals[0][0]))
+            position, _ = span.boundaries
+            built.append(word(part.word, position))
         else:
             children = [built.pop() for _ in part.children]
             built.append(node(part, children))
@@ -83,11 +87,17 @@ def project(
     built: list[Any] = []
     for part, intervals in reversed(parts):
         if isinstance(part, Terminal):
-            position = intervals[0][0] if has_gaps and intervals else None
-            built.append(word(part.word, position) if intervals else None)
+            if intervals:
+                ((position, _),) = intervals
+                built.append(word(part.word, position if has_gaps else None))
+            else:
+                built.append(None)
             continue
         children = [built.pop() for _ in part.children]
-        order = dict.fromkeys(index for piece in part.arrays[component] for index in piece)
         label = part.label[component]
-        built.append(None if label is None else node(label, [children[i - 1] for i in order]))
+        if label is None:
+            built.append(None)
+        else:
+            order = dict.fromkeys(index for piece in part.arrays[component] for index in piece)
+            built.append(node(label, [children[index - 1] for index in order]))
     return built[0]

@@ -17,7 +17,7 @@ from tensorparse.formats.text import warn
 LATTICE_COST = "LatticeCost_0"
 
 # The decoder computes these, for each output component.
-_OF_THE_DECODER = re.compile(r"(LanguageModel|LanguageModel_OOV|WordPenalty)(_[0-9]+)?")
+_DECODER_FEATURE = re.compile(r"(LanguageModel|LanguageModel_OOV|WordPenalty)(_[0-9]+)?")
 # Joshua's name, with cdec's and the factor between their weights.
 _JOSHUA_NAMES = {
     "lm_0": ("LanguageModel", 1.0),
@@ -33,7 +33,7 @@ def checked_weights(weights: Mapping[str, float]) -> dict[str, float]:
     for name, weight in copy.items():
         if not weight < math.inf:
             raise InputError(f"weights holds a value that is not finite: {name} is {weight}")
-        if weight == -math.inf and (name == LATTICE_COST or _OF_THE_DECODER.fullmatch(name)):
+        if weight == -math.inf and (name == LATTICE_COST or _DECODER_FEATURE.fullmatch(name)):
             raise InputError(f"the weight of {name} must be finite; -inf is for features of rules")
     return copy
 
@@ -49,7 +49,7 @@ def with_cdec_names(weights: Mapping[str, float], features: Collection[str]) -> 
     renamed: dict[str, float] = {}
     for name, weight in weights.items():
         new_name, factor = _cdec_name(name)
-        is_known = new_name in features or _OF_THE_DECODER.fullmatch(new_name)
+        is_known = new_name in features or _DECODER_FEATURE.fullmatch(new_name)
         if name in features or not is_known:
             new_name, factor = name, 1.0
         elif new_name != name and new_name in weights:
@@ -59,6 +59,7 @@ def with_cdec_names(weights: Mapping[str, float], features: Collection[str]) -> 
 
 
 def _cdec_name(name: str) -> tuple[str, float]:
+    """cdec's name for a feature that may be Joshua's, and the factor for its weight."""
     if not (match := _JOSHUA_BARE_FEATURE.fullmatch(name)):
         return _JOSHUA_NAMES.get(name, (name, 1.0))
     if match["owner"] == "glue":  # The glue's features were negated when they were read.
@@ -70,7 +71,7 @@ def warn_of_unmatched(weights: Mapping[str, float], features: Collection[str]) -
     """Name each weight that matches neither one of `features` nor a feature of the decoder."""
     known = {*features, LATTICE_COST}
     unmatched = [
-        name for name in weights if name not in known and not _OF_THE_DECODER.fullmatch(name)
+        name for name in weights if name not in known and not _DECODER_FEATURE.fullmatch(name)
     ]
     if unmatched:
         names = ", ".join(unmatched)
@@ -81,14 +82,15 @@ def warn_of_unmatched(weights: Mapping[str, float], features: Collection[str]) -
 
 
 def reweighed(
-    log_weights: Float[Tensor, " P"],
+    log_weights: Float[Tensor, " productions"],
     features: Features,
     former: Mapping[str, float],
     weights: Mapping[str, float],
-) -> Float[Tensor, " P"]:
-    """Exchange the part of each log weight that the `former` weights gave it.
+) -> Float[Tensor, " productions"]:
+    """The log weights under the feature `weights`, given those under the `former` ones.
 
-    A production that those forbade has lost any part of its own, and gets its features' alone.
+    Any part of a log weight that does not come from features is kept. Where a former weight of
+    -inf forbade a production, that part is lost, and only the features count.
     """
     change = {
         name: weights.get(name, 0.0) - _finite_part(former.get(name, 0.0))

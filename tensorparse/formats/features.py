@@ -32,7 +32,7 @@ class Features:
 
     #: The name of each column.
     names: tuple[str, ...]
-    offsets: Int[Tensor, " P+1"]
+    offsets: Int[Tensor, " productions+1"]
     columns: Int[Tensor, " entries"]
     values: Float[Tensor, " entries"]
 
@@ -49,7 +49,9 @@ class Features:
         return cls(tuple(names), *tensors)
 
     @classmethod
-    def from_dense(cls, names: Sequence[str], values: Float[Tensor, "P F"]) -> "Features":
+    def from_dense(
+        cls, names: Sequence[str], values: Float[Tensor, "productions names"]
+    ) -> "Features":
         """From a matrix with a row for each production and a column for each name."""
         if values.dim() != 2 or values.shape[1] != len(names):
             raise InputError(
@@ -95,22 +97,26 @@ class Features:
         tensors = self.offsets, self.columns, self.values
         return Features(self.names, *(tensor.to(device) for tensor in tensors))
 
-    def with_column(self, name: str, column: Float[Tensor, " P"]) -> "Features":
+    def with_column(self, name: str, column: Float[Tensor, " productions"]) -> "Features":
         """These features and one more, which adds to any of the same name."""
         names = self.names if name in self.names else (*self.names, name)
         offsets = self.offsets + torch.arange(len(self) + 1, device=self.offsets.device)
         columns = self.columns.new_full((len(self.columns) + len(self),), names.index(name))
         values = self.values.new_empty(len(columns))
         # Each row gains an entry at its end, so an old entry moves on by the number of its row.
-        moved = self._rows() + torch.arange(len(self.columns), device=offsets.device)
-        columns[moved], values[moved] = self.columns, self.values
+        moved = self._row_of_each_entry() + torch.arange(len(self.columns), device=offsets.device)
+        columns[moved] = self.columns
+        values[moved] = self.values
         values[offsets[1:] - 1] = column.to(values)
         return Features(names, offsets, columns, values)
 
-    def dot(self, weights: Float[Tensor, " F"] | Mapping[str, float]) -> Float[Tensor, " P"]:
+    def dot(
+        self, weights: Float[Tensor, " names"] | Mapping[str, float]
+    ) -> Float[Tensor, " productions"]:
         """Each production's log weight, differentiable in `weights`. A missing name counts 0."""
-        forbids = not isinstance(weights, Tensor) and -math.inf in weights.values()
+        forbids = False
         if not isinstance(weights, Tensor):
+            forbids = -math.inf in weights.values()
             weights = self.values.new_tensor([weights.get(name, 0.0) for name in self.names])
         if weights.shape != (len(self.names),):
             raise InputError(
@@ -119,9 +125,9 @@ class Features:
         products = weights.index_select(0, self.columns) * self.values
         if forbids:  # A feature that is 0 is absent, whatever its weight.
             products = products.masked_fill(self.values == 0, 0.0)
-        return sum_by(self._rows(), products, len(self))
+        return sum_by(self._row_of_each_entry(), products, len(self))
 
-    def take(self, rows: Int[Tensor, " n"] | Sequence[int]) -> "Features":
+    def take(self, rows: Int[Tensor, " chosen"] | Sequence[int]) -> "Features":
         """The features of some productions, in the given order."""
         rows = torch.as_tensor(rows, dtype=torch.long, device=self.offsets.device)
         starts = self.offsets[rows]
@@ -130,19 +136,19 @@ class Features:
         _, entries = ranges(starts, sizes)
         return Features(self.names, offsets, self.columns[entries], self.values[entries])
 
-    def select(self, rows: Int[Tensor, " n"] | Sequence[int]) -> Float[Tensor, "n F"]:
+    def select(self, rows: Int[Tensor, " chosen"] | Sequence[int]) -> Float[Tensor, "chosen names"]:
         """The features of some productions, as a dense matrix."""
         return self.take(rows).dense()
 
-    def dense(self) -> Float[Tensor, "P F"]:
+    def dense(self) -> Float[Tensor, "productions names"]:
         """The matrix with a row for each production and a column for each of `names`."""
         shape = len(self), len(self.names)
         size = shape[0] * shape[1] * self.values.element_size()
         require_memory(size, self.values.device, "the dense matrix of features")
-        places = self._rows(), self.columns
+        places = self._row_of_each_entry(), self.columns
         return self.values.new_zeros(shape).index_put(places, self.values, accumulate=True)
 
-    def total(self, rows: Int[Tensor, " n"] | Sequence[int]) -> dict[str, float]:
+    def total(self, rows: Int[Tensor, " chosen"] | Sequence[int]) -> dict[str, float]:
         """The features of a derivation that uses these productions."""
         used = self.take(rows)
         columns, slots = used.columns.unique(return_inverse=True)
@@ -150,6 +156,5 @@ class Features:
         totals = zip(columns.tolist(), sums.tolist(), strict=True)
         return {self.names[column]: total for column, total in totals if total}
 
-    def _rows(self) -> Int[Tensor, " entries"]:
-        """The production that each entry belongs to."""
+    def _row_of_each_entry(self) -> Int[Tensor, " entries"]:
         return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.values))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tensorparse.errors import FormatError
 
+# How much of a file's start is remembered, to be looked at if reading fails.
 _LINES_KEPT, _CHARACTERS_KEPT = 200, 1000
 
 
@@ -85,7 +86,10 @@ def recognising(lines: Iterable[str], *formats: ForeignFormat) -> Iterator[Itera
     except FormatError as error:
         uncommented = [(number, line) for number, line in first if not line.startswith("#")]
         for format in formats:
+            # The very first line counts even if it looks like a comment, as GIZA++'s does.
             for number, line in first[:1] + uncommented[: format.lines]:
-                if format.matches(line) and (format.lines > 1 or error.line in (None, number)):
+                # A signature of one line explains only an error on that very line.
+                explains_error = format.lines > 1 or error.line in (None, number)
+                if explains_error and format.matches(line):
                     raise FormatError(format.explanation, error.path, number) from None
         raise

@@ -15,12 +15,20 @@ from tensorparse.formats.feature_weights import (
     warn_of_unmatched,
     with_cdec_names,
 )
+from tensorparse.formats.grammar_file import GrammarFile, GrammarOptions, rewrites
 from tensorparse.formats.hiero import read_hiero
 from tensorparse.formats.native import HEADER, read_native
 from tensorparse.formats.nltk import has_escaped_quotes, read_nltk
 from tensorparse.formats.numbers import read_weights
-from tensorparse.formats.rules import GrammarFile, GrammarOptions, rewrites
-from tensorparse.formats.text import FilePath, first_few, located, normalize
+from tensorparse.formats.text import (
+    DOUBLE_QUOTED,
+    SINGLE_QUOTED,
+    FilePath,
+    first_few,
+    is_blank_or_comment,
+    located,
+    normalize,
+)
 from tensorparse.structures.production import Link, format_link
 
 _FORMATS = {"native": "native", "gmtg": "native", "nltk": "nltk", "hiero": "hiero"}
@@ -34,7 +42,7 @@ _FOREIGN = (
 )
 
 _WORD_OR_COMMENT = re.compile(r""""[^"]*"|'[^']*'|#.*""")
-_ESCAPED_WORD_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|#.*""")
+_ESCAPED_WORD_OR_COMMENT = re.compile(f"{DOUBLE_QUOTED}|{SINGLE_QUOTED}|#.*")
 # These are looked for in a line whose words have been blanked out.
 _NATIVE_ONLY = re.compile(
     r"""
@@ -99,15 +107,17 @@ def detect_format(
     lines = iter(lines)
     seen: list[str] = []
     is_empty = True
+    # Some lines decide the format at once. Other signs count only when the whole file is seen.
     has_nltk_marks = has_indexes = has_escapes = names_end_in_indexes = False
     for line in lines:
         seen.append(line)
         if line.lstrip().startswith(HEADER):
             return "native", chain(seen, lines)
-        if line.lstrip()[:1] in ("", "#"):
+        if is_blank_or_comment(line):
             continue
         escapes = has_escaped_quotes(line)
-        bare = (_ESCAPED_WORD_OR_COMMENT if escapes else _WORD_OR_COMMENT).sub("''", line).strip()
+        word_or_comment = _ESCAPED_WORD_OR_COMMENT if escapes else _WORD_OR_COMMENT
+        bare = word_or_comment.sub("''", line).strip()
         if is_empty and ("|||" in bare or _HIERO_START.match(line) or _has_bars_only(line)):
             return "hiero", chain(seen, lines)
         if _NATIVE_ONLY.search(_SEMANTICS.sub("", bare)):
@@ -122,14 +132,15 @@ def detect_format(
     if is_empty and options.is_for_hiero:
         return "hiero", iter(seen)
     is_named_native = bool(re.search(r"\.gmtg(\.gz|\.bz2|\.xz)?$", name or ""))
-    is_native = has_indexes and not names_end_in_indexes
-    is_native |= (is_named_native or has_escapes) and not has_nltk_marks
-    return "native" if is_native else "nltk", iter(seen)
+    is_coindexed = has_indexes and not names_end_in_indexes
+    seems_native = (is_named_native or has_escapes) and not has_nltk_marks
+    format = "native" if is_coindexed or seems_native else "nltk"
+    return format, iter(seen)
 
 
 def _has_bars_only(line: str) -> bool:
     """Whether a line has `|||` and no arrow, so that its quotes are words, as in a phrase table."""
-    return "|||" in line and not re.search("->|→|^\\s*%", line)
+    return "|||" in line and not re.search(r"->|→|^\s*%", line)
 
 
 def with_start(grammar: GrammarFile, start: str | Link) -> GrammarFile:
@@ -153,7 +164,8 @@ def with_start(grammar: GrammarFile, start: str | Link) -> GrammarFile:
 
 
 def _with_weights(grammar: GrammarFile, given: dict[str, float]) -> GrammarFile:
-    features, former = grammar.features, grammar.feature_weights or {}
+    features = grammar.features
+    former = grammar.feature_weights or {}
     names = features.names if features else ()
     weights = with_cdec_names(given, names)
     warn_of_unmatched(weights, names)

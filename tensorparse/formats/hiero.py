@@ -12,13 +12,14 @@ from tensorparse.errors import FormatError, InputError
 from tensorparse.formats import hiero_glue
 from tensorparse.formats.feature_weights import LATTICE_COST, warn_of_unmatched, with_cdec_names
 from tensorparse.formats.features import Features
+from tensorparse.formats.grammar_file import GrammarFile, GrammarOptions
 from tensorparse.formats.hiero_glue import CDEC_START, JOSHUA_START
 from tensorparse.formats.hiero_rules import NONTERMINAL, RuleBlock, RuleReader
-from tensorparse.formats.rules import GrammarFile, GrammarOptions
 from tensorparse.formats.text import (
     FilePath,
     display_name,
     first_few,
+    is_blank_or_comment,
     located,
     read_lines,
     tokenize,
@@ -26,7 +27,9 @@ from tensorparse.formats.text import (
 )
 from tensorparse.tensors.memory import require_memory
 
-_BLOCK = 5_000
+_BLOCK = 5_000  # lines that are read at a time
+# What a block takes for each child and each feature. Joining the blocks needs three times as much.
+_SYMBOL_BYTES, _FEATURE_BYTES, _COPIES_WHEN_JOINED = 8, 12, 3
 
 
 def read_hiero(
@@ -50,7 +53,11 @@ class _RuleLine(NamedTuple):
 
 @dataclass
 class _FileRules:
-    """The rules of some files. Those that may be Joshua's glue wait until the start is known."""
+    """The rules of some files.
+
+    `goal_rules` look like Joshua's glue. Whether they are depends on the start symbol, so they
+    stay text until that is known.
+    """
 
     blocks: list[RuleBlock] = field(default_factory=list)
     goal_rules: list[_RuleLine] = field(default_factory=list)
@@ -61,12 +68,13 @@ class HieroGrammar:
 
     def __init__(self, lines: Iterable[str], options: GrammarOptions, name: str | None) -> None:
         self._options, self._name = options, name
-        self._reader = RuleReader(source_penalty="SourceWordPenalty" in (options.weights or ()))
+        weighs_source_words = "SourceWordPenalty" in (options.weights or ())
+        self._reader = RuleReader(source_penalty=weighs_source_words)
         self._own, self._glue_file = _FileRules(), _FileRules()
         self._read(lines, name, self._own)
         if options.glue_grammar is not None:
             self._read_file(options.glue_grammar, self._glue_file)
-            if self._glue_file == _FileRules():
+            if not self._glue_file.blocks and not self._glue_file.goal_rules:
                 raise FormatError("there are no glue rules in it", options.glue_grammar)
         self._has_warned = False
 
@@ -78,7 +86,8 @@ class HieroGrammar:
         rewritten, children = self._reader.labels_in(rules.blocks)
         start = self._start(rewritten, bool(rules.goal_rules))
 
-        written, glue = rules.blocks, list(self._glue_file.blocks)
+        written = rules.blocks
+        glue = list(self._glue_file.blocks)
         goal_rules = list(self._glue_file.goal_rules)
         if start == JOSHUA_START and JOSHUA_START not in rewritten + children:
             goal_rules += rules.goal_rules
@@ -86,16 +95,21 @@ class HieroGrammar:
             written += [self._read_line(line, line.text) for line in rules.goal_rules]
         glue += self._joshua_glue(goal_rules)
         if self._options.glue:
-            every, copies = self._options.glue == "all", self._options.pass_through
-            labels = hiero_glue.glued_labels(rewritten, start, every, copies)
+            labels = hiero_glue.glued_labels(
+                rewritten,
+                start,
+                glue_all=self._options.glue == "all",
+                pass_through=self._options.pass_through,
+            )
             glue.append(self._read_added(hiero_glue.glue_rules(labels, start)))
         copying = []
         if self._options.pass_through:
             copying.append(self._read_added([hiero_glue.PASS_THROUGH_RULE]))
 
         grammar = self._weighed(written, glue, copying, start)
-        # A file with only glue waits for the rules of each line, and so do the warnings.
-        if (written or not glue) and not self._has_warned:
+        # With only glue, the input lines will bring their own rules. The warnings wait for those.
+        has_only_glue = bool(glue) and not written
+        if not has_only_glue and not self._has_warned:
             self._warn_of_labels([*written, *glue, *copying], start)
             assert grammar.features is not None
             warn_of_unmatched(grammar.feature_weights or {}, grammar.features.names)
@@ -108,22 +122,25 @@ class HieroGrammar:
     def _read(self, lines: Iterable[str], name: str | None, rules: _FileRules) -> None:
         size = 0
         for block in _in_blocks(lines):
-            for number in [number for number, text in block.items() if JOSHUA_START in text]:
+            naming_goal = [number for number, text in block.items() if JOSHUA_START in text]
+            for number in naming_goal:
                 if hiero_glue.is_joshua_glue(block[number]):
                     rules.goal_rules.append(_RuleLine(name, number, block.pop(number)))
             if block:
                 with located(name, None):
                     read = self._reader.read(list(block), list(block.values()))
                 rules.blocks.append(read)
-                size += 8 * len(read.symbols) + 12 * len(read.features.values)
+                size += _SYMBOL_BYTES * len(read.symbols)
+                size += _FEATURE_BYTES * len(read.features.values)
                 what = f"the grammar up to line {max(block):,}"
-                require_memory(3 * size, torch.device("cpu"), what)
+                require_memory(_COPIES_WHEN_JOINED * size, torch.device("cpu"), what)
 
     def _read_line(self, line: _RuleLine, text: str) -> RuleBlock:
         with located(line.file, line.number):
             return self._reader.read([line.number], [text])
 
     def _read_added(self, rules: list[str]) -> RuleBlock:
+        """Rules that stand in no file, and so have no line numbers."""
         return self._reader.read([0] * len(rules), rules)
 
     def _joshua_glue(self, lines: list[_RuleLine]) -> Iterator[RuleBlock]:
@@ -134,13 +151,9 @@ class HieroGrammar:
             yield self._read_line(line, text)
 
     def _start(self, rewritten: list[str], has_goal_rules: bool) -> str:
-        if (given := self._options.start) is not None:
-            name = str(given).removeprefix("[").removesuffix("]")
-            match = NONTERMINAL.fullmatch(f"[{name}]")
-            is_label = match and match["name"] == name and "|||" not in name
-            if not isinstance(given, str) or not is_label or len(tokenize(name)) != 1:
-                raise InputError(f"the start symbol of a Hiero grammar is one label, not {given!r}")
-            return tokenize(name)[0]
+        """The start symbol, as the caller, else the glue file, else the grammar's labels say."""
+        if self._options.start is not None:
+            return _one_label(self._options.start)
         if self._glue_file.goal_rules:
             return JOSHUA_START
         if self._glue_file.blocks:
@@ -153,7 +166,8 @@ class HieroGrammar:
     def _weighed(
         self, written: list[RuleBlock], glue: list[RuleBlock], copying: list[RuleBlock], start: str
     ) -> GrammarFile:
-        if not (blocks := [*written, *glue, *copying]):
+        blocks = [*written, *glue, *copying]
+        if not blocks:
             raise FormatError("the grammar has no productions", self._name)
         table = self._reader.table(blocks)
         features = Features.concatenate([block.features for block in blocks])
@@ -162,15 +176,17 @@ class HieroGrammar:
             weights = with_cdec_names(weights, features.names)
         # Block by block, the products need little memory.
         log_weights = torch.cat([block.features.dot(weights or {}) for block in blocks])
-        if (faulty := ~(log_weights < math.inf)).any():
+        faulty = ~(log_weights < math.inf)  # +inf or NaN
+        if faulty.any():
             rule = table[int(faulty.int().argmax())]
             cause = f"the features of {rule} times their weights overflow"
             if -math.inf in (weights or {}).values():
                 cause += "; a weight of -inf needs features that are never negative"
             raise FormatError(cause, self._name)
         first_glue = sum(len(block.lhs) for block in written)
+        glue_count = sum(len(block.lhs) for block in glue)
         is_glue = torch.zeros_like(log_weights, dtype=torch.bool)
-        is_glue[first_glue : first_glue + sum(len(block.lhs) for block in glue)] = True
+        is_glue[first_glue : first_glue + glue_count] = True
         return GrammarFile(
             table,
             log_weights,
@@ -200,8 +216,18 @@ class HieroGrammar:
             )
 
 
+def _one_label(start: object) -> str:
+    """The label that a caller gives as `S` or as `[S]`."""
+    name = str(start).removeprefix("[").removesuffix("]")
+    match = NONTERMINAL.fullmatch(f"[{name}]")
+    is_label = match and match["name"] == name and "|||" not in name
+    if not isinstance(start, str) or not is_label or len(tokenize(name)) != 1:
+        raise InputError(f"the start symbol of a Hiero grammar is one label, not {start!r}")
+    return tokenize(name)[0]
+
+
 def _in_blocks(lines: Iterable[str]) -> Iterator[dict[int, str]]:
     """The lines that are neither blank nor comments, by their numbers."""
     numbered = enumerate(lines, start=1)
     while block := list(islice(numbered, _BLOCK)):
-        yield {number: line for number, line in block if line.lstrip()[:1] not in ("", "#")}
+        yield {number: line for number, line in block if not is_blank_or_comment(line)}

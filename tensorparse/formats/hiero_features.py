@@ -12,7 +12,7 @@ from tensorparse.errors import FormatError
 from tensorparse.formats.features import Features
 from tensorparse.formats.numbers import bare_feature_name, parse_features, without_semicolons
 
-_PRINTABLE = bytes(range(32, 127))
+_PRINTABLE = bytes(range(ord(" "), ord("~") + 1))
 _ALL_NAMED = re.compile(r"(?: *+[^ =]++=[^ =]++)*+ *+")
 
 
@@ -25,9 +25,13 @@ def read_features(numbers: list[int], fields: list[str]) -> Features:
 
 
 def _all_at_once(fields: list[str]) -> Features:
-    """The usual cases, all named or a rectangle of bare numbers; else a ValueError."""
+    """The two usual cases: every rule has as many bare numbers, or every feature has a name.
+
+    Anything else, a fault included, raises a ValueError and is left to `_one_by_one`.
+    """
     text = " ".join(fields)
-    if text.encode("ascii").translate(None, _PRINTABLE):
+    control_characters = text.encode("ascii").translate(None, delete=_PRINTABLE)
+    if control_characters:
         raise ValueError("only plain spaces are split on here")
     if "=" not in text and text.strip():
         table = np.loadtxt(fields, comments=None, ndmin=2)
@@ -40,6 +44,7 @@ def _all_at_once(fields: list[str]) -> Features:
         values = table.ravel()
     elif _ALL_NAMED.fullmatch(text := without_semicolons(text)):
         names_and_values = text.replace("=", " ").split()
+        # A new name gets the next number, and no line of Python runs for each feature.
         column_of = defaultdict[str, int](count().__next__)
         sizes = np.array([field.count("=") for field in fields])
         columns = np.fromiter(map(column_of.__getitem__, names_and_values[::2]), np.int64)
@@ -49,6 +54,7 @@ def _all_at_once(fields: list[str]) -> Features:
         raise ValueError("bare and named features are mixed")
     if not np.isfinite(values).all():
         raise ValueError("a feature is not finite")
+    # Zeros are left out, so a row now starts after as many entries as are nonzero before it.
     nonzero = values.nonzero()[0]
     offsets = nonzero.searchsorted(np.concatenate([[0], sizes.cumsum()]))
     return Features(

@@ -10,19 +10,24 @@ CDEC_START, JOSHUA_START = "S", "GOAL"
 PASS_THROUGH_RULE = f"[X] ||| {COPY_TOKEN} ||| {COPY_TOKEN} ||| PassThrough=1"
 
 _BEGIN, _END = "<s>", "</s>"
+# The label of a sentence's beginning, in a glue that has a rule for ending the sentence.
 _PREFIX = f"{JOSHUA_START}-prefix"
 
 
-def glued_labels(rewritten: Sequence[str], start: str, every: bool, copies: bool) -> list[str]:
+def glued_labels(
+    rewritten: Sequence[str], start: str, *, glue_all: bool = False, pass_through: bool = False
+) -> list[str]:
     """The labels that glue joins, given those that the rules rewrite. A word is copied as an X.
 
-    >>> glued_labels(["NN", "X"], "S", False, False), glued_labels(["NN", "S"], "S", False, True)
+    >>> glued_labels(["NN", "X"], "S"), glued_labels(["NN", "S"], "S", pass_through=True)
     (['X'], ['NN', 'X'])
     """
     labels = [label for label in rewritten if label != start]
-    if not labels or ("X" in labels and not every):
+    if not labels or ("X" in labels and not glue_all):
         return ["X"]
-    return [*labels, "X"] if copies and "X" not in labels else labels
+    if pass_through and "X" not in labels:
+        labels.append("X")
+    return labels
 
 
 def glue_rules(labels: Sequence[str], start: str) -> list[str]:
@@ -40,9 +45,10 @@ def is_joshua_glue(rule: str) -> bool:
     if lhs != [f"[{JOSHUA_START}]"] or len(sides) != 2:
         return False
     source, target = sides
-    is_wordless = all(token in (_BEGIN, _END) or _label(token) is not None for token in source)
-    is_wordless &= all(token in (_BEGIN, _END) or NONTERMINAL.fullmatch(token) for token in target)
-    return is_wordless and JOSHUA_START not in map(_label, source[1:])
+    source_words = {token for token in source if _label(token) is None}
+    target_words = {token for token in target if not NONTERMINAL.fullmatch(token)}
+    grows_from_left = JOSHUA_START not in map(_label, source[1:])
+    return grows_from_left and (source_words | target_words) <= {_BEGIN, _END}
 
 
 def ends_sentence(rule: str) -> bool:
@@ -71,7 +77,7 @@ def without_sentence_markers(rule: str, has_ending: bool) -> str:
     features = parse_features(rest[0] if rest else "")
     for position in range(len(features)):
         if (bare := bare_feature_name(position)) in features:
-            features[glue_feature_name(position)] = 0.0 - features.pop(bare)
+            features[glue_feature_name(position)] = 0.0 - features.pop(bare)  # never -0.0
     return f" {BAR} ".join([*fields, format_features(features)])
 
 

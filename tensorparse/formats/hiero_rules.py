@@ -2,7 +2,8 @@
 
 These files run to millions of rules, so they are read in blocks: a block's tokens become one array
 of numbers, and Python looks only at each distinct token and each distinct shape of rule. A rule's
-*shape* has a code for each token of its two sides: for a nonterminal its index, else `_WORD`.
+*shape* has a code for each token of its two sides: for a nonterminal its index, else `_WORD`. That
+of the rule above is `1, _WORD, 2, _END_OF_SOURCE, 2, _WORD, 1`.
 """
 
 import math
@@ -19,7 +20,7 @@ from jaxtyping import Bool, Int64
 from tensorparse.errors import FormatError
 from tensorparse.formats.features import Features
 from tensorparse.formats.hiero_features import read_features
-from tensorparse.formats.rules import require_short
+from tensorparse.formats.table_builder import require_short
 from tensorparse.formats.text import located, normalize
 from tensorparse.structures.production import COPY, Label, Name
 from tensorparse.structures.table import Pattern, ProductionTable
@@ -34,7 +35,7 @@ NONTERMINAL = re.compile(r"\[(?:(?P<alone>[0-9]{1,4})|(?P<name>.+?)(?:,(?P<index
 _FEWEST_FIELDS, _MOST_FIELDS = 3, 6
 _WORD, _END_OF_SOURCE, _NO_INDEX = -1, -2, -3
 _NO_LABEL = -1
-_PENALTY_PER_WORD = -1 / math.log(10)
+_PENALTY_PER_WORD = -1 / math.log(10)  # as in cdec
 
 
 class RuleBlock(NamedTuple):
@@ -42,8 +43,8 @@ class RuleBlock(NamedTuple):
 
     lhs: Int64[np.ndarray, " rules"]
     pattern: Int64[np.ndarray, " rules"]
-    sizes: Int64[np.ndarray, " rules"]
-    symbols: Int64[np.ndarray, " children"]  # a word's token, or the complement of a label
+    sizes: Int64[np.ndarray, " rules"]  # the number of children
+    symbols: Int64[np.ndarray, " children"]  # a word's token, or `~label`, which is negative
     features: Features
 
 
@@ -51,9 +52,11 @@ class _TokenNumbers(dict[str, int]):
     """Numbers each new token, and notes the label and the index that it has in brackets."""
 
     def __init__(self) -> None:
+        self.names: dict[str, int] = {}  # the number of each label
+        # These three have an entry for each token's number.
         self.texts: list[str] = []
-        self.names: dict[str, int] = {}
-        self.labels, self.indexes = array("q"), array("q")
+        self.labels = array("q")
+        self.indexes = array("q")
 
     def __missing__(self, token: str) -> int:
         if (composed := normalize(token)) != token:
@@ -83,16 +86,17 @@ class RuleReader:
         self._patterns: dict[Pattern, int] = {}
         self._pattern_of_shape: dict[bytes, int] = {}
 
-    def read(self, numbers: list[int], rules: list[str]) -> RuleBlock:
-        """The rules that stand on the lines `numbers`."""
-        text, feature_fields = _fields(numbers, rules)
+    def read(self, line_numbers: list[int], rules: list[str]) -> RuleBlock:
+        """The rules that stand on those lines."""
+        text, feature_fields = _fields(line_numbers, rules)
         words = filter(None, text.replace("\t", " ").replace("\r", " ").split(" "))
         tokens = np.fromiter(map(self._tokens.__getitem__, words), np.int64)
         bar = self._tokens[BAR]
         labels = np.frombuffer(self._tokens.labels, np.int64)[tokens]
         indexes = np.frombuffer(self._tokens.indexes, np.int64)[tokens]
 
-        # Each rule has three fields, and a bar after each.
+        # Each rule has three fields, and a bar after each. So the number of bars before a token
+        # tells its rule and its field.
         is_bar = tokens == bar
         rule, field = np.divmod(is_bar.cumsum() - is_bar, 3)
         lhs_ends, source_ends, ends = is_bar.nonzero()[0].reshape(-1, 3).T
@@ -101,41 +105,43 @@ class RuleReader:
         faulty = (lhs_ends != starts + 1) | ~has_label[starts] | has_index[starts]
         if faulty.any():
             cause = "the left-hand side must be one nonterminal in brackets, such as [X]"
-            raise FormatError(cause, line=numbers[faulty.argmax()])
+            raise FormatError(cause, line=line_numbers[faulty.argmax()])
 
         in_source, in_target = (field == 1) & ~is_bar, (field == 2) & ~is_bar
-        source_links, target_links = in_source & has_label, in_target & has_index
-        # A source nonterminal with no index has its rank for one.
-        ranks = source_links.cumsum()
+        is_source_nonterminal = in_source & has_label
+        is_target_nonterminal = in_target & has_index
+        # A source nonterminal with no index gets its place among those of its rule, from 1.
+        ranks = is_source_nonterminal.cumsum()
         indexes = np.where(has_index, indexes, ranks - ranks[starts][rule])
-        codes = np.where(source_links | target_links, indexes, _WORD)
+        codes = np.where(is_source_nonterminal | is_target_nonterminal, indexes, _WORD)
         codes[source_ends] = _END_OF_SOURCE
-        pattern = self._patterns_of(numbers, codes, lhs_ends + 1, ends)
+        pattern = self._patterns_of(line_numbers, codes, lhs_ends + 1, ends)
 
         # The patterns have shown that the two sides hold the same indexes, so sorting pairs them.
-        sources = _by_rule_and_index(source_links, rule, indexes)
-        targets = _by_rule_and_index(target_links, rule, indexes)
-        if (faulty := has_label[targets] & (labels[targets] != labels[sources])).any():
+        sources = _by_rule_and_index(is_source_nonterminal, rule, indexes)
+        targets = _by_rule_and_index(is_target_nonterminal, rule, indexes)
+        faulty = has_label[targets] & (labels[targets] != labels[sources])
+        if faulty.any():
             place = targets[faulty.argmax()]
             cause = f"the nonterminal {indexes[place]} has another label in the target"
-            raise FormatError(cause, line=numbers[rule[place]])
+            raise FormatError(cause, line=line_numbers[rule[place]])
 
-        target_words = in_target & ~target_links
-        penalized = {"WordPenalty": target_words}
+        is_target_word = in_target & ~is_target_nonterminal
+        penalized = {"WordPenalty": is_target_word}
         if self._source_penalty:
-            penalized["SourceWordPenalty"] = in_source & ~source_links
-        features = read_features(numbers, feature_fields)
+            penalized["SourceWordPenalty"] = in_source & ~is_source_nonterminal
+        features = read_features(line_numbers, feature_fields)
         for name, is_counted in penalized.items():
             counts = np.bincount(rule[is_counted], minlength=len(rules))
             features = features.with_column(name, torch.from_numpy(counts * _PENALTY_PER_WORD))
 
         # In normal form the children are the source's symbols and then the target's words.
-        is_child = in_source | target_words
+        is_child = in_source | is_target_word
         return RuleBlock(
             lhs=labels[starts],
             pattern=pattern,
             sizes=np.bincount(rule[is_child], minlength=len(rules)),
-            symbols=np.where(source_links, ~labels, tokens)[is_child],
+            symbols=np.where(is_source_nonterminal, ~labels, tokens)[is_child],
             features=features,
         )
 
@@ -172,11 +178,12 @@ class RuleReader:
 
     def _patterns_of(
         self,
-        numbers: list[int],
+        line_numbers: list[int],
         codes: Int64[np.ndarray, " tokens"],
         starts: Int64[np.ndarray, " rules"],
         ends: Int64[np.ndarray, " rules"],
     ) -> Int64[np.ndarray, " rules"]:
+        """The number of each rule's pattern. Its shape is `codes[start:end]`."""
         # A shape is a slice of bytes, two for each code, because that is quick to look up.
         packed = codes.astype(np.int16).tobytes()
         bounds = zip((2 * starts).tolist(), (2 * ends).tolist(), strict=True)
@@ -185,34 +192,38 @@ class RuleReader:
             if shape not in self._pattern_of_shape:
                 try:
                     pattern = _pattern(array("h", shape).tolist())
-                except FormatError:
-                    with located(None, numbers[shapes.index(shape)]):
+                except FormatError:  # The line is searched for only now, since that is slow.
+                    with located(None, line_numbers[shapes.index(shape)]):
                         raise
                 number = self._patterns.setdefault(pattern, len(self._patterns))
                 self._pattern_of_shape[shape] = number
         return np.fromiter(map(self._pattern_of_shape.__getitem__, shapes), np.int64)
 
 
-def _fields(numbers: list[int], rules: list[str]) -> tuple[str, list[str]]:
+def _fields(line_numbers: list[int], rules: list[str]) -> tuple[str, list[str]]:
     """The first three fields of all rules as one text with a bar after each, and the features."""
     sizes = 1 + np.fromiter(map(methodcaller("count", BAR), rules), np.int64)
-    if (faulty := (sizes < _FEWEST_FIELDS) | (sizes > _MOST_FIELDS)).any():
+    faulty = (sizes < _FEWEST_FIELDS) | (sizes > _MOST_FIELDS)
+    if faulty.any():
         found = f"found {sizes[faulty.argmax()]} fields"
         cause = f"expected `[X] ||| source ||| target ||| features`, {found}"
-        raise FormatError(cause, line=numbers[faulty.argmax()])
+        raise FormatError(cause, line=line_numbers[faulty.argmax()])
     # An empty field after each rule stands for the features of a rule that has none.
     fields = np.array(f" {BAR}{BAR} ".join([*rules, ""]).split(BAR), dtype=object)
     starts = (sizes + 1).cumsum() - (sizes + 1)
-    sides = fields[(starts[:, None] + np.arange(3)).ravel()].tolist()
-    return f" {BAR} ".join([*sides, ""]), fields[starts + 3].tolist()
+    first_three = (starts[:, None] + np.arange(3)).ravel()
+    text = f" {BAR} ".join([*fields[first_three].tolist(), ""])
+    return text, fields[starts + 3].tolist()
 
 
 def _by_rule_and_index(
-    is_link: Bool[np.ndarray, " tokens"],
+    is_nonterminal: Bool[np.ndarray, " tokens"],
     rule: Int64[np.ndarray, " tokens"],
     indexes: Int64[np.ndarray, " tokens"],
-) -> Int64[np.ndarray, " links"]:
-    return is_link.nonzero()[0][np.lexsort((indexes[is_link], rule[is_link]))]
+) -> Int64[np.ndarray, " nonterminals"]:
+    """The positions of the nonterminals, sorted by their rule and then by their index."""
+    positions = np.flatnonzero(is_nonterminal)
+    return positions[np.lexsort((indexes[positions], rule[positions]))]
 
 
 def _chosen(names: list[str], is_chosen: Bool[np.ndarray, " names"]) -> list[str]:
@@ -230,6 +241,11 @@ def _renumbered(
 
 
 def _pattern(shape: list[int]) -> Pattern:
+    """The pattern of a shape whose two sides have the same indexes, once each.
+
+    >>> _pattern([1, _WORD, 2, _END_OF_SOURCE, 2, _WORD, 1])
+    Pattern(arrays=(((1, 2, 3),), ((3, 4, 1),)), terminals=(False, True, False, True))
+    """
     require_short(len(shape) - 1)
     middle = shape.index(_END_OF_SOURCE)
     source, target = shape[:middle], shape[middle + 1 :]
@@ -240,10 +256,10 @@ def _pattern(shape: list[int]) -> Pattern:
         if unmatched := set(indexes) - set(other):
             raise FormatError(f"only the {name} has the nonterminal {min(unmatched)}")
     child_of_index = {index: child for child, index in enumerate(source, 1) if index != _WORD}
-    target_words = count(len(source) + 1)
+    word_children = count(len(source) + 1)  # The target's words come after the source's symbols.
     source_order = tuple(range(1, len(source) + 1))
     target_order = tuple(
-        next(target_words) if code == _WORD else child_of_index[code] for code in target
+        next(word_children) if code == _WORD else child_of_index[code] for code in target
     )
     terminals = tuple(code == _WORD for code in source) + (True,) * target.count(_WORD)
     return Pattern(((source_order,), (target_order,)), terminals)

@@ -1,5 +1,6 @@
 """k-best lists: `id ||| text ||| name=value ... ||| score`."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ def parse_entry(line: str) -> KBestEntry:
     if len(fields) != 3:
         raise FormatError("expected `id ||| text ||| name=value ... ||| score`")
     identifier = identifier.strip()
-    if not (identifier.isascii() and identifier.isdigit() and len(identifier) < 19):
+    if not re.fullmatch(r"[0-9]{1,18}", identifier):
         raise FormatError(f"the id {identifier!r} is not a line number")
     text, features, score = (field.strip(" \t") for field in fields)
     return KBestEntry(

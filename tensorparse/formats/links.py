@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.foreign import GIZA_LINKS, recognising
-from tensorparse.formats.text import FilePath, display_name, located, read_lines, warn
+from tensorparse.formats.text import (
+    FilePath,
+    display_name,
+    is_blank_or_comment,
+    located,
+    read_lines,
+    warn,
+)
 
 #: Positions of a source word and a target word, counted from 0.
 WordLink = tuple[int, int]
@@ -18,6 +25,7 @@ _NAACL_LINK = re.compile(
     (?: \s+ (?P<kind>[SPsp]) )? (?: \s+ (?P<confidence>[01]?\.[0-9]*|[01]) )? \s*""",
     re.VERBOSE,
 )
+# A NAACL file gives a result for every pair up to its highest number, so that needs a limit.
 _MOST_PAIRS = 10_000_000
 
 
@@ -43,7 +51,7 @@ def parse_links(line: str) -> list[WordLink]:
     >>> parse_links("1-2 0-0 3?3")
     [(0, 0), (1, 2)]
     """
-    return sorted(_parse(line).sure)
+    return sorted(_parse_line(line).sure)
 
 
 def read_links(
@@ -75,12 +83,13 @@ def read_gold(
     name = display_name(path)
     with recognising(read_lines(path, encoding), GIZA_LINKS) as stream:
         texts = list(stream)
-        if _NAACL_LINK.fullmatch(next((text for text in texts if _is_filled(text)), "")):
+        first_text = next((text for text in texts if not is_blank_or_comment(text)), "")
+        if _NAACL_LINK.fullmatch(first_text):
             return _read_naacl(texts, name, lengths)
         lines = []
         for number, text in enumerate(texts, start=1):
             with located(name, number):
-                lines.append(_parse(text))
+                lines.append(_parse_line(text))
     if lengths is not None:
         while len(lines) > len(lengths) and not lines[-1].possible:
             lines.pop()
@@ -96,10 +105,6 @@ def read_gold(
     return list(map(_counted_from_zero, lines)) if base else lines
 
 
-def _is_filled(text: str) -> bool:
-    return text.lstrip()[:1] not in ("", "#")
-
-
 def _read_naacl(
     texts: list[str], name: str, lengths: Sequence[tuple[int, int]] | None
 ) -> list[GoldLinks]:
@@ -109,7 +114,7 @@ def _read_naacl(
     possible: dict[int, set[WordLink]] = defaultdict(set)
     last = 0
     for number, text in enumerate(texts, start=1):
-        if not _is_filled(text):
+        if is_blank_or_comment(text):
             continue
         with located(name, number):
             if not (match := _NAACL_LINK.fullmatch(text)):
@@ -136,18 +141,21 @@ def _counted_from_zero(line: GoldLinks) -> GoldLinks:
     )
 
 
-def _parse(line: str) -> GoldLinks:
+def _parse_line(line: str) -> GoldLinks:
     sure, possible = set(), set()
     for field in line.split():
         if not (match := _LINK.fullmatch(field)):
             raise FormatError(f"{field[:40]!r} is not a link such as 0-1, 0?1 or 0p1")
-        possible.add(link := (int(match[1]), int(match[3])))
-        if match[2] == "-":
+        source, mark, target = match.groups()
+        link = int(source), int(target)
+        possible.add(link)
+        if mark == "-":
             sure.add(link)
     return GoldLinks(frozenset(sure), frozenset(possible))
 
 
 def _counts_from_one(lines: list[GoldLinks], lengths: Sequence[tuple[int, int]] | None) -> bool:
+    """Whether no index is 0, and either some is past the end or there are too many for chance."""
     if any(0 in link for line in lines for link in line.possible):
         return False
     if lengths is None:
@@ -164,8 +172,10 @@ def _check_range(links: Iterable[WordLink], base: int, lengths: tuple[int, int] 
     for i, j in sorted(links):
         if min(i, j) < base:
             raise FormatError(f"the link {i}-{j} cannot be, since words are counted from 1")
-        if lengths is not None and (i - base >= lengths[0] or j - base >= lengths[1]):
+        if lengths is None:
+            continue
+        n, m = lengths
+        if i - base >= n or j - base >= m:
             raise FormatError(
-                f"the link {i}-{j} lies outside a pair of {lengths[0]} and {lengths[1]} words, "
-                f"counted from {base}"
+                f"the link {i}-{j} lies outside a pair of {n} and {m} words, counted from {base}"
             )

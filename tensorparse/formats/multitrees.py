@@ -9,6 +9,7 @@ from functools import lru_cache
 
 from tensorparse.errors import FormatError
 from tensorparse.formats.text import (
+    DOUBLE_QUOTED,
     FilePath,
     display_name,
     located,
@@ -17,17 +18,21 @@ from tensorparse.formats.text import (
     write_atomically,
 )
 from tensorparse.structures.multitree import Multitree, plain_order
-from tensorparse.structures.precedence import PrecedenceArrayVector, format_arrays
+from tensorparse.structures.precedence import (
+    PrecedenceArray,
+    PrecedenceArrayVector,
+    format_arrays,
+    mentions,
+)
 from tensorparse.structures.production import Link, Name, Terminal, format_link
 
-_QUOTED = r'"(?:[^"\\]|\\.)*+"'
-_NAME = rf'(?:{_QUOTED}|[^\s()"/]++)'
+_NAME = rf'(?:{DOUBLE_QUOTED}|[^\s()"/]++)'
 _TOKEN = re.compile(
     rf"""
       \( \s*+ (?P<label> {_NAME} (?:/{_NAME})*+ ) (?=[\s()])
       (?: \s++ (?P<arrays> \[ [^\[\]()]*+ \] ) )?
     | (?P<close> \) )
-    | (?P<word> {_QUOTED} | [^\s()"\[] [^\s()"]*+ )
+    | (?P<word> {DOUBLE_QUOTED} | [^\s()"\[] [^\s()"]*+ )
     | (?P<stray> \S )
     """,
     re.VERBOSE,
@@ -36,6 +41,8 @@ _TOKEN = re.compile(
 
 @dataclass
 class _OpenNode:
+    """A node whose closing bracket has yet to be read."""
+
     label: Link
     arrays: PrecedenceArrayVector | None
     children: list[Multitree | Name] = field(default_factory=list)
@@ -56,7 +63,7 @@ def parse_multitree(text: str) -> Multitree:
             found = text[match.start() : match.start() + 20]
             raise FormatError(f"cannot read the multitree from column {match.start() + 1}: {found}")
         elif match["word"]:
-            opened[-1].children.append(_name(match["word"]))
+            opened[-1].children.append(_parse_name(match["word"]))
         else:
             node = opened.pop()
             tree = checked_node(node.label, node.arrays, node.children)
@@ -93,10 +100,10 @@ def checked_node(
     where = f"the node {format_link(label)}"
     if not active:
         raise FormatError(f"{where} is inactive in every component")
-    if any(isinstance(c, Multitree) and len(c.label) != len(label) for c in parts):
+    if any(isinstance(part, Multitree) and len(part.label) != len(label) for part in parts):
         raise FormatError(f"{where} has a child with another number of components")
     # A word lies in the component whose array lists it.
-    component_of = dict(_mentions(arrays or ()))
+    component_of = dict(mentions(arrays or ()))
     children = tuple(
         part if isinstance(part, Multitree) else Terminal(component_of.get(index, active[0]), part)
         for index, part in enumerate(parts, 1)
@@ -105,15 +112,16 @@ def checked_node(
     if arrays is None:
         raise FormatError(f"{where} needs precedence arrays to say which component a word is in")
 
-    pieces: Counter[tuple[int, int]] = Counter()
+    pieces: Counter[tuple[int, int]] = Counter()  # by a child's index and a component
     for index, child in enumerate(children, 1):
         if isinstance(child, Terminal):
             pieces[index, child.component] = 1
         else:
-            pieces.update({(index, own): len(array) for own, array in enumerate(child.arrays)})
+            for component, array in enumerate(child.arrays):
+                pieces[index, component] = len(array)
     has_array = [bool(array) for array in arrays]
     is_active = [name is not None for name in label]
-    if Counter(_mentions(arrays)) != pieces or has_array != is_active:
+    if Counter(mentions(arrays)) != pieces or has_array != is_active:
         raise FormatError(
             f"the precedence arrays {format_arrays(arrays)} do not fit {where}: they must list "
             "each piece of each child once, in the components where the node is active"
@@ -121,45 +129,35 @@ def checked_node(
     return Multitree(label, arrays, children)
 
 
-def _mentions(arrays: PrecedenceArrayVector) -> list[tuple[int, int]]:
-    """The index and the component of each entry of the arrays."""
-    return [
-        (index, component)
-        for component, array in enumerate(arrays)
-        for piece in array
-        for index in piece
-    ]
-
-
 @lru_cache(maxsize=2**12)
 def parse_link(text: str) -> Link:
     """The link that is printed as `NP/_/NP`."""
-    return tuple(None if name == "_" else _name(name) for name in re.findall(_NAME, text))
+    return tuple(None if name == "_" else _parse_name(name) for name in re.findall(_NAME, text))
 
 
 @lru_cache(maxsize=2**12)
 def parse_arrays(text: str) -> PrecedenceArrayVector:
     """The precedence arrays that are printed as `[1,2;3/_]`."""
     try:
-        return tuple(map(_array, text[1:-1].split("/")))
+        return tuple(map(_parse_array, text[1:-1].split("/")))
     except ValueError:
         raise FormatError(
             f"expected precedence arrays such as [1,2;3/_], found {text[:40]}"
         ) from None
 
 
-def _array(text: str) -> tuple[tuple[int, ...], ...]:
+def _parse_array(text: str) -> PrecedenceArray:
     if text.strip() == "_":
         return ()
     pieces = [piece.split(",") if piece.strip() else [] for piece in text.split(";")]
     return tuple(tuple(map(int, piece)) for piece in pieces)
 
 
-def _name(text: str) -> Name:
+def _parse_name(text: str) -> Name:
     if text[0] == '"':
         try:
             text = json.loads(text, strict=False)
-            text.encode()
+            text.encode()  # fails on half of a surrogate pair
         except ValueError:
             raise FormatError(f"{text[:40]!a} holds a faulty escape") from None
     elif re.fullmatch(r"#-?[0-9]{1,18}", text):

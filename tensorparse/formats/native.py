@@ -10,27 +10,24 @@ import torch
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.features import Features
-from tensorparse.formats.numbers import parse_features, parse_number, without_semicolons
-from tensorparse.formats.rules import (
-    GAP,
-    NEXT_COMPONENT,
-    WORD,
-    GrammarFile,
-    TableBuilder,
+from tensorparse.formats.grammar_file import GrammarFile, rewrites
+from tensorparse.formats.numbers import (
+    parse_features,
+    parse_number,
     parse_weight,
-    rewrites,
+    without_semicolons,
 )
-from tensorparse.formats.text import located, normalize, tokenize
+from tensorparse.formats.table_builder import GAP, NEXT_COMPONENT, WORD, TableBuilder
+from tensorparse.formats.text import DOUBLE_QUOTED, SINGLE_QUOTED, located, normalize, tokenize
 from tensorparse.structures.production import Link, Name, format_link
 
 VERSION = 1
 HEADER = "# tensorparse grammar, format "
 
-_QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _TOKEN = re.compile(
     rf"""
-      (?: {_QUOTED} | '(?:[^'\\]|\\.)*+' ) (?:\^\d+)?          # a word
-    | <{_QUOTED}> \S*                                          # a nonterminal of any name
+      (?: {DOUBLE_QUOTED} | {SINGLE_QUOTED} ) (?:\^\d+)?       # a word
+    | <{DOUBLE_QUOTED}> \S*                                    # a nonterminal of any name
     | \[ [^\[\]]*+ \]                                          # the weight
     | \{{ (?: .*? \}} (?=[ \t]|$) | .* )                       # the features
     | \# .*                                                    # a comment
@@ -40,11 +37,12 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _ESCAPE = re.compile(r"\\(?:u(?P<code>[0-9a-fA-F]{4})|(?P<letter>.))")
-_ESCAPED = dict(zip("\"'\\nrtbf", "\"'\\\n\r\t\b\f", strict=True))
+_ESCAPED = {'"': '"', "'": "'", "\\": "\\", "n": "\n", "r": "\r", "t": "\t", "b": "\b", "f": "\f"}
 # Written indexes have at most nine digits, so those from here on are free.
 _FIRST_FREE_INDEX = 10**9
 _CLOSERS = {"[": "]", "{": "}", '"': '"', "'": "'"}
-_CLOSED = re.compile(r"""(["'])(?:\\.|(?!\1)[^\\])*+\1|\[.*\]|\{.*\}""")
+_CLOSED = re.compile(rf"{DOUBLE_QUOTED}|{SINGLE_QUOTED}|\[.*\]|\{{.*\}}")
+# Each way to write a mark, with the kind of token that it is.
 _MARKS = {"/": "/", ";": ";", "_": "_", "∅": "_", "->": "->", "→": "->", "%glue": "glue"}
 # These follow the right-hand side, in any order.
 _NOTES = ("weight", "features", "glue")
@@ -73,14 +71,14 @@ def read_native(lines: Iterable[str]) -> GrammarFile:
                 f"the start link has {len(grammar.start)} components, "
                 f"but the productions have {reader.components}"
             )
-        # A grammar that was saved must load, even if it derives nothing.
-        if not reader.saved and not rewrites(grammar.table, grammar.start):
+        # A saved grammar has the header, and must load even if it derives nothing.
+        if not reader.has_header and not rewrites(grammar.table, grammar.start):
             raise FormatError(f"no production rewrites the start link {format_link(grammar.start)}")
     # The declared names come first, in their order, whether or not a production has them.
-    declared = replace(Features.from_rows([]), names=tuple(reader.names))
+    declared = replace(Features.from_rows([]), names=tuple(reader.feature_names))
     features = Features.concatenate([declared, features])
     glue = torch.zeros(len(features), dtype=torch.bool, device="cpu")
-    glue[reader.glue] = True
+    glue[reader.glue_productions] = True
     return grammar._replace(
         features=features if features.names else None, glue=glue, **reader.settings
     )
@@ -94,10 +92,10 @@ class _NativeReader:
         self.components: int | None = None
         self.start: Link | None = None
         self.start_line: int | None = None
-        self.saved = False
-        self.names: list[str] = []
-        self.glue: list[int] = []
-        self.settings: dict[str, Any] = {}
+        self.has_header = False
+        self.feature_names: list[str] = []
+        self.glue_productions: list[int] = []
+        self.settings: dict[str, Any] = {}  # fields of `GrammarFile`
 
     def productions(self, lines: Iterable[str]) -> Iterator[dict[str, float]]:
         """Read all lines, and give the features of each production."""
@@ -110,7 +108,7 @@ class _NativeReader:
                     self._directive(line, number)
                 elif tokens := _tokens(line):
                     yield self._production(tokens)
-            except InputError:
+            except InputError:  # Entering `located` for every line would be slow.
                 with located(None, number):
                     raise
 
@@ -120,14 +118,15 @@ class _NativeReader:
                 f"the grammar has format {version}, but this version of tensorparse "
                 f"reads format {VERSION}; upgrade it"
             )
-        self.saved = True
+        self.has_header = True
 
     def _directive(self, line: str, number: int) -> None:
         match tokenize(re.sub(r"[ \t]#.*", "", line)):
             case ["%start", _, *_]:
                 if self.start is not None:
                     raise FormatError(f"the start link was given on line {self.start_line} already")
-                self.start, self.start_line = _link(_tokens(line.removeprefix("%start"))), number
+                self.start = _parse_link(_tokens(line.removeprefix("%start")))
+                self.start_line = number
             case ["%max-span", words] if re.fullmatch(r"[1-9][0-9]{0,8}", words):
                 self.settings["max_span"] = int(words)
             case ["%lattice-weight", weight]:
@@ -135,7 +134,7 @@ class _NativeReader:
             case ["%features", *names]:
                 # Release 0.1 took `A=1;B=2` for one feature `A=1;B`, and declared that name.
                 names = [name for name in names if without_semicolons(name) == name]
-                self.names = list(dict.fromkeys(self.names + names))
+                self.feature_names = list(dict.fromkeys(self.feature_names + names))
             case ["%weights", *fields]:
                 weights = self.settings.setdefault("feature_weights", {})
                 weights.update(parse_features(" ".join(fields), may_forbid=True))
@@ -154,7 +153,7 @@ class _NativeReader:
             note = tokens.pop()
             notes[note.kind] = note.value
         arrow = kinds.index("->")
-        lhs = _link(tokens[:arrow])
+        lhs = _parse_link(tokens[:arrow])
         self.components = self.components or len(lhs)
         if len(lhs) != self.components:
             raise FormatError(
@@ -162,13 +161,14 @@ class _NativeReader:
                 f"but earlier productions have {self.components}"
             )
         if "glue" in notes:
-            self.glue.append(len(self.builder))
+            self.glue_productions.append(len(self.builder))
         log_weight = parse_weight(notes["weight"]) if "weight" in notes else 0.0
-        self.builder.add(lhs, *_right_hand_side(lhs, tokens[arrow + 1 :]), log_weight)
+        shape, names = _right_hand_side(lhs, tokens[arrow + 1 :])
+        self.builder.add(lhs, shape, names, log_weight)
         return parse_features(notes["features"]) if "features" in notes else {}
 
 
-def _link(tokens: list[_NativeToken]) -> Link:
+def _parse_link(tokens: list[_NativeToken]) -> Link:
     names, slashes = tokens[::2], tokens[1::2]
     are_slashes = all(token.kind == "/" for token in slashes)
     are_names = all(token.kind in ("name", "_") and token.link_index is None for token in names)
@@ -189,17 +189,18 @@ def _right_hand_side(lhs: Link, tokens: list[_NativeToken]) -> tuple[list[int], 
         if kind == "word":
             if value == "":  # the empty string, since no word is empty
                 continue
-            index = WORD
+            code = WORD
         elif kind == "name":
             if index is None and len(lhs) > 1:
                 raise FormatError(
                     f"the nonterminal {value} needs an index, as in {value}^1; a word needs quotes"
                 )
-            index = _FIRST_FREE_INDEX + len(shape) if index is None else index
+            code = _FIRST_FREE_INDEX + len(shape) if index is None else index
         elif kind == ";":
-            index = GAP
+            code = GAP
         elif kind == "/":
-            index, component = NEXT_COMPONENT, component + 1
+            code = NEXT_COMPONENT
+            component += 1
         elif kind == "_":
             if component < len(lhs) and lhs[component] is not None:
                 raise FormatError(
@@ -211,7 +212,7 @@ def _right_hand_side(lhs: Link, tokens: list[_NativeToken]) -> tuple[list[int], 
             raise FormatError("there is a second ->")
         else:
             raise FormatError(f"the {kind} must stand once, after the right-hand side")
-        shape.append(index)
+        shape.append(code)
         names.append(value)
     return shape, names
 
@@ -250,11 +251,12 @@ def _enclosed(text: str) -> _NativeToken:
 
 def _nonterminal(name: str, token: str) -> Name:
     """The nonterminal that is spelled `name`, which is `token` without its index."""
-    if re.fullmatch(rf"<{_QUOTED}>", name):
+    if re.fullmatch(rf"<{DOUBLE_QUOTED}>", name):
         return _unescape(name[2:-2])
     if re.fullmatch(r"<-?[0-9]{1,18}>", name):
         return int(name[1:-1])
-    if name in _MARKS or name[0] in "%^“”‘’" or '"' in name or re.search(r"\^([0-9/]|$)", name):
+    has_stray_index = re.search(r"\^([0-9/]|$)", name)
+    if name in _MARKS or name[0] in "%^“”‘’" or '"' in name or has_stray_index:
         raise FormatError(
             f'cannot read {token[:40]}: expected a "word" in plain quotes, a nonterminal such as '
             "NP or NP^1, or a free-standing /"

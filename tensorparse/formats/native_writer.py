@@ -10,11 +10,11 @@ from itertools import accumulate, repeat
 import torch
 
 from tensorparse.errors import InputError
+from tensorparse.formats.grammar_file import GrammarFile
 from tensorparse.formats.native import HEADER, VERSION
-from tensorparse.formats.numbers import format_features, format_number
-from tensorparse.formats.rules import GrammarFile, format_weight
+from tensorparse.formats.numbers import format_features, format_number, format_weight
 from tensorparse.structures.production import Link, Name
-from tensorparse.structures.table import Pattern, ProductionTable
+from tensorparse.structures.table import PRODUCTIONS_AT_ONCE, Pattern, ProductionTable
 
 _BARE_NAME = re.compile(
     r"""
@@ -23,7 +23,6 @@ _BARE_NAME = re.compile(
     """,
     re.VERBOSE,
 )
-_BLOCK = 10_000
 
 
 def native_lines(grammar: GrammarFile) -> Iterator[str]:
@@ -64,12 +63,14 @@ def coindexed(table: ProductionTable) -> Iterator[tuple[str, str]]:
     word = cache(lambda symbol: _format_word(table.words[symbol]))
     names = cache(lambda symbol: [_format_name(name) for name in table.labels[symbol].link])
     template = cache(lambda pattern: _template(table.patterns[pattern]))
-    for rows in torch.arange(len(table), device=table.lhs.device).split(_BLOCK):
+    for rows in torch.arange(len(table), device=table.lhs.device).split(PRODUCTIONS_AT_ONCE):
         block = table.select(rows)
         symbols = iter(block.symbols.tolist())
         for lhs, pattern in zip(block.lhs.tolist(), block.pattern.tolist(), strict=True):
             terminals = table.patterns[pattern].terminals
-            children = [(word if terminal else names)(next(symbols)) for terminal in terminals]
+            children = [
+                word(next(symbols)) if is_word else names(next(symbols)) for is_word in terminals
+            ]
             yield " / ".join(names(lhs)), template(pattern).format(*children)
 
 
@@ -88,7 +89,9 @@ def _template(pattern: Pattern) -> str:
     A word is one string, and a link is a list with a name for each component.
     """
     arrays, terminals = pattern
-    link_numbers = list(accumulate(int(not terminal) for terminal in terminals))
+    # The indexes count only the links among the children.
+    link_numbers = list(accumulate(int(not is_word) for is_word in terminals))
+    # With one component, a child is mentioned once for each of its pieces.
     has_child_with_gap = sum(map(len, arrays[0])) > len(terminals)
     needs_indexes = len(arrays) > 1 or has_child_with_gap
     fields = []
@@ -100,7 +103,8 @@ def _template(pattern: Pattern) -> str:
         for number, piece in enumerate(array):
             if number:
                 fields.append(";")
-            for child in (index - 1 for index in piece):
+            for index in piece:
+                child = index - 1
                 if terminals[child]:
                     fields.append(f"{{{child}}}")
                 else:

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from tensorparse.errors import FormatError, InputError
-from tensorparse.formats.rules import WORD, GrammarFile, TableBuilder, parse_weight, rewrites
-from tensorparse.formats.text import located, normalize
+from tensorparse.formats.grammar_file import GrammarFile, rewrites
+from tensorparse.formats.numbers import parse_weight
+from tensorparse.formats.table_builder import WORD, TableBuilder
+from tensorparse.formats.text import DOUBLE_QUOTED, SINGLE_QUOTED, located, normalize
 from tensorparse.structures.production import Name
 
 _ARROW = "->|→"
@@ -22,7 +24,7 @@ _ALL_BUT_WORDS = rf"""
 """
 _TOKEN = re.compile(rf"""(?P<word> "[^"]*" | '[^']*' ) {_ALL_BUT_WORDS}""", re.VERBOSE)
 _TOKEN_WITH_ESCAPES = re.compile(
-    rf"""(?P<word> "(?:[^"\\]|\\.)*+" | '(?:[^'\\]|\\.)*+' ) {_ALL_BUT_WORDS}""", re.VERBOSE
+    rf"(?P<word> {DOUBLE_QUOTED} | {SINGLE_QUOTED} ) {_ALL_BUT_WORDS}", re.VERBOSE
 )
 
 
@@ -40,7 +42,8 @@ def read_nltk(lines: Iterable[str]) -> GrammarFile:
     S -> ⋈[1,2]("a" S)
     S -> ⋈[]()
     """
-    builder, start, start_line = TableBuilder(), None, None
+    builder = TableBuilder()
+    start, start_line = None, None
     for tokens in _statements(lines):
         first = tokens[0]
         with located(None, first.line):
@@ -68,7 +71,7 @@ def convert_nltk(grammar: Any) -> GrammarFile:
         names: list[Name] = []
         for symbol in production.rhs():
             if hasattr(symbol, "symbol"):
-                shape.append(len(shape))
+                shape.append(len(shape))  # Any index will do that no other nonterminal has.
                 names.append(_label(symbol))
             elif not isinstance(symbol, str | int):
                 raise InputError(f"a terminal must be a string or an integer, not {symbol!r:.60}")
@@ -85,8 +88,7 @@ def _label(nonterminal: Any) -> Name:
             "this is a feature grammar, and features are not unified; "
             "give it a nonterminal for each value"
         )
-    symbol = nonterminal.symbol()
-    return plain_name(symbol)
+    return plain_name(nonterminal.symbol())
 
 
 def plain_name(symbol: object) -> Name:
@@ -112,13 +114,15 @@ def has_escaped_quotes(line: str) -> bool:
     """
     if not re.search(r"""\\['"]""", line) or _has_strays(_TOKEN_WITH_ESCAPES, line):
         return False
+    if _has_strays(_TOKEN, line):
+        return True
     # Where both readings are possible, NLTK's stands unless a word runs into what follows it.
-    return _has_strays(_TOKEN, line) or any(
-        match.lastgroup == "word"
-        and match[0][-2] == "\\"
-        and line[match.end() : match.end() + 1] not in " \t|["
-        for match in _TOKEN.finditer(line)
-    )
+    for match in _TOKEN.finditer(line):
+        ends_in_backslash = match.lastgroup == "word" and match[0][-2] == "\\"
+        following = line[match.end() : match.end() + 1]
+        if ends_in_backslash and following not in ("", " ", "\t", "|", "["):
+            return True
+    return False
 
 
 def _has_strays(pattern: re.Pattern[str], line: str) -> bool:
@@ -141,7 +145,8 @@ def _statements(lines: Iterable[str]) -> Iterator[list[_NLTKToken]]:
 
 def _tokens(line: str, number: int) -> Iterator[_NLTKToken]:
     escapes = "\\" in line and has_escaped_quotes(line)
-    for match in (_TOKEN_WITH_ESCAPES if escapes else _TOKEN).finditer(line):
+    pattern = _TOKEN_WITH_ESCAPES if escapes else _TOKEN
+    for match in pattern.finditer(line):
         kind, text = match.lastgroup, match[0]
         if kind == "stray":
             fault = "is never closed" if text in "\"'[" else "is out of place"
@@ -164,7 +169,8 @@ def _add_alternatives(builder: TableBuilder, lhs: str, tokens: list[_NLTKToken])
     shape: list[int] = []
     names: list[str] = []
     log_weight = None
-    for kind, text, line in [*tokens, _NLTKToken("bar", "|", 0)]:
+    final_bar = _NLTKToken("bar", "|", line=0)  # ends the last alternative like the others
+    for kind, text, line in [*tokens, final_bar]:
         if kind == "bar":
             builder.add((lhs,), shape, names, log_weight or 0.0)
             shape, names, log_weight = [], [], None

@@ -1,7 +1,9 @@
-"""Numbers in text: single ones, `name=value` features, and weights files."""
+"""Numbers in text: single ones, a production's weight, `name=value` features, and weights files."""
 
+import decimal
 import math
 import re
+import sys
 from collections.abc import Mapping
 
 from tensorparse.errors import FormatError, InputError
@@ -15,6 +17,10 @@ from tensorparse.formats.text import (
     write_atomically,
 )
 
+#: A log weight beyond this is shown as a power of e, since a double ends near e^709.
+LARGEST_EXPONENT = 700
+
+# No space, no |||, and no start that would be taken for a comment or a byte-order mark.
 _WRITABLE_NAME = re.compile(r"(?![#\ufeff])(?!.*\|\|\|)[^ \t\r\n]+")
 # A semicolon separates features only after a value, since a name may hold one.
 _SEMICOLON_AFTER_VALUE = re.compile(
@@ -46,6 +52,43 @@ def format_number(number: float) -> str:
     ('2', '-0.1')
     """
     return repr(float(number)).removesuffix(".0")
+
+
+def parse_weight(text: str) -> float:
+    """The natural log of a weight.
+
+    >>> parse_weight("1"), parse_weight("0"), parse_weight("e^-800"), round(parse_weight("1e-400"))
+    (0.0, -inf, -800.0, -921)
+    """
+    text = text.strip()
+    if text.startswith("e^"):
+        return parse_number(text[2:], "the weight's exponent")
+    weight = parse_number(text, "the weight")
+    if weight >= sys.float_info.min:
+        return math.log(weight)
+    # A weight too small for a double still has a log that fits in one.
+    try:
+        exact = decimal.Decimal(text)
+    except decimal.InvalidOperation:
+        raise FormatError(f"the weight {text} is out of range") from None
+    if exact < 0:
+        raise FormatError(f"the weight {text} is negative; a log weight is written [e^{text}]")
+    return float(exact.ln(decimal.Context()))
+
+
+def format_weight(log_weight: float) -> str:
+    """The text that `parse_weight` reads back.
+
+    >>> format_weight(math.log(0.3)), format_weight(-math.inf), format_weight(-800.0)
+    ('0.3', '0', 'e^-800')
+    """
+    if log_weight == -math.inf:
+        return "0"
+    if abs(log_weight) > LARGEST_EXPONENT:
+        return f"e^{format_number(log_weight)}"
+    weight = math.exp(log_weight)
+    short = f"{weight:.12g}"
+    return short if math.log(float(short)) == log_weight else format_number(weight)
 
 
 def parse_features(text: str, *, may_forbid: bool = False) -> dict[str, float]:
@@ -81,7 +124,8 @@ def format_features(features: Mapping[str, float]) -> str:
     for name in features:
         if without_semicolons(f"{name}=") != f"{name}=":
             raise InputError(f"the feature {name!r} would be read back as two")
-    return " ".join(f"{_writable(name)}={format_number(x)}" for name, x in features.items())
+    fields = [f"{_writable(name)}={format_number(value)}" for name, value in features.items()]
+    return " ".join(fields)
 
 
 def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float]:
@@ -98,7 +142,7 @@ def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float
                 raise FormatError(f"expected `name value`, found {line.strip()[:60]!r}")
             name, value = fields
             weight = parse_number(value, f"the weight of {name}", may_forbid=True)
-        if weights.get(name, weight) != weight:
+        if name in weights and weights[name] != weight:
             warn(f"{name} has a weight already; the later one counts", display_name(path), number)
         weights[name] = weight
     if not weights:
@@ -109,7 +153,8 @@ def read_weights(path: FilePath, encoding: str | None = None) -> dict[str, float
 def write_weights(weights: Mapping[str, float], path: FilePath) -> None:
     """Write what `read_weights` reads."""
     with write_atomically(path) as file:
-        file.writelines(f"{_writable(name)} {format_number(x)}\n" for name, x in weights.items())
+        for name, weight in weights.items():
+            file.write(f"{_writable(name)} {format_number(weight)}\n")
 
 
 def _writable(name: str) -> str:

@@ -39,7 +39,8 @@ def read_parallel(
     if len(paths) != 1:
         if components not in (None, len(paths)):
             raise InputError(f"expected 1 or {components} input files, but got {len(paths)}")
-        yield from (tuple(map(tokenize, row)) for row in read_side_by_side(paths, encoding))
+        for lines in read_side_by_side(paths, encoding):
+            yield tuple(map(tokenize, lines))
         return
 
     file = ColumnFile(paths[0], encoding, columns, has_more)
@@ -47,14 +48,16 @@ def read_parallel(
     if (file.is_tmx or columns) and file.usual_width != expected:
         cause = f"expected {expected} components, but got {file.usual_width}; --columns picks them"
         raise FormatError(cause, file.name)
-    for number, cells, fault in file.rows(expected):
+    for number, cells, fault, _ in file.rows(expected):
         if len(cells) != expected and any(cells):
             cause = f"expected {expected} components separated by ||| or tabs, found {len(cells)}"
             advice = "; --columns picks some" if len(cells) > expected else ""
             fault = FormatError(cause + advice, file.name, number)
         if fault is not None:
             on_fault(fault)
-        yield tuple(map(tokenize, cells if len(cells) == expected else [""] * expected))
+        if len(cells) != expected:
+            cells = [""] * expected
+        yield tuple(map(tokenize, cells))
 
 
 def read_side_by_side(
@@ -72,9 +75,11 @@ def read_side_by_side(
         _require_equal(paths, counts)
     files = [_plain_lines(path, encoding) for path in paths]
     for done, row in enumerate(zip_longest(*files)):
-        if None in row:
-            rest = [sum(1 for _ in file) for file in files]
-            counts = [done + (line is not None) + n for line, n in zip(row, rest, strict=True)]
+        if None in row:  # Some file has ended. The others are read on, to be counted.
+            counts = [
+                done if line is None else done + 1 + sum(1 for _ in file)
+                for line, file in zip(row, files, strict=True)
+            ]
             _require_equal(paths, counts)
         yield row
 
@@ -84,7 +89,8 @@ def _plain_lines(path: FilePath, encoding: str | None) -> Iterator[str]:
     name, lines = display_name(path), read_lines(path, encoding)
     first = list(islice(lines, 1))
     if first and first[0].lstrip().startswith("<"):
-        first += islice(lines, SAMPLE_LINES if first[0].lstrip()[1:2] in ("?", "!") else 0)
+        if first[0].lstrip().startswith(("<?", "<!")):  # XML's first tag is on a later line.
+            first += islice(lines, SAMPLE_LINES)
         if is_tmx(first, name):
             raise FormatError(
                 "this is TMX, which holds all languages and must be given alone", name

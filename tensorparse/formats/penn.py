@@ -1,6 +1,5 @@
 """Penn Treebank brackets, and their discontinuous form whose leaves are `2=word`."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 
 from tensorparse.errors import FormatError, InputError
@@ -8,6 +7,7 @@ from tensorparse.formats.constituents import PlacedTree, leaf, phrase, project
 from tensorparse.formats.penn_brackets import PennBracket, PennTree, written_trees
 from tensorparse.formats.penn_spelling import (
     TRACE_TAG,
+    WITH_POSITION,
     code_point,
     escape,
     is_phrase_label,
@@ -18,8 +18,6 @@ from tensorparse.formats.penn_spelling import (
 from tensorparse.formats.text import FilePath, located, refuse, warn, write_atomically
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Name
-
-_WITH_POSITION = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
 
 
 def parse_penn(
@@ -65,17 +63,17 @@ def format_penn(tree: Multitree, component: int = 0) -> str:
     >>> print(format_penn(*parse_penn(["(S (VP (V 0=Wake) (P 2=up)) (N 1=me))"])))
     (S (VP (V 0=Wake) (P 2=up)) (N 1=me))
     """
+    # A word such as 0=x must not be read back as one with a position.
+    is_active = component in range(len(tree.label))
+    may_be_misread = is_active and _have_positions([str(text) for text in tree.words(component)])
 
     def word(text: Name, position: int | None) -> str:
         token = _token(text)
         if position is not None:
             return f"{position}={token}"
-        # A word such as 0=x must not be taken for one with a position.
         return token.replace("=", code_point("="), 1) if may_be_misread else token
 
-    is_active = component in range(len(tree.label))
-    may_be_misread = is_active and _have_positions([str(text) for text in tree.words(component)])
-    return project(tree, component, word, lambda label, parts: _bracket_text(_token(label), parts))
+    return project(tree, component, word, _bracket_text)
 
 
 def write_penn(trees: Iterable[Multitree | None], path: FilePath, component: int = 0) -> None:
@@ -91,19 +89,22 @@ def _token(name: Name) -> str:
     return escape(str(name))
 
 
-def _bracket_text(label: str, children: list[str]) -> str:
+def _bracket_text(name: Name, children: list[str]) -> str:
+    label = _token(name)
     for place, child in enumerate(children):
-        position = match[1] + "=" if (match := _WITH_POSITION.fullmatch(child)) else ""
-        word = child.removeprefix(position)
-        if is_untagged_trace(word, label, len(children) == 1):
+        match = WITH_POSITION.fullmatch(child)
+        word = match["word"] if match else child
+        if is_untagged_trace(word, label, is_only_child=len(children) == 1):
+            # A real word would be read back as a trace, so its first character is escaped.
             first = "\\*" if word[0] == "*" else code_point(word[0])
-            children[place] = position + first + word[1:]
+            children[place] = child.removesuffix(word) + first + word[1:]
     text = " ".join([label, *children])
     # NLTK would take a backslash before the bracket for an escape.
     return f"({text} )" if text.endswith("\\") else f"({text})"
 
 
 def _build(written: PennTree) -> PlacedTree | None:
+    """The tree without its traces and the phrases that they leave empty; None if that is all."""
     leaves, order = _in_sentence_order(written.leaves)
     phrases = _phrases(written.brackets)
     traces = _traces(written.brackets, phrases, leaves)
@@ -112,7 +113,8 @@ def _build(written: PennTree) -> PlacedTree | None:
         number: leaf(unescape(leaves[number]), position) for position, number in enumerate(words)
     }
     for bracket in written.brackets:
-        if children := [built.pop(child) for child in bracket.children if child in built]:
+        children = [built.pop(child) for child in bracket.children if child in built]
+        if children:
             label = (bracket.label or "ROOT").replace("\\(", "(").replace("\\)", ")")
             if bracket in phrases:  # A hyphen in a part of speech belongs to the tag.
                 label = without_function_tags(label)
@@ -137,18 +139,21 @@ def _traces(brackets: list[PennBracket], phrases: set[PennBracket], leaves: list
     """The numbers of the leaves that are no words."""
     traces = set()
     for bracket in brackets:
-        label, is_only_child = bracket.label or "", len(bracket.children) == 1
+        label = bracket.label or ""
+        is_phrase, is_only_child = bracket in phrases, len(bracket.children) == 1
         for child in bracket.children:
-            if isinstance(child, int) and (
-                label == TRACE_TAG
-                or (bracket in phrases and is_untagged_trace(leaves[child], label, is_only_child))
-            ):
+            if not isinstance(child, int):
+                continue
+            is_untagged = is_phrase and is_untagged_trace(leaves[child], label, is_only_child)
+            if label == TRACE_TAG or is_untagged:
                 traces.add(child)
     return traces
 
 
 def _have_positions(leaves: list[str]) -> bool:
-    positions = [int(match[1]) for text in leaves if (match := _WITH_POSITION.fullmatch(text))]
+    """Whether most leaves are of the form `2=word`."""
+    matches = filter(None, map(WITH_POSITION.fullmatch, leaves))
+    positions = [int(match["position"]) for match in matches]
     if len(leaves) == 1:
         return positions == [0]  # A lone leaf such as 2=2 is a word.
     return 2 * len(positions) > len(leaves)
@@ -161,11 +166,12 @@ def _in_sentence_order(leaves: list[str]) -> tuple[list[str], list[int]]:
         return leaves, numbers
     positions, words = [], []
     for text in leaves:
-        if not (match := _WITH_POSITION.fullmatch(text)):
+        if not (match := WITH_POSITION.fullmatch(text)):
             raise InputError(f"the leaf {text!r} has no position, as the other leaves do")
-        positions.append(int(match[1]))
-        words.append(match[2])
-    if sorted(positions) not in (numbers, [number + 1 for number in numbers]):
+        positions.append(int(match["position"]))
+        words.append(match["word"])
+    counted_from_one = [number + 1 for number in numbers]
+    if sorted(positions) not in (numbers, counted_from_one):
         raise InputError(
             f"the leaves must have each position from 0 to {len(leaves) - 1} once, "
             f"but have {' '.join(map(str, sorted(positions)))}"

@@ -17,8 +17,9 @@ _TOKEN = re.compile(rf"{QUOTED_WORD}|[()]|(?:\\\(|[^() \t\r\f\v])+")
 _TOKEN_WITH_ESCAPED_CLOSERS = re.compile(rf"{QUOTED_WORD}|[()]|(?:\\[()]|[^() \t\r\f\v])+")
 # Comments, the Penn Treebank's banner, and the Chinese Treebank's markup.
 _BETWEEN_TREES = re.compile(r"[ \t]*(#|%%|\*x\*|<)")
-_OPENING = re.compile(r"([ \t]*)\( *([^()\s]*)")
+_OPENING = re.compile(r"(?P<indent>[ \t]*)\( *(?P<label>[^()\s]*)")
 _TOP_LABELS = ("ROOT", "TOP", "VROOT")
+# After so many unclosed trees, every bracket at the margin is taken to start a new tree.
 _FAULTS_THAT_SHOW_THE_LAYOUT = 3
 
 
@@ -45,6 +46,8 @@ class UnclosedTree(FormatError):
 
 
 class _BracketLine(NamedTuple):
+    """A line, with what tells whether it starts or ends a tree."""
+
     number: int
     text: str
     depth_change: int  # with each `\)` taken for a real bracket
@@ -59,13 +62,13 @@ def written_trees(
     passages = _Passages(lines, expects_faults)
     while passage := passages.next():
         try:
-            trees = _nested(passage)
+            trees = _trees_of(passage)
         except FormatError as fault:
             fault.path = name
             yield fault
             passages.put_back_later_trees(passage)
             continue
-        if doubtful := passages.note_sound(passage):
+        if doubtful := passages.learn_layout(passage):
             cause = (
                 f"this looks like a new tree, but is read as part of that on line {trees[0].line}"
             )
@@ -77,11 +80,12 @@ class _Passages:
     """Cuts lines into passages: the lines of one tree, or of a few that share lines.
 
     Brackets alone cannot show where a faulty tree ends, so the layout counts too. In most files,
-    only a new tree opens a bracket at the margin. A *flush* tree does so on its later lines.
+    only a new tree opens a bracket at the *margin*: the indentation of the tree's first line. A
+    *flush* tree is not indented, and so opens brackets at the margin on its later lines too.
     """
 
     def __init__(self, lines: Iterable[str], expects_faults: bool) -> None:
-        self._unread = (_measured(number, line) for number, line in enumerate(lines, start=1))
+        self._unread = (_bracket_line(number, line) for number, line in enumerate(lines, start=1))
         self._put_back: deque[_BracketLine] = deque()
         self._expects_faults = expects_faults
         self._has_flush_trees = False
@@ -91,7 +95,7 @@ class _Passages:
         """The next passage, which is empty at the end."""
         passage: list[_BracketLine] = []
         depth = 0
-        while line := self._put_back.popleft() if self._put_back else next(self._unread, None):
+        while line := self._next_line():
             if not line.text.strip(" \t") or (depth <= 0 and _BETWEEN_TREES.match(line.text)):
                 continue
             if passage and _is_at_margin(line, passage[0]) and self._ends(passage, depth, line):
@@ -110,8 +114,8 @@ class _Passages:
                 self._unclosed_trees += 1
                 return
 
-    def note_sound(self, passage: list[_BracketLine]) -> _BracketLine | None:
-        """Learn from a sound passage. Give a line of it that seems to start a tree, if any does."""
+    def learn_layout(self, passage: list[_BracketLine]) -> _BracketLine | None:
+        """Note whether a passage with no fault is flush. Give a line that seems to start a tree."""
         doubtful = None
         for before, line in pairwise(passage):
             if _is_at_margin(line, passage[0]):
@@ -119,6 +123,9 @@ class _Passages:
                     doubtful = line
                 self._has_flush_trees = True
         return doubtful
+
+    def _next_line(self) -> _BracketLine | None:
+        return self._put_back.popleft() if self._put_back else next(self._unread, None)
 
     def _ends(self, passage: list[_BracketLine], depth: int, line: _BracketLine) -> bool:
         """Whether the passage ends before `line`, which opens a bracket at its margin."""
@@ -140,13 +147,15 @@ def _may_hide_brackets(text: str) -> bool:
     return "\\" in text or '"' in text
 
 
-def _measured(number: int, text: str) -> _BracketLine:
+def _bracket_line(number: int, text: str) -> _BracketLine:
     text = normalize(text)
-    brackets = _TOKEN.findall(text) if _may_hide_brackets(text) else text
-    depth_change = brackets.count("(") - brackets.count(")")
+    # Where no bracket can be escaped or quoted, counting characters is enough, and quicker.
+    tokens = _TOKEN.findall(text) if _may_hide_brackets(text) else text
+    depth_change = tokens.count("(") - tokens.count(")")
     if opening := _OPENING.match(text):
-        return _BracketLine(number, text, depth_change, len(opening[1].expandtabs()), opening[2])
-    return _BracketLine(number, text, depth_change, None, "")
+        indent = len(opening["indent"].expandtabs())
+        return _BracketLine(number, text, depth_change, indent, opening["label"])
+    return _BracketLine(number, text, depth_change, indent=None, label="")
 
 
 def _is_at_margin(line: _BracketLine, first: _BracketLine) -> bool:
@@ -154,7 +163,8 @@ def _is_at_margin(line: _BracketLine, first: _BracketLine) -> bool:
     return line.indent is not None and (first.indent is None or line.indent <= first.indent)
 
 
-def _nested(passage: list[_BracketLine]) -> list[PennTree]:
+def _trees_of(passage: list[_BracketLine]) -> list[PennTree]:
+    """The trees of a passage, with their brackets nested. Brackets that do not pair are a fault."""
     has_spare_closers = sum(line.depth_change for line in passage) < 0
     pattern = _TOKEN_WITH_ESCAPED_CLOSERS if has_spare_closers else _TOKEN
     trees: list[PennTree] = []
@@ -162,9 +172,8 @@ def _nested(passage: list[_BracketLine]) -> list[PennTree]:
     for line in passage:
         if not unclosed and _BETWEEN_TREES.match(line.text):
             continue
-        for match in (pattern if _may_hide_brackets(line.text) else _PLAIN_TOKEN).finditer(
-            line.text
-        ):
+        line_pattern = pattern if _may_hide_brackets(line.text) else _PLAIN_TOKEN
+        for match in line_pattern.finditer(line.text):
             token = match[0]
             if token == "(" and not unclosed:
                 trees.append(PennTree(line.number, [], []))

@@ -7,8 +7,16 @@ from functools import lru_cache
 BRACKETS = {"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"}
 #: The tag of a trace.
 TRACE_TAG = "-NONE-"
+#: A leaf of a tree with gaps, such as `2=up`.
+WITH_POSITION = re.compile(r"(?P<position>[0-9]{1,9})=(?P<word>.+)", re.DOTALL)
 #: A word with a bracket or a quote in it, as `str(multitree)` prints it: `"("` or `"\""`.
-QUOTED_WORD = r'(?<!\S)"(?![^"\s]*\)\()(?=[^"\s]*?(?:[()]|\\"))(?:[^"\\\s]|\\["\\])++"(?![^\s)])'
+QUOTED_WORD = (
+    r'(?<!\S)"'  # a quote that starts a token,
+    r'(?![^"\s]*\)\()'  # and is no word of its own before the next phrase, as in `")(`,
+    r'(?=[^"\s]*?(?:[()]|\\"))'  # with a bracket or an escaped quote ahead;
+    r'(?:[^"\\\s]|\\["\\])++'  # the word;
+    r'"(?![^\s)])'  # a quote that ends the token
+)
 
 _ESCAPES = {
     **BRACKETS,
@@ -18,10 +26,12 @@ _ESCAPES = {
 _CODE_POINT = r"<U\+(?!D[89A-F])(?P<code>[0-9A-F]{4})>"
 _ESCAPE = re.compile("|".join([*map(re.escape, _ESCAPES), _CODE_POINT]))
 _QUOTED_WORD = re.compile(QUOTED_WORD)
-# What would end a token, be taken for the start of an escape, or compose with the = of a position.
 _NEEDS_CODE_POINT = re.compile(
-    r'[\s\x00-\x1f\ufeff\u0338]|<(?=U\+)|#(?=[LR][RSC]B#)|\\(?=[/*"])'
-    r"|-(?=[LR][RSC]B[-()])(?!(?<!.-)[LR][RSC]B-\Z)"
+    r"[\s\x00-\x1f\ufeff]"  # what would end a token, or be dropped
+    r"|\u0338"  # the stroke that would turn the = of a position into ≠
+    r'|<(?=U\+)|#(?=[LR][RSC]B#)|\\(?=[/*"])'  # what would start an escape
+    r"|-(?=[LR][RSC]B[-()])"  # the same for -LRB- and its like,
+    r"(?!(?<!.-)[LR][RSC]B-\Z)"  # unless that is the whole word
 )
 
 # The Penn Treebank's phrase labels and function tags. They tell a phrase that stands right above
@@ -77,7 +87,8 @@ def is_phrase_label(label: str) -> bool:
 
 @lru_cache(maxsize=2**12)
 def without_function_tags(label: str) -> str:
-    """
+    """A phrase's label up to its first `-` or `=`.
+
     >>> without_function_tags("NP-SBJ=2"), without_function_tags("-LRB-")
     ('NP', '-LRB-')
     """

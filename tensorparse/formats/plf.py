@@ -11,18 +11,19 @@ from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.feature_weights import LATTICE_COST
 from tensorparse.formats.features import Features
 from tensorparse.formats.numbers import format_number, parse_number
-from tensorparse.formats.text import normalize
+from tensorparse.formats.text import DOUBLE_QUOTED, SINGLE_QUOTED, normalize
 from tensorparse.structures.lattice import Lattice
 
 EPSILON = "*EPS*"
 
-_STRING = r"""(?:'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")"""
+_STRING = f"(?:{SINGLE_QUOTED}|{DOUBLE_QUOTED})"
 _TOKEN = re.compile(rf"""{_STRING}|[(){{}},:]|[^\s(){{}},:]+""")
 # Spaces are allowed in the opening only where what follows leaves no doubt that it is no sentence.
 _OPENING = re.compile(rf"\s*(?:\(\(\('|\(\s*(?:\(\s*\)\s*,\s*)*\(\s*\(\s*{_STRING},)")
 # Neither the separators of parallel text nor the mark of an empty arc may appear in a word.
 _MISLEADING = re.compile(r"[\t\n\r]|\|(?=\|\|)|^\*(?=EPS\*$)")
 _DEEPEST = 4  # the lattice, a node, an arc and its features
+_ESCAPE = re.compile(r"\\(?:x(?P<code>[0-7][0-9a-f])|(?P<letter>.))")
 _ESCAPED = {"n": "\n", "r": "\r", "'": "'", '"': '"', "\\": "\\"}
 
 
@@ -62,13 +63,13 @@ def parse_lattice(text: str) -> Lattice:
     >>> parse_lattice("((('a', -1.5, 1), ('*EPS*', 0, 1),), (('b', 1),),)").arcs[1:]
     (Arc(start=0, end=1, word=None), Arc(start=1, end=2, word='b'))
     """
-    nodes = _nested(text)
+    nodes = _parse_nesting(text)
     arcs, features = [], []
     for start, node in enumerate(nodes):
         if not isinstance(node, list):
             raise FormatError(f"node {start} of the lattice is not a tuple of arcs")
         for arc in node:
-            word, scores, jump = _arc(arc, start)
+            word, scores, jump = _parse_arc(arc, start)
             if start + jump > len(nodes):
                 raise FormatError(
                     f"the arc {arc[0]} jumps from node {start} to node {start + jump}, "
@@ -76,7 +77,8 @@ def parse_lattice(text: str) -> Lattice:
                 )
             arcs.append((start, start + jump, word))
             features.append(scores)
-    if any(row.keys() - {LATTICE_COST} for row in features):
+    has_named_features = any(name != LATTICE_COST for row in features for name in row)
+    if has_named_features:
         return FeatureLattice(arcs, features, len(nodes))
     return Lattice(arcs, [row.get(LATTICE_COST, 0.0) for row in features], len(nodes))
 
@@ -92,7 +94,7 @@ def format_lattice(lattice: Lattice) -> str:
         if word == "":
             raise InputError("a word of no characters cannot be written; None reads nothing")
         nodes[start] += f"({_quote(word)},{score},{end - start}),"
-    return f"({''.join(f'({node}),' for node in nodes)})"
+    return "(" + "".join(f"({node})," for node in nodes) + ")"
 
 
 def _format_dict(features: Mapping[str, float]) -> str:
@@ -100,7 +102,7 @@ def _format_dict(features: Mapping[str, float]) -> str:
     return "{" + ",".join(entries) + "}"
 
 
-def _nested(text: str) -> list[Any]:
+def _parse_nesting(text: str) -> list[Any]:
     """Tuples as lists, dicts as flat tuples of keys and values, and the rest as it is written."""
     opened: list[list[Any]] = [[]]
     closers: list[str] = []
@@ -120,12 +122,14 @@ def _nested(text: str) -> list[Any]:
             opened[-1].append(token)
     if closers:
         raise FormatError(f"the lattice lacks a closing {closers[-1]} or a closing quote")
-    if len(opened[0]) != 1 or not isinstance(opened[0][0], list):
+    (outermost,) = opened
+    if len(outermost) != 1 or not isinstance(outermost[0], list):
         raise FormatError("a lattice is one tuple of nodes, with nothing around it")
-    return opened[0][0]
+    return outermost[0]
 
 
-def _arc(arc: Any, node: int) -> tuple[str | None, dict[str, float], int]:
+def _parse_arc(arc: Any, node: int) -> tuple[str | None, dict[str, float], int]:
+    """An arc's word, its features, and how many nodes it moves on."""
     match arc:
         case list([str(word), str(jump)]):
             score: Any = "0"
@@ -139,8 +143,10 @@ def _arc(arc: Any, node: int) -> tuple[str | None, dict[str, float], int]:
         what = f"the score of the arc {word}"
         scores = {LATTICE_COST: parse_number(score, what, may_forbid=True)}
     elif len(score) % 2 == 0 and all(isinstance(entry, str) for entry in score):
-        pairs = zip(score[::2], score[1::2], strict=True)
-        scores = {_unquote(name): parse_number(x, f"the feature {name}") for name, x in pairs}
+        scores = {
+            _unquote(name): parse_number(value, f"the feature {name}")
+            for name, value in zip(score[::2], score[1::2], strict=True)
+        }
     else:
         raise FormatError(f"the features of the arc {word} are not of the form {{'name': value}}")
     reads_nothing = word[1:-1] in (EPSILON, "")
@@ -150,9 +156,7 @@ def _arc(arc: Any, node: int) -> tuple[str | None, dict[str, float], int]:
 def _unquote(token: str) -> str:
     if not re.fullmatch(_STRING, token):
         raise FormatError(f"expected a word in quotes in the lattice, found {token[:40]}")
-    return normalize(
-        re.sub(r"\\(?:x(?P<code>[0-7][0-9a-f])|(?P<letter>.))", _unescape, token[1:-1])
-    )
+    return normalize(_ESCAPE.sub(_unescape, token[1:-1]))
 
 
 def _unescape(match: re.Match[str]) -> str:

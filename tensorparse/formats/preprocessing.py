@@ -65,12 +65,15 @@ def space_out(text: str) -> str:
 def _split_punctuation(text: str) -> str:
     """The tokenizer of BLEU's reference script, helped with the punctuation beyond ASCII."""
     if not text.isascii():
-        text = "".join(f" {c} " if _stands_alone(c) else c for c in text.replace("’", "'"))
+        text = "".join(map(_spaced_if_punctuation, text.replace("’", "'")))
     return _tokenizer()(text)
 
 
-def _stands_alone(character: str) -> bool:
-    return not character.isascii() and unicodedata.category(character).startswith(("P", "Sc"))
+def _spaced_if_punctuation(character: str) -> str:
+    """Spaces around punctuation (P) and currency signs (Sc). ASCII is left to the tokenizer."""
+    if not character.isascii() and unicodedata.category(character).startswith(("P", "Sc")):
+        return f" {character} "
+    return character
 
 
 @cache

@@ -17,12 +17,16 @@ from tensorparse.formats.atomic_files import write_atomically as write_atomicall
 from tensorparse.formats.atomic_files import (
     write_directory_atomically as write_directory_atomically,
 )
-from tensorparse.formats.unpacking import PeekedStream, encoding_of, unpacked
+from tensorparse.formats.first_bytes import PeekedStream, encoding_of, unpacked
 
-MAX_LINE = 10_000_000
-_BLOCK = 2**16
+#: Patterns for a string in quotes, within which a backslash escapes the next character.
+DOUBLE_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+SINGLE_QUOTED = r"'(?:[^'\\]|\\.)*+'"
 
-# The decoder leaves a lone surrogate for each byte that it cannot read.
+MAX_LINE = 10_000_000  # characters
+_BLOCK = 2**16  # bytes that are read at a time
+
+# The decoder leaves the lone surrogate U+DC00 + byte for each byte that it cannot read.
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
 }
@@ -34,7 +38,8 @@ def normalize(text: str) -> str:
     if len(text) < 1000 or text.isascii():
         return unicodedata.normalize("NFC", text)
     # Sorting a run of combining marks takes quadratic time, so absurdly long runs are cut up.
-    runs = re.finditer(rb"[^\0]{100}", bytes(map(unicodedata.combining, text)))
+    combining_classes = bytes(map(unicodedata.combining, text))  # 0 for all but the marks
+    runs = re.finditer(rb"[^\0]{100}", combining_classes)
     cuts = [0, *(run.end() for run in runs), len(text)]
     return "".join(unicodedata.normalize("NFC", text[start:end]) for start, end in pairwise(cuts))
 
@@ -60,6 +65,11 @@ def _lines_of(block: str) -> list[str]:
     if "\r" in block:
         lines = [line.rstrip("\r") for line in lines]
     return lines if lines[-1] else lines[:-1]
+
+
+def is_blank_or_comment(line: str) -> bool:
+    """Whether a line holds nothing but spaces, or starts with `#` after them."""
+    return line.lstrip()[:1] in ("", "#")
 
 
 def display_name(path: FilePath) -> str:
@@ -99,6 +109,7 @@ def first_few(names: Sequence[str], most: int = 10) -> str:
 
 
 def _abridged(cause: str) -> str:
+    """The message with any very long token, such as one quoted from a damaged file, cut short."""
     return re.sub(r"(\S{60})\S{20,}", r"\1…", cause)
 
 
@@ -109,7 +120,8 @@ def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[str]:
     `encoding`; otherwise it is UTF-8, with stray bytes read as Windows-1252. A line ends at `\n`
     or `\r\n`, and at `\r` only in a file that has no `\n`.
     """
-    name, lines_read, warned = display_name(path), 0, False
+    name = display_name(path)
+    lines_read, has_warned = 0, False
     try:
         with ExitStack() as files:
             source = sys.stdin.buffer if path == "-" else files.enter_context(open(path, "rb"))
@@ -123,11 +135,12 @@ def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[str]:
                     number = lines_read + 1 + block.count("\n", 0, stray)
                     if encoding is not None or codec not in (None, "utf-8"):
                         raise FormatError(f"this is not {codec} text", name, number)
-                    if not warned:
+                    if not has_warned:
                         advice = "give --encoding if the file is in another encoding"
                         cause = "bytes that are not UTF-8 were read as Windows-1252"
                         warn(f"{cause}; {advice}", name, number)
-                    lines, warned = [line.translate(_WINDOWS_1252) for line in lines], True
+                        has_warned = True
+                    lines = [line.translate(_WINDOWS_1252) for line in lines]
                 yield from lines
                 lines_read += len(lines)
     except FormatError as error:
@@ -147,15 +160,19 @@ def _decoded(stream: PeekedStream, codec: str) -> Iterator[str]:
 
 def _whole_lines(pieces: Iterator[str], name: str) -> Iterator[str]:
     r"""The same text in blocks that end in `\n`, but for the last and for too long a line."""
-    unfinished, line_end = "", None
+    unfinished = ""
+    # Unknown until the first \n, or until so much has come without one that it must be \r.
+    line_end = None
     for piece in pieces:
         if line_end is None and "\n" in piece:
             line_end = "\n"
-            if (unfinished + piece).partition("\n")[0].rstrip("\r").count("\r") > 2:
+            first_line, _, _ = (unfinished + piece).partition("\n")
+            if first_line.rstrip("\r").count("\r") > 2:
                 cause = r"it holds carriage returns (\r), which end no line in a file that has \n"
                 warn(cause, name, 1)
         elif line_end is None and len(unfinished) > MAX_LINE and "\r" in unfinished:
-            line_end, piece, unfinished = "\r", unfinished + piece, ""
+            line_end = "\r"
+            piece, unfinished = unfinished + piece, ""
         if line_end == "\r":
             if "\n" in piece:
                 raise FormatError(r"after many lines that end in \r comes one that ends in \n")
@@ -169,6 +186,7 @@ def _whole_lines(pieces: Iterator[str], name: str) -> Iterator[str]:
 
 
 def _first_undecoded(block: str) -> int | None:
+    """The position of the first lone surrogate, which is the one thing that UTF-8 cannot encode."""
     try:
         block.encode()
     except UnicodeEncodeError as error:

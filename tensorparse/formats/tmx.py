@@ -9,10 +9,12 @@ from xml.parsers import expat
 from tensorparse.errors import FormatError
 from tensorparse.formats.text import located, warn
 
+# Any declarations and comments, and then `<tmx` or its doctype.
 _OPENING = re.compile(r"\s*+(?:(?:<\?.*?\?>|<!--.*?-->)\s*+)*+<(?:!DOCTYPE\s+)?tmx[\s>]", re.DOTALL)
 _DECLARATION_ALONE = re.compile(r"\s*<\?xml\s[^>]*\?>[ \t]*\n\s*<")
 # These hold the formatting codes of the translated document, which are no part of its text.
 _NATIVE_CODES = {"bpt", "ept", "it", "ph", "ut"}
+# A reference to an entity that XML does not predefine.
 _OWN_ENTITY = re.compile(r"&(?!#|(?:lt|gt|amp|apos|quot);)")
 
 
@@ -61,10 +63,12 @@ def read_tmx(
 def _codes(column: int | str, languages: list[str]) -> list[str]:
     """The codes that a column stands for, the closest first: `en` also stands for `en-gb`."""
     if isinstance(column, int):
-        codes, missing = languages[column : column + 1], f"language number {column + 1}"
+        codes = languages[column : column + 1]
+        missing = f"language number {column + 1}"
     else:
         code = _plain_code(column)
-        codes = sorted((own for own in languages if f"{own}-".startswith(f"{code}-")), key=len)
+        codes = [known for known in languages if known == code or known.startswith(f"{code}-")]
+        codes.sort(key=len)
         missing = f"language {column}"
     if not codes:
         raise FormatError(f"there is no {missing}; the file has {', '.join(languages)}")
@@ -86,12 +90,12 @@ class _UnitCollector:
         self.name = name
         self.units: list[TranslationUnit] = []
         self.open_tags: list[str] = []
-        self.open_codes = 0
+        self.open_codes = 0  # how many of those tags are `_NATIVE_CODES`
         self.language = ""
         self.texts: list[str] | None = None  # of the segment that is open
         self.segment_depth = 0
-        self.skipped_lines = 0
-        self.warned = False
+        self.skipped_lines = 0  # blank ones at the start, which expat never sees
+        self.has_warned = False
         self.parser = expat.ParserCreate()
         self.parser.StartElementHandler = self._start
         self.parser.EndElementHandler = self._end
@@ -127,7 +131,8 @@ class _UnitCollector:
         parent = self.open_tags[-1] if self.open_tags else None
         self.open_tags.append(tag)
         if self.texts is not None:
-            self.open_codes += tag in _NATIVE_CODES
+            if tag in _NATIVE_CODES:
+                self.open_codes += 1
         elif tag == "tu":
             self.units.append(TranslationUnit(self._line(), {}))
         elif tag == "tuv":
@@ -143,8 +148,8 @@ class _UnitCollector:
         if self.texts is not None and len(self.open_tags) == self.segment_depth:
             self._keep("".join(self.texts))
             self.texts = None
-        elif self.texts is not None:
-            self.open_codes -= tag in _NATIVE_CODES
+        elif self.texts is not None and tag in _NATIVE_CODES:
+            self.open_codes -= 1
         self.open_tags.pop()
 
     def _text(self, text: str) -> None:
@@ -153,10 +158,10 @@ class _UnitCollector:
 
     def _keep(self, segment: str) -> None:
         segments = self.units[-1].segments
-        if self.language in segments and not self.warned:
+        if self.language in segments and not self.has_warned:
             cause = f"a unit has {self.language} twice; the first counts, here and further on"
             warn(cause, self.name, self._line())
-            self.warned = True
+            self.has_warned = True
         segments.setdefault(self.language, segment)
 
     def _entity_declared(

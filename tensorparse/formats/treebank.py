@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, count
+from itertools import chain
 
 from tensorparse.errors import FormatError, InputError
 from tensorparse.formats.conllu import parse_conllu
@@ -14,6 +14,7 @@ from tensorparse.formats.text import FilePath, display_name, read_lines, refuse,
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import Name
 
+# How a tree's first line starts: with a Penn bracket, or with the number of a word in CoNLL-U.
 _FIRST_MARK = re.compile(r"[ \t]*(?:(?P<bracket>\()|[0-9][-.0-9]*[ \t])")
 _LINES_NAMED = 100
 
@@ -48,9 +49,10 @@ def read_trees_of(
     faulty tree is skipped. A form with a space, such as `10 000`, may stand for several tokens.
     """
     name = display_name(path)
-    bank = _trees_in_place(path, encoding, True, skip_faulty)
+    bank = _trees_in_place(path, encoding, relations=True, skip_faulty=skip_faulty)
     lengths = [len(tokens_of(sentence)) for sentence in sentences]
-    if len(bank) != (wanted := sum(map(bool, lengths))):
+    wanted = sum(length > 0 for length in lengths)
+    if len(bank) != wanted:
         raise InputError(f"{name} has {len(bank)} trees for {wanted} sentences")
     unused = iter(bank)
     trees = []
@@ -86,7 +88,7 @@ def _trees_in_place(
     else:
         sound_trees = parse_conllu(lines, name, relations=relations, on_fault=on_fault)
     try:
-        for tree in sound_trees:
+        for tree in sound_trees:  # `skip` appends in between, so the order is the file's.
             trees.append(tree)
     except FormatError as fault:
         if skip_faulty or fault.__cause__ is not None:  # The file itself is damaged.
@@ -98,7 +100,7 @@ def _trees_in_place(
     if len(faults) == len(trees):
         raise FormatError(f"every tree is faulty: {faults[0].cause}", name, faults[0].line)
     if faults:
-        warn(_account_of(faults, len(trees)), name)
+        warn(_describe_skipped(faults, len(trees)), name)
     return trees
 
 
@@ -112,8 +114,10 @@ def _is_penn(lines: Iterator[str]) -> tuple[bool, Iterator[str]]:
     return False, lines
 
 
-def _account_of(faults: list[FormatError], trees: int) -> str:
-    lines = [f.first_line if isinstance(f, UnclosedTree) else f.line for f in faults]
+def _describe_skipped(faults: list[FormatError], trees: int) -> str:
+    lines = [
+        fault.first_line if isinstance(fault, UnclosedTree) else fault.line for fault in faults
+    ]
     numbers = ", ".join(map(str, lines[:_LINES_NAMED]))
     if len(faults) > _LINES_NAMED:
         numbers += f" and {len(faults) - _LINES_NAMED:,} more"
@@ -126,15 +130,13 @@ def _account_of(faults: list[FormatError], trees: int) -> str:
 
 def _with_forms_split(tree: Multitree, tokens: list[str]) -> Multitree:
     """The tree with a leaf for each part of a form, unless the sentence has it as one token."""
-    positions = count()
-    leaves: list[list[PlacedTree]] = []
+    leaves: list[list[PlacedTree]] = []  # for each of the old leaves
     place = 0
     for form in map(str, tree.words()):
-        parts = form.split()
-        is_one_token = "".join(tokens[place].split()) == "".join(parts) if tokens[place:] else False
-        parts = [form] if is_one_token else tokenize(form)
-        leaves.append([leaf(part, next(positions)) for part in parts or [form]])
-        place += len(leaves[-1])
+        is_one_token = place < len(tokens) and _unspaced(tokens[place]) == _unspaced(form)
+        parts = [form] if is_one_token else tokenize(form) or [form]
+        leaves.append([leaf(part, position) for position, part in enumerate(parts, place)])
+        place += len(parts)
 
     def word(_: Name, position: int) -> list[PlacedTree]:
         return leaves[position]
@@ -143,10 +145,14 @@ def _with_forms_split(tree: Multitree, tokens: list[str]) -> Multitree:
         (label,) = old.label
         assert label is not None
         parts = list(chain.from_iterable(children))
-        if len(children) == 1 < len(parts):  # Each part of a form gets the form's tag.
+        if len(children) == 1 and len(parts) > 1:  # Each part of a form gets the form's tag.
             parts = [phrase(label, [part]) for part in parts]
         return [phrase(label, parts)]
 
     (top,) = fold(tree, word, node)
     assert isinstance(top.tree, Multitree)
     return top.tree
+
+
+def _unspaced(text: str) -> str:
+    return "".join(text.split())

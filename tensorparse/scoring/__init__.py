@@ -1,1 +1,1 @@
-"""Scoring translations by parsing them with their references (T1' to T5', and E1)."""
+"""Scoring translations by parsing them with their references: recipe steps T1' to T5', and E1."""

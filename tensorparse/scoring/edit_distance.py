@@ -8,11 +8,12 @@ from torch import Tensor
 
 from tensorparse.dense.itg.trees import bracket
 from tensorparse.formats.links import WordLink
-from tensorparse.scoring.bracketing import BracketingGrammar, CountPairs
-from tensorparse.scoring.likeness import numbered
+from tensorparse.scoring.bracketing import BracketingGrammar, CountPairs, no_progress
+from tensorparse.scoring.likeness import number_words
 from tensorparse.scoring.long_pairs import is_parsed_whole
 from tensorparse.scoring.words import ScoredPair
 
+# The log odds of a link between equal words and between others, for cutting a long pair.
 _EQUAL_ODDS, _UNEQUAL_ODDS = 6.0, -2.0
 
 
@@ -24,34 +25,36 @@ class EditGrammar(BracketingGrammar):
     """
 
     def __init__(self, device: torch.device | str | None = None) -> None:
-        super().__init__(0.0, -1.0, device)
+        super().__init__(straight=0.0, inverted=-1.0, device=device)
 
     def gains(self, pairs: Sequence[ScoredPair]) -> Float[Tensor, "B N M"]:
-        _, firsts, seconds = numbered(pairs, self.device)
-        # A link saves a deletion and an insertion.
-        return 1.0 + (firsts == seconds)
+        _, references, translations = number_words(pairs, self.device)
+        # A link saves a deletion and an insertion, but costs a substitution if its words differ.
+        return 1.0 + (references == translations)
 
     def evidence(self, gains: Float[Tensor, "B N M"]) -> Float[Tensor, "B N M"]:
         return torch.where(gains > 1, _EQUAL_ODDS, _UNEQUAL_ODDS)
 
     def best_links(
-        self, pairs: Sequence[ScoredPair], advance: CountPairs = int
+        self, pairs: Sequence[ScoredPair], advance: CountPairs = no_progress
     ) -> list[list[WordLink]]:
-        """Pieces can miss the best derivation, but never do worse than one with no swaps."""
+        """Cutting a long pair can lose its best derivation, so one with no swaps is tried too."""
         best = super().best_links(pairs, advance)
         for number, pair in enumerate(pairs):
             if not is_parsed_whole(*map(len, pair)):
                 in_order = _links_in_order(self.gains([pair])[0])
-                if _cost(pair, in_order) < _cost(pair, best[number]):
+                if _edit_count(pair, in_order) < _edit_count(pair, best[number]):
                     best[number] = in_order
         return best
 
-    def distances(self, pairs: Sequence[ScoredPair], advance: CountPairs = int) -> list[int]:
+    def distances(
+        self, pairs: Sequence[ScoredPair], advance: CountPairs = no_progress
+    ) -> list[int]:
         """The fewest edits between the two sides of each pair."""
-        return list(map(_cost, pairs, self.best_links(pairs, advance)))
+        return list(map(_edit_count, pairs, self.best_links(pairs, advance)))
 
 
-def _cost(pair: ScoredPair, links: list[WordLink]) -> int:
+def _edit_count(pair: ScoredPair, links: list[WordLink]) -> int:
     nodes = bracket(links)
     assert nodes is not None
     reference, translation = pair
@@ -61,14 +64,19 @@ def _cost(pair: ScoredPair, links: list[WordLink]) -> int:
 
 
 def _links_in_order(gains: Float[Tensor, "N M"]) -> list[WordLink]:
-    """The links of Levenshtein's distance."""
-    i, j = gains.shape
-    best = gains.new_zeros(i + 1, j + 1)
-    for row in range(i):
+    """The best links that do not cross: those of Levenshtein's distance."""
+    n, m = gains.shape
+    # `best[i, j]` is the highest sum of gains for the first i and the first j words.
+    best = gains.new_zeros(n + 1, m + 1)
+    for row in range(n):
         deleted, linked = best[row, 1:], best[row, :-1] + gains[row]
         # The running maximum stands for any number of insertions.
         best[row + 1, 1:] = deleted.maximum(linked).cummax(0).values
-    table, links = best.cpu().numpy(), []
+
+    # Trace the choices back from the last cell.
+    table = best.cpu().numpy()
+    links = []
+    i, j = n, m
     while i and j:
         if table[i, j] == table[i - 1, j]:
             i -= 1

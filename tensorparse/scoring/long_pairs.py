@@ -1,4 +1,9 @@
-"""Where a pair that is too long to parse whole is cut."""
+"""Where a pair that is too long to parse whole is cut.
+
+A pair is a grid with a *cell* for each possible link. A *match* is a run of likely links down a
+diagonal of the grid: a phrase that both sides have. A *box* is a piece of the grid, as the number
+of its pair and then its top, left, bottom and right.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorparse.alignment.words.pieces import Pieces, cut_into_pieces
+from tensorparse.tensors.ragged import where_true
 
 #: A pair with more pairs of words than a square of this side is parsed in pieces.
 EXACT_LENGTH = 40
@@ -30,8 +36,9 @@ def is_parsed_whole(n: int, m: int) -> bool:
 def cuttings(
     log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
 ) -> Iterator[tuple[Int[Tensor, " pairs"], Pieces]]:
-    """Ways to cut some pairs, where few likely links cross the cuts. Short pairs stay whole.
+    """Ways to cut, each as the pairs that it is for and their pieces. Short pairs stay whole.
 
+    The cuts go where few likely links cross them.
     The first way is for all pairs, and goes by each link and its two neighbours. Where tokens
     repeat often, as characters do, that says little: the right link among many is the one that
     continues a long match. So a pair whose long matches lie elsewhere is also cut by those.
@@ -39,29 +46,30 @@ def cuttings(
     """
     pairs = torch.arange(len(lengths), device=lengths.device)
     is_long = lengths.new_tensor([not is_parsed_whole(n, m) for n, m in lengths.tolist()]).bool()
-    whole = torch.cat([pairs[:, None], torch.zeros_like(lengths), lengths], 1)[~is_long]
+    short_boxes = torch.cat([pairs[:, None], torch.zeros_like(lengths), lengths], 1)[~is_long]
     if not is_long.any():
-        yield pairs, Pieces(whole, lengths.new_zeros(2))
+        yield pairs, Pieces(short_boxes, cuts=lengths.new_zeros(2))
         return
 
-    def cut(links: Float[Tensor, "some N M"], some: Int[Tensor, " some"]) -> Pieces:
-        pieces = cut_into_pieces(links, lengths[some])
-        pieces.boxes[:, 0] = some[pieces.boxes[:, 0]]
+    def cut(posteriors: Float[Tensor, "chosen N M"], chosen: Int[Tensor, " chosen"]) -> Pieces:
+        pieces = cut_into_pieces(posteriors, lengths[chosen])
+        pieces.boxes[:, 0] = chosen[pieces.boxes[:, 0]]  # number the pairs as the whole batch does
         _shorten_thin_pieces(pieces.boxes, log_odds)
         return pieces
 
-    long = pairs[is_long]
-    by_neighbours = _links_by_neighbours(log_odds[long], lengths[long])
-    pieces = cut(by_neighbours, long)
-    yield pairs, replace(pieces, boxes=torch.cat([whole, pieces.boxes]))
+    long_pairs = pairs[is_long]
+    long_lengths = lengths[long_pairs]
+    by_neighbours = _links_by_neighbours(log_odds[long_pairs], long_lengths)
+    pieces = cut(by_neighbours, long_pairs)
+    yield pairs, replace(pieces, boxes=torch.cat([short_boxes, pieces.boxes]))
 
-    over_chance = _over_chance(log_odds[long], lengths[long])
-    by_runs = _links_by_runs(over_chance, lengths[long])
-    matches = by_runs * (over_chance > 0)
-    moved = reduce((matches - by_neighbours).clamp(min=0), "pair n m -> pair", "sum")
-    differs = moved > _MOVED_SHARE * reduce(matches, "pair n m -> pair", "sum")
+    over_chance = _over_chance(log_odds[long_pairs], long_lengths)
+    by_matches = _links_by_matches(over_chance, long_lengths)
+    likely = by_matches * (over_chance > 0)
+    moved = reduce((likely - by_neighbours).clamp(min=0), "pair n m -> pair", "sum")
+    differs = moved > _MOVED_SHARE * reduce(likely, "pair n m -> pair", "sum")
     if differs.any():
-        yield long[differs], cut(by_runs[differs], long[differs])
+        yield long_pairs[differs], cut(by_matches[differs], long_pairs[differs])
 
 
 def _over_chance(
@@ -75,11 +83,12 @@ def _over_chance(
 
 def _shorten_thin_pieces(boxes: Int[Tensor, "pieces 5"], log_odds: Float[Tensor, "B N M"]) -> None:
     """Keep only the words around the best link of each piece that is still too long."""
-    starts, ends = boxes[:, 1:3], boxes[:, 3:]
-    for piece in ((ends - starts).amax(1) > _LONGEST_PIECE).nonzero()[:, 0].tolist():
+    starts, ends = boxes[:, 1:3], boxes[:, 3:]  # views, through which `boxes` is changed
+    is_too_long = (ends - starts).amax(1) > _LONGEST_PIECE
+    for piece in where_true(is_too_long).tolist():
         pair, top, left, bottom, right = boxes[piece].tolist()
-        own = log_odds[pair, top:bottom, left:right]
-        best = starts[piece] + torch.stack(torch.unravel_index(own.argmax(), own.shape))
+        cells = log_odds[pair, top:bottom, left:right]
+        best = starts[piece] + torch.stack(torch.unravel_index(cells.argmax(), cells.shape))
         starts[piece] = starts[piece].maximum(best - _LONGEST_PIECE // 2)
         ends[piece] = ends[piece].minimum(best + _LONGEST_PIECE // 2)
 
@@ -87,16 +96,16 @@ def _shorten_thin_pieces(boxes: Int[Tensor, "pieces 5"], log_odds: Float[Tensor,
 def _links_by_neighbours(
     log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
 ) -> Float[Tensor, "B N M"]:
-    """Rough posteriors. A link gains by a likely one on either side, and by keeping its place."""
+    """Rough posteriors. A link gains by likely neighbours, and by lying near the main diagonal."""
     likely = log_odds.clamp(min=0)
     before, after = _shifted(likely, 1), _shifted(likely, -1)
     return _posteriors(log_odds + (before + after) / 2 - 2 * _log_distances(log_odds, lengths))
 
 
-def _links_by_runs(
+def _links_by_matches(
     log_odds: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
 ) -> Float[Tensor, "B N M"]:
-    """Rough posteriors. A link gains by the match that it is in, and less by keeping its place."""
+    """Rough posteriors. A link gains by the match that it is in, and less by where it lies."""
     cells = log_odds.nan_to_num(neginf=0)
     before, after = _fading_sums(cells, 1), _fading_sums(cells, -1)
     return _posteriors(log_odds + before + after - _log_distances(log_odds, lengths))
@@ -126,6 +135,7 @@ def _fading_sums(cells: Float[Tensor, "B N M"], direction: int) -> Float[Tensor,
     >>> _fading_sums(torch.diag(torch.tensor([10.0, 0, 1, 0]))[None], 1)[0].diagonal()
     tensor([0.0000, 9.0000, 8.1000, 8.1900])
     """
+    # The sums cover k from 1 to `steps`, and each round doubles that.
     steps, sums = 1, _FADING * _shifted(cells, direction)
     while steps < _FARTHEST_SUPPORT:
         sums = sums + _FADING**steps * _shifted(sums, direction * steps)

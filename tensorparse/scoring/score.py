@@ -1,4 +1,4 @@
-"""E1: the score of a translation is the inside value of its multiparse with a reference."""
+"""Recipe step E1: a translation's score is the inside value of its multiparse with a reference."""
 
 import math
 import os
@@ -12,19 +12,21 @@ from tensorparse.errors import InputError
 from tensorparse.formats.tensor_files import is_tensor_file
 from tensorparse.formats.text import FilePath
 from tensorparse.grammar.grammar import Grammar
+from tensorparse.parser.parses import Parses
 from tensorparse.runtime.progress import progress_bar
 from tensorparse.scoring.bracketing import BracketingGrammar
 from tensorparse.scoring.edit_distance import EditGrammar
 from tensorparse.scoring.likeness import LikenessGrammar
 from tensorparse.scoring.paraphrases import ParaphraseGrammar
-from tensorparse.scoring.rule_list import ask, opening
+from tensorparse.scoring.user_grammar import first_words, query_pairs
 from tensorparse.scoring.words import ScoredPair, ScoredWords, known_words
 from tensorparse.structures.multitree import Multitree
 
 Measure = Literal["inside", "edit-distance", "boolean"]
 ScoringModel = Grammar | BracketingGrammar
 
-#: How much of what a pair is measured against is the translation, and not the reference.
+#: A perfect score is a weighted mean of what the two sentences score when each is paired with
+#: itself. This is the translation's weight in it, and the reference has the rest.
 _TRANSLATION_SHARE = 1 / 3
 
 
@@ -42,7 +44,9 @@ class TranslationScores:
     def multitrees(self) -> list[Multitree | None]:
         """The best derivation behind each score. The reference is its first component."""
         if isinstance(self._model, Grammar):
-            return ask(self._model, self._pairs, lambda parses: parses.argmax(), None)
+            return query_pairs(
+                self._model, self._pairs, lambda parses: parses.argmax(), unparsed=None
+            )
         return list(self._model.multitrees(self._pairs))
 
 
@@ -68,53 +72,62 @@ def score(
     """
     if measure not in get_args(Measure):
         raise InputError(f"measure must be one of {', '.join(get_args(Measure))}, not {measure!r}")
-    grammar = _grammar(model, measure, device)
-    lines = _candidates(hypotheses, references, grammar)
+    grammar = _grammar_for(model, measure, device)
+    lines = _pairs_of_each_line(hypotheses, references, grammar)
     pairs = list(dict.fromkeys(pair for line in lines for pair in line))
     if isinstance(grammar, Grammar):
-        values = _under_grammar_file(grammar, pairs, measure, progress)
+        values = _under_user_grammar(grammar, pairs, measure, progress)
     elif isinstance(grammar, EditGrammar):
         with progress_bar(progress, "parsing", len(pairs), "pairs") as bar:
             values = [float(-distance) for distance in grammar.distances(pairs, bar.update)]
     else:
-        values = _shares(grammar, pairs, progress)
+        values = _normalized_inside(grammar, pairs, progress)
 
-    found = dict(zip(pairs, values, strict=True))
-    best = [max(line, key=found.__getitem__) for line in lines]
-    scores = [found[pair] for pair in best]
-    size = len(best)
+    score_of = dict(zip(pairs, values, strict=True))
+    best_pairs = [max(line, key=lambda pair: score_of[pair]) for line in lines]
+    scores = [score_of[pair] for pair in best_pairs]
     if measure == "edit-distance":
-        size = sum(len(reference) for reference, _ in best)
-    return TranslationScores(scores, sum(scores) / max(size, 1), grammar, best)
+        divisor = sum(len(reference) for reference, _ in best_pairs)
+    else:
+        divisor = len(best_pairs)
+    return TranslationScores(scores, sum(scores) / max(divisor, 1), grammar, best_pairs)
 
 
-def _shares(grammar: BracketingGrammar, pairs: list[ScoredPair], progress: bool) -> list[float]:
+def _normalized_inside(
+    grammar: BracketingGrammar, pairs: list[ScoredPair], progress: bool
+) -> list[float]:
     """Each pair's log inside value, as a share of those of its sentences with themselves."""
     with_themselves = [(words, words) for pair in pairs for words in pair]
     needed = list(dict.fromkeys(pairs + with_themselves))
     with progress_bar(progress, "parsing", len(needed), "pairs") as bar:
         inside = dict(zip(needed, grammar.inside(needed, bar.update), strict=True))
     shares = []
-    for pair in pairs:
-        reference, translation = (inside[words, words] for words in pair)
-        ideal = reference + _TRANSLATION_SHARE * (translation - reference)
-        if ideal > 0:
-            shares.append(min(inside[pair] / ideal, 1.0))
+    for reference, translation in pairs:
+        of_reference = inside[reference, reference]
+        of_translation = inside[translation, translation]
+        perfect = of_reference + _TRANSLATION_SHARE * (of_translation - of_reference)
+        if perfect > 0:
+            shares.append(min(inside[reference, translation] / perfect, 1.0))
         else:  # Both sides are empty.
-            shares.append(float(pair[0] == pair[1]))
+            shares.append(float(reference == translation))
     return shares
 
 
-def _under_grammar_file(
+def _under_user_grammar(
     grammar: Grammar, pairs: list[ScoredPair], measure: Measure, progress: bool
 ) -> list[float]:
     """Whether each pair parses, or the geometric mean of its inside value over its words."""
+
+    def query(parses: Parses) -> list[float]:
+        values = parses.exists().double() if measure == "boolean" else parses.log_partition()
+        return values.tolist()
+
     with progress_bar(progress, "parsing", len(pairs), "pairs") as bar:
         if measure == "boolean":
-            return ask(grammar, pairs, lambda p: p.exists().double().tolist(), 0.0, bar.update)
-        totals = ask(grammar, pairs, lambda p: p.log_partition().tolist(), -math.inf, bar.update)
+            return query_pairs(grammar, pairs, query, unparsed=0.0, advance=bar.update)
+        totals = query_pairs(grammar, pairs, query, unparsed=-math.inf, advance=bar.update)
     if math.inf in totals:
-        words = opening(pairs[totals.index(math.inf)])
+        words = first_words(pairs[totals.index(math.inf)])
         raise InputError(
             f'the grammar has a cycle that gives the translation "{words}" an infinite weight'
         )
@@ -122,7 +135,9 @@ def _under_grammar_file(
     return [math.exp(total / size) for total, size in zip(totals, sizes, strict=True)]
 
 
-def _grammar(model: object, measure: Measure, device: torch.device | str | None) -> ScoringModel:
+def _grammar_for(
+    model: object, measure: Measure, device: torch.device | str | None
+) -> ScoringModel:
     if measure == "edit-distance":
         if model is not None:
             raise InputError("the edit distance has fixed costs, and takes no model")
@@ -152,7 +167,7 @@ def load_model(
     return Grammar.load(path, encoding=encoding).to(device or "cpu")
 
 
-def _candidates(
+def _pairs_of_each_line(
     hypotheses: object, references: object, grammar: ScoringModel
 ) -> list[list[ScoredPair]]:
     """Each translation with each of its references. A blank one counts only if all are blank."""
@@ -167,11 +182,12 @@ def _candidates(
         group = [group] if isinstance(group, str) else _as_list(f"references[{number}]", group)
         if not isinstance(text, str):
             raise InputError(f"hypotheses[{number}] must be a string, not {text!r:.60}")
-        if not group or not all(isinstance(own, str) for own in group):
+        if not group or not all(isinstance(reference, str) for reference in group):
             raise InputError(f"references[{number}] must be one or more strings, not {group!r:.60}")
-        translation = _words(text, grammar, 1)
-        given = [words for own in group if (words := _words(own, grammar, 0))]
-        lines.append([(reference, translation) for reference in given or [()]])
+        translation = _words(text, grammar, component=1)
+        tokenized = [_words(reference, grammar, component=0) for reference in group]
+        usable = [reference for reference in tokenized if reference] or [()]
+        lines.append([(reference, translation) for reference in usable])
     return lines
 
 

@@ -15,6 +15,11 @@ _SPLIT_ALL_SCRIPTS = Preprocessing(tokenize=True, split_unspaced=True)
 _CHINESE_OR_KANA = re.compile("([\u3040-\u30ff\u3400-\u9fff\uf900-\ufaff\U00020000-\U0003134f])")
 
 
+def lengths_of(pairs: Iterable[ScoredPair]) -> list[tuple[int, int]]:
+    """The number of words on the two sides of each pair."""
+    return [(len(reference), len(translation)) for reference, translation in pairs]
+
+
 def plain_words(text: str) -> ScoredWords:
     """Lower case, with punctuation split off, and a script without spaces in grapheme clusters.
 
@@ -26,7 +31,8 @@ def plain_words(text: str) -> ScoredWords:
 
 def first_release_words(text: str) -> ScoredWords:
     """The words as release 0.1 split them, which left Thai and its like whole."""
-    return tuple(_SPLIT(_CHINESE_OR_KANA.sub(r" \1 ", " ".join(text.lower().split()))))
+    lower_case = " ".join(text.lower().split())
+    return tuple(_SPLIT(_CHINESE_OR_KANA.sub(r" \1 ", lower_case)))
 
 
 def holds_unsplit_words(vocabulary: Iterable[str]) -> bool:
@@ -44,15 +50,20 @@ def known_words(text: str, vocabulary: Container[object]) -> ScoredWords:
     ('the', 'U.S.', 'won', ',', 'Pat', '.')
     """
 
-    def known(word: str) -> str | None:
-        return next((w for w in (word, word.lower(), word.capitalize()) if w in vocabulary), None)
+    def known_spelling(word: str) -> str | None:
+        for spelling in word, word.lower(), word.capitalize():
+            if spelling in vocabulary:
+                return spelling
+        return None
 
     words: list[str] = []
     for token in normalize(text).split():
-        for part in [token] if known(token) else _SPLIT(token):
+        parts = [token] if known_spelling(token) else _SPLIT(token)
+        for part in parts:
+            # A script without spaces is split only if the grammar knows it that way.
             clusters = space_out(part).split()
-            is_known_in_clusters = not known(part) and all(map(known, clusters))
-            words += [
-                known(word) or word for word in (clusters if is_known_in_clusters else [part])
-            ]
-    return tuple(words)
+            if not known_spelling(part) and all(map(known_spelling, clusters)):
+                words += clusters
+            else:
+                words.append(part)
+    return tuple(known_spelling(word) or word for word in words)

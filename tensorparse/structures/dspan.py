@@ -91,7 +91,8 @@ class DSpan:
         return runs
 
     def __str__(self) -> str:
-        return f"({'; '.join(f'{begin},{end}' for begin, end in self.intervals)})"
+        pieces = [f"{begin},{end}" for begin, end in self.intervals]
+        return f"({'; '.join(pieces)})"
 
     def __repr__(self) -> str:
         return f"DSpan({', '.join(map(str, self.intervals))})"

@@ -53,7 +53,9 @@ class Multitree:
     @property
     def production(self) -> Production:
         """The production at this node: its label over its children's labels and its words."""
-        children = [c if isinstance(c, Terminal) else c.label for c in self.children]
+        children = [
+            child if isinstance(child, Terminal) else child.label for child in self.children
+        ]
         return Production(self.label, self.arrays, children)
 
     def nodes(self) -> Iterator["Multitree"]:
@@ -71,7 +73,7 @@ class Multitree:
                 if isinstance(node, Terminal):
                     words.append(node.word)
                     continue
-                for child, child_piece in reversed(_contents(node.arrays[component], piece)):
+                for child, child_piece in reversed(_parts_of_piece(node.arrays[component], piece)):
                     pending.append((node.children[child], child_piece))
             pieces.append(words)
         return pieces
@@ -88,7 +90,7 @@ class Multitree:
         """Every subtree and word in preorder, with its d-span in each component."""
         nodes, children = self._numbered()
         by_component = [
-            [_dspan(own) for own in _boundaries(nodes, children, component)]
+            [_dspan(boundaries) for boundaries in _boundaries(nodes, children, component)]
             for component in range(len(self.arrays))
         ]
         return list(zip(nodes, zip(*by_component, strict=True), strict=True))
@@ -134,7 +136,7 @@ class Multitree:
                 if node.arrays != plain_order(node.label, node.children):
                     text.append(f" {format_arrays(node.arrays)}")
                 pending += [None, *reversed(node.children)]
-        return "".join(text)[1:]
+        return "".join(text).removeprefix(" ")
 
     def __repr__(self) -> str:
         score = "" if self.score is None else f", score {self.score:.6g}"
@@ -149,19 +151,20 @@ class Multitree:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Multitree):
             return NotImplemented
-        return all(a == b for a, b in zip_longest(self._outline(), other._outline()))
+        nodes = zip_longest(self._compared_fields(), other._compared_fields())
+        return all(ours == theirs for ours, theirs in nodes)
 
     def __hash__(self) -> int:
-        return hash(tuple(self._outline()))
+        return hash(tuple(self._compared_fields()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickle would recurse into the children, so it is given a flat list.
-        flat = [
-            node
-            if isinstance(node, Terminal)
-            else (node.label, node.arrays, len(node.children), node.score, node.rule)
-            for node in self._preorder()
-        ]
+        flat: list[object] = []
+        for node in self._preorder():
+            if isinstance(node, Terminal):
+                flat.append(node)
+            else:
+                flat.append((node.label, node.arrays, len(node.children), node.score, node.rule))
         return _from_preorder, (flat,)
 
     def _preorder(self) -> Iterator["Multitree | Terminal"]:
@@ -172,7 +175,7 @@ class Multitree:
             if isinstance(node, Multitree):
                 pending.extend(reversed(node.children))
 
-    def _outline(self) -> Iterator[object]:
+    def _compared_fields(self) -> Iterator[object]:
         """What comparisons look at. The arrays tell each node's number of children."""
         for node in self._preorder():
             yield node if isinstance(node, Terminal) else (node.label, node.arrays)
@@ -213,10 +216,10 @@ def plain_order(
     return tuple(arrays)
 
 
-def _contents(array: PrecedenceArray, piece: int) -> list[tuple[int, int]]:
+def _parts_of_piece(array: PrecedenceArray, piece: int) -> list[tuple[int, int]]:
     """What one piece is made of: children counted from 0, each with which of its own pieces.
 
-    >>> _contents(((1, 2), (3, 1)), piece=1)
+    >>> _parts_of_piece(((1, 2), (3, 1)), piece=1)
     [(2, 0), (0, 1)]
     """
     pieces_used: dict[int, int] = defaultdict(int)
@@ -242,7 +245,7 @@ def _boundaries(
     assert isinstance(root, Multitree)
     boundaries: list[list[int]] = [[] for _ in nodes]
     position = 0
-    # An entry enters a piece of a node, or leaves the piece that the node is in if it holds None.
+    # `(number, piece)` enters that piece of a node, and `(number, None)` leaves it again.
     pending: list[tuple[int, int | None]] = [
         (0, piece) for piece in reversed(range(len(root.arrays[component])))
     ]
@@ -256,17 +259,20 @@ def _boundaries(
         if isinstance(node, Terminal):
             position += 1
             continue
-        for child, child_piece in reversed(_contents(node.arrays[component], piece)):
+        for child, child_piece in reversed(_parts_of_piece(node.arrays[component], piece)):
             pending.append((children[number][child], child_piece))
     return boundaries
 
 
 def _from_preorder(flat: list[Any]) -> Multitree:
     """The inverse of `Multitree.__reduce__`. Stored pickles name this function."""
+    # In reversed preorder, a node finds its children on top of the stack.
     built: list[Any] = []
     for entry in reversed(flat):
-        if not isinstance(entry, Terminal):
-            label, arrays, size, score, rule = entry
-            entry = Multitree(label, arrays, tuple(built.pop() for _ in range(size)), score, rule)
-        built.append(entry)
+        if isinstance(entry, Terminal):
+            built.append(entry)
+        else:
+            label, arrays, child_count, score, rule = entry
+            children = tuple(built.pop() for _ in range(child_count))
+            built.append(Multitree(label, arrays, children, score, rule))
     return built[0]

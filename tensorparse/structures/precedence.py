@@ -55,6 +55,20 @@ def child_fan_outs(arrays: PrecedenceArrayVector, index: int) -> tuple[int, ...]
     return tuple(sum(piece.count(index) for piece in array) for array in arrays)
 
 
+def mentions(arrays: PrecedenceArrayVector) -> list[tuple[int, int]]:
+    """The child's index and the component, for each entry of the arrays.
+
+    >>> mentions((((1, 2),), ((3,), (1,))))
+    [(1, 0), (2, 0), (3, 1), (1, 1)]
+    """
+    return [
+        (index, component)
+        for component, array in enumerate(arrays)
+        for piece in array
+        for index in piece
+    ]
+
+
 def format_array(array: PrecedenceArray) -> str:
     """One component's array, without brackets.
 

@@ -75,7 +75,7 @@ class Production:
     ) -> None:
         vector = tuple(tuple(map(tuple, array)) for array in arrays)
         symbols = [child if isinstance(child, Terminal) else tuple(child) for child in children]
-        _check(tuple(lhs), vector, symbols)
+        _require_well_formed(tuple(lhs), vector, symbols)
         vector, ordered = normal_form(vector, symbols)
         object.__setattr__(self, "lhs", tuple(lhs))
         object.__setattr__(self, "arrays", vector)
@@ -177,13 +177,16 @@ def _format_name(name: Name | None) -> str:
     return format_word(name)
 
 
-def _check(lhs: Link, arrays: PrecedenceArrayVector, children: list[Link | Terminal]) -> None:
+def _require_well_formed(
+    lhs: Link, arrays: PrecedenceArrayVector, children: list[Link | Terminal]
+) -> None:
     if len(arrays) != len(lhs):
         raise InputError(f"{len(lhs)} components on the left, {len(arrays)} on the right")
     if all(name is None for name in lhs):
         raise InputError("the left-hand side is inactive in every component")
     for component, (name, array) in enumerate(zip(lhs, arrays, strict=True), 1):
-        if (name is None) != (not array):
+        is_active_on_left, is_active_on_right = name is not None, bool(array)
+        if is_active_on_left != is_active_on_right:
             raise InputError(f"component {component} is inactive on one side of the arrow only")
         for piece in array:
             if any(not 1 <= index <= len(children) for index in piece):

@@ -10,9 +10,12 @@ from jaxtyping import Int64
 from torch import Tensor
 
 from tensorparse.errors import InputError
-from tensorparse.structures.precedence import PrecedenceArrayVector, child_fan_outs
+from tensorparse.structures.precedence import PrecedenceArrayVector, child_fan_outs, mentions
 from tensorparse.structures.production import Label, Name, Production, Terminal
 from tensorparse.tensors.ragged import prefix_sums, ranges
+
+#: How many productions become Python objects at a time, when a table is gone through.
+PRODUCTIONS_AT_ONCE = 10_000
 
 
 class Pattern(NamedTuple):
@@ -90,7 +93,7 @@ class ProductionTable:
         return self._production(int(self.lhs[index]), int(self.pattern[index]), symbols)
 
     def __iter__(self) -> Iterator[Production]:
-        for block in torch.arange(len(self), device=self.lhs.device).split(10_000):
+        for block in torch.arange(len(self), device=self.lhs.device).split(PRODUCTIONS_AT_ONCE):
             yield from self.productions(block)
 
     def productions(self, indexes: Int64[Tensor, " chosen"]) -> list[Production]:
@@ -103,19 +106,14 @@ class ProductionTable:
     def _production(self, lhs: int, pattern: int, symbols: Iterator[int]) -> Production:
         """The production whose children are the next ones in `symbols`."""
         arrays, terminals = self.patterns[pattern]
-        component_of_child = {
-            index: component
-            for component, array in enumerate(arrays)
-            for piece in array
-            for index in piece
-        }
+        component_of_child = dict(mentions(arrays))
         children = tuple(
             Terminal(component_of_child[index], self.words[next(symbols)])
-            if terminal
+            if is_word
             else self.labels[next(symbols)].link
-            for index, terminal in enumerate(terminals, 1)
+            for index, is_word in enumerate(terminals, 1)
         )
-        # What a table holds was checked on its way in.
+        # What a table holds was checked on its way in, so `Production.__init__` is skipped.
         production = object.__new__(Production)
         vars(production).update(lhs=self.labels[lhs].link, arrays=arrays, children=children)
         return production

@@ -1,4 +1,4 @@
-"""Helpers for autograd, and for what it, a compiler or a transform allows."""
+"""Gradients that may be missing, and what is allowed under `torch.compile` and `torch.func`."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,10 @@ def partial_gradients(
     *,
     keep: bool = False,
 ) -> list[Tensor | None]:
-    """`torch.autograd.grad`, with None for whatever takes no part in the graph."""
+    """`torch.autograd.grad`, with None for each input that takes no part in the graph.
+
+    `seed` is the gradient with respect to `output`. `keep` retains the graph for another call.
+    """
     wanted = [x for x in inputs if x.requires_grad]
     if not output.requires_grad or not wanted:
         return [None] * len(inputs)

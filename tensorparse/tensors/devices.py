@@ -1,5 +1,7 @@
 """What a device can do."""
 
+from typing import Any
+
 import torch
 
 from tensorparse.errors import InputError
@@ -20,8 +22,10 @@ def require_float64(device: torch.device | str | None, what: str) -> torch.devic
 
 def is_capturing(device: torch.device) -> bool:
     """Whether launches are being recorded as a graph, so that no result is there yet."""
-    asks = getattr(getattr(torch, device.type, None), "is_current_stream_capturing", None)
-    return asks is not None and bool(asks())
+    backend: Any = getattr(torch, device.type, None)  # such as `torch.cuda`
+    if not hasattr(backend, "is_current_stream_capturing"):
+        return False
+    return bool(backend.is_current_stream_capturing())
 
 
 def _accepts_float64(device: torch.device) -> bool:

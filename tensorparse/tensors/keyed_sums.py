@@ -9,23 +9,24 @@ from torch import Tensor
 from tensorparse.tensors.ordering import search_keys, sort_keys, sorted_keys
 from tensorparse.tensors.ragged import starts_run, sum_by, where_true
 
-#: The most keys in one part of a table.
-_PART = 2**21
+_KEYS_PER_PART = 2**21
+
+#: Distinct keys in ascending order, and then each column of sums, all of one length.
+SumsByKey = list[Shaped[Tensor, " keys"]]
 
 
-def sum_by_key(
-    keys: Int64[Tensor, " entries"], *columns: Shaped[Tensor, " entries"]
-) -> list[Tensor]:
+def sum_by_key(keys: Int64[Tensor, " entries"], *columns: Shaped[Tensor, " entries"]) -> SumsByKey:
     """The distinct keys in order, and then each column's sum for each key.
 
     >>> sum_by_key(torch.tensor([7, 2, 7]), torch.tensor([1, 10, 100]))
     [tensor([2, 7]), tensor([ 10, 101])]
     """
     keys, order = sort_keys(keys)
-    fresh = starts_run(keys)
-    keys = keys.index_select(0, where_true(fresh))
-    runs = fresh.cumsum(0).sub_(1)
-    return [keys, *(sum_by(runs, column.index_select(0, order), len(keys)) for column in columns)]
+    is_new_key = starts_run(keys)
+    keys = keys.index_select(0, where_true(is_new_key))
+    key_numbers = is_new_key.cumsum(0).sub_(1)
+    sums = [sum_by(key_numbers, column.index_select(0, order), len(keys)) for column in columns]
+    return [keys, *sums]
 
 
 def count_keys(
@@ -38,7 +39,8 @@ def count_keys(
     """
     keys = sorted_keys(keys)
     firsts = where_true(starts_run(keys))
-    return keys.index_select(0, firsts), firsts.diff(append=firsts.new_full((1,), len(keys)))
+    counts = firsts.diff(append=firsts.new_full((1,), len(keys)))
+    return keys.index_select(0, firsts), counts
 
 
 def look_up(
@@ -53,8 +55,8 @@ def look_up(
         return values.new_zeros(wanted.shape)
     flat = wanted.flatten()
     places = search_keys(keys, flat).clamp_(max=len(keys) - 1)
-    found = values.index_select(0, places) * (keys.index_select(0, places) == flat)
-    return found.view(wanted.shape)
+    is_present = keys.index_select(0, places) == flat
+    return (values.index_select(0, places) * is_present).view(wanted.shape)
 
 
 class KeyedSums:
@@ -71,52 +73,60 @@ class KeyedSums:
 
     def __init__(self, columns: int, device: torch.device) -> None:
         self.columns, self.device = columns, device
-        nothing = torch.zeros(0, dtype=torch.int64, device=device)
-        self._parts = [[nothing, *[nothing.double()] * columns]]
-        self._unmerged: list[list[Tensor]] = []
+        self._parts: list[SumsByKey] = []
+        self._unmerged: list[SumsByKey] = []  # one for each call of `add` since the last merge
 
     def add(self, keys: Int64[Tensor, " entries"], *columns: Shaped[Tensor, " entries"]) -> None:
-        """Sums are kept in float64, so that the order of adding hardly shows."""
+        """Add each entry to the sums of its key. They are float64, so the order hardly shows."""
         self._unmerged.append(sum_by_key(keys, *(column.double() for column in columns)))
-        # A merge takes time in proportion to the table, so it waits for a share of that many keys.
-        if _entries(self._unmerged) > max(_entries(self._parts) // 2, _PART):
+        # A merge takes time in proportion to the table, so it waits for half as many new keys.
+        if _key_count(self._unmerged) > max(_key_count(self._parts) // 2, _KEYS_PER_PART):
             self._merge()
 
-    def drain(self) -> Iterator[list[Tensor]]:
-        """The table in parts, in order: the keys, and then each column of sums. This empties it."""
+    def drain(self) -> Iterator[SumsByKey]:
+        """The table in one or more parts, in the order of the keys. This empties it."""
         self._merge()
         while self._parts:
             yield self._parts.pop(0)
 
-    def table(self) -> list[Tensor]:
+    def table(self) -> SumsByKey:
         """The parts of `drain`, joined."""
-        return _join(list(self.drain()))
+        return _concatenate(list(self.drain()))
 
     def _merge(self) -> None:
+        """Add the unmerged sums to the parts whose ranges hold their keys."""
+        if not self._parts:
+            no_keys = torch.zeros(0, dtype=torch.int64, device=self.device)
+            self._parts = [[no_keys] + [no_keys.double()] * self.columns]
         if not self._unmerged:
             return
-        least_keys = torch.cat([part[0][:1] for part in self._parts])[1:]
-        bounds = [
-            [0, *torch.searchsorted(added[0], least_keys).tolist(), len(added[0])]
-            for added in self._unmerged
+        # The range of each part but the first starts at its lowest key.
+        range_starts = torch.cat([keys[:1] for keys, *_ in self._parts])[1:]
+        offsets = [
+            [0, *torch.searchsorted(keys, range_starts).tolist(), len(keys)]
+            for keys, *_ in self._unmerged
         ]
         merged = []
         for number in range(len(self._parts)):
-            pieces = [self._parts.pop(0)]
-            for added, own in zip(self._unmerged, bounds, strict=True):
-                pieces.append([column[own[number] : own[number + 1]] for column in added])
-            columns = sum_by_key(*_join(pieces))
-            if len(columns[0]) <= _PART:
-                merged.append(columns)
-            else:
-                for piece in zip(*(column.split(_PART // 2) for column in columns), strict=True):
-                    merged.append([column.clone() for column in piece])
+            pieces = [self._parts.pop(0)]  # Each old part is freed as soon as it is merged.
+            for added, added_offsets in zip(self._unmerged, offsets, strict=True):
+                start, end = added_offsets[number : number + 2]
+                pieces.append([column[start:end] for column in added])
+            merged += _split_if_large(sum_by_key(*_concatenate(pieces)))
         self._parts, self._unmerged = merged, []
 
 
-def _entries(parts: list[list[Tensor]]) -> int:
+def _key_count(parts: list[SumsByKey]) -> int:
     return sum(len(keys) for keys, *_ in parts)
 
 
-def _join(parts: list[list[Tensor]]) -> list[Tensor]:
+def _concatenate(parts: list[SumsByKey]) -> SumsByKey:
     return [torch.cat(column) for column in zip(*parts, strict=True)]
+
+
+def _split_if_large(part: SumsByKey) -> list[SumsByKey]:
+    """Half-full parts in place of one that is too large. They are copies, to be freed singly."""
+    if len(part[0]) <= _KEYS_PER_PART:
+        return [part]
+    split_columns = [column.split(_KEYS_PER_PART // 2) for column in part]
+    return [[column.clone() for column in piece] for piece in zip(*split_columns, strict=True)]

@@ -12,13 +12,16 @@ from tensorparse.tensors.devices import is_capturing
 # Asking the system takes longer than filling a chart of this size.
 _ALWAYS_FITS = 16 * 2**20
 
+# What each accelerator had left when it was last asked.
 _last_available: dict[torch.device, float] = {}
 
 
 def available_memory(device: torch.device) -> float:
     """Bytes that can still be allocated on `device`, under `ulimit -v` and a container's limit."""
-    if hasattr(getattr(torch, device.type, None), "mem_get_info"):
-        # A capture may not ask the driver, and should be planned as its warm-up was.
+    backend = getattr(torch, device.type, None)  # such as `torch.cuda`
+    if hasattr(backend, "mem_get_info"):
+        # While a CUDA graph is recorded, the driver must not be asked. The last answer stands,
+        # so that the recorded run makes the same choices as the warm-up run before it.
         if not is_capturing(device):
             _last_available[device] = _left_on_accelerator(device)
         return _last_available.get(device, float("inf"))
@@ -29,7 +32,10 @@ def available_memory(device: torch.device) -> float:
 
 def require_memory(size: float, device: torch.device, what: str) -> None:
     """Raise `ChartTooLarge` unless `size` more bytes fit on `device`."""
-    if size > _ALWAYS_FITS and size > (available := available_memory(device)):
+    if size <= _ALWAYS_FITS:
+        return
+    available = available_memory(device)
+    if size > available:
         raise ChartTooLarge(
             f"{what} needs {format_bytes(size)}, but only {format_bytes(available)} "
             f"is available on {device}"
@@ -45,7 +51,8 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def format_bytes(size: float) -> str:
-    """
+    """A size for a message.
+
     >>> format_bytes(2.5e9)
     '2.5 GB'
     """
@@ -58,12 +65,12 @@ def format_bytes(size: float) -> str:
 
 def _left_on_accelerator(device: torch.device) -> float:
     """What is free or in PyTorch's cache, within the share that the process is allowed."""
-    module = getattr(torch, device.type)
-    free, total = module.mem_get_info(device)
-    reachable = free + module.memory_reserved(device)
-    if hasattr(module, "get_per_process_memory_fraction"):
-        reachable = min(reachable, total * module.get_per_process_memory_fraction(device))
-    return reachable - module.memory_allocated(device)
+    backend = getattr(torch, device.type)
+    free, total = backend.mem_get_info(device)
+    reachable = free + backend.memory_reserved(device)
+    if hasattr(backend, "get_per_process_memory_fraction"):
+        reachable = min(reachable, total * backend.get_per_process_memory_fraction(device))
+    return reachable - backend.memory_allocated(device)
 
 
 def _address_space_left() -> float:
@@ -75,6 +82,7 @@ def _address_space_left() -> float:
 
 
 def _container_left() -> float:
+    """Under the limit of a Linux control group. Cached files give way, so they do not count."""
     group = Path("/sys/fs/cgroup")
     try:
         limit = int((group / "memory.max").read_text())

@@ -1,4 +1,8 @@
-"""Lists of unequal length, and rows of integers, handled as flat tensors."""
+"""Lists of unequal length, and rows of integers, handled as flat tensors.
+
+The lists `[a, b]`, `[]` and `[c]` are laid end to end as the *entries* `[a, b, c]`. They have the
+*sizes* `[2, 0, 1]` and the *offsets* `[0, 2, 2, 3]`, and the entries have the *owners* `[0, 0, 2]`.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,12 +14,12 @@ from torch import Tensor
 from tensorparse.tensors.ordering import search_keys, sort_keys
 
 # From this length on, numpy finds the true entries of a mask several times as fast as torch.
-_LONG = 4096
+_NUMPY_FROM_LENGTH = 4096
 
 
 def where_true(mask: Bool[Tensor, " entries"]) -> Int64[Tensor, " chosen"]:
     """The positions at which `mask` is true."""
-    if mask.is_cpu and mask.shape[0] > _LONG and mask.dim() == 1:
+    if mask.is_cpu and mask.shape[0] > _NUMPY_FROM_LENGTH and mask.dim() == 1:
         return torch.from_numpy(mask.numpy().nonzero()[0])
     return mask.nonzero().view(-1)
 
@@ -56,11 +60,11 @@ def starts_run(*columns: Shaped[Tensor, " rows"]) -> Bool[Tensor, " rows"]:
     >>> starts_run(torch.tensor([2, 2, 7]))
     tensor([ True, False,  True])
     """
-    fresh = torch.ones_like(columns[0], dtype=torch.bool)
-    torch.ne(columns[0][1:], columns[0][:-1], out=fresh[1:])
+    is_new = torch.ones_like(columns[0], dtype=torch.bool)
+    torch.ne(columns[0][1:], columns[0][:-1], out=is_new[1:])
     for column in columns[1:]:
-        fresh[1:] |= column[1:] != column[:-1]
-    return fresh
+        is_new[1:] |= column[1:] != column[:-1]
+    return is_new
 
 
 def ranges(
@@ -82,8 +86,9 @@ def _ranges(
 ) -> tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"]]:
     """A `total` that is known saves a wait for the device."""
     owners = torch.repeat_interleave(sizes, output_size=total)
-    entries = (starts + sizes).sub_(ends).index_select(0, owners)
-    return owners, entries.add_(torch.arange(owners.shape[0], device=owners.device))
+    # An entry is its position in the result plus a shift that its whole list shares.
+    shifts = (starts + sizes).sub_(ends).index_select(0, owners)
+    return owners, shifts.add_(torch.arange(owners.shape[0], device=owners.device))
 
 
 def ranges_in_chunks(
@@ -130,7 +135,7 @@ class Groups(NamedTuple):
     def expand(
         self, keys: Int64[Tensor, " keys"]
     ) -> tuple[Int64[Tensor, " found"], Int64[Tensor, " found"]]:
-        """Every member of each key, after the position in `keys` that it belongs to."""
+        """For every member of each of `keys`: its key's position in `keys`, and the member."""
         owners, entries = ranges(*self.extents(keys))
         return owners, self.members.index_select(0, entries)
 
@@ -157,7 +162,8 @@ def number_rows(
     for column, (low, high) in zip(columns, bounds.view(-1, 2).tolist(), strict=True):
         if capacity * (high - low + 1) >= 2**63:
             # Another digit would overflow, so both are first replaced by their ranks.
-            keys, column = (part.unique(return_inverse=True)[1] for part in (keys, column))
+            _, keys = keys.unique(return_inverse=True)
+            _, column = column.unique(return_inverse=True)
             capacity, low, high = len(keys), 0, len(keys)
         keys = keys * (high - low + 1) + (column - low)
         capacity *= high - low + 1
@@ -167,8 +173,8 @@ def number_rows(
         present = first < len(keys)
         return (present.cumsum(0) - 1).index_select(0, keys), first[present]
     keys, order = sort_keys(keys)
-    fresh = starts_run(keys)
-    return torch.empty_like(order).scatter_(0, order, fresh.cumsum(0) - 1), order[fresh]
+    is_new = starts_run(keys)
+    return _unsorted(is_new.cumsum(0) - 1, order), order[is_new]
 
 
 def number_keys(
@@ -180,17 +186,31 @@ def number_keys(
     (tensor([0, 1, 0]), tensor([0, 1]))
     """
     ordered, order = sort_keys(keys)
-    fresh = starts_run(ordered)
-    firsts = order[fresh]
-    is_first = torch.zeros_like(fresh).index_fill_(0, firsts, True)
+    is_new = starts_run(ordered)
+    firsts = order[is_new]
+    is_first = torch.zeros_like(is_new).index_fill_(0, firsts, True)
     number_of_run = is_first.cumsum(0).sub_(1).index_select(0, firsts)
-    numbers = number_of_run.index_select(0, fresh.cumsum(0).sub_(1))
-    return torch.empty_like(order).scatter_(0, order, numbers), where_true(is_first)
+    numbers = number_of_run.index_select(0, is_new.cumsum(0).sub_(1))
+    return _unsorted(numbers, order), where_true(is_first)
 
 
-def ranks_within(groups: Int64[Tensor, " entries"], scores: Tensor) -> Int64[Tensor, " entries"]:
-    """Each entry's rank in its group, from 0 for the highest score. Ties keep their order."""
-    order = scores.argsort(descending=True, stable=True)
-    groups, regrouped = sort_keys(groups.index_select(0, order))
-    ranks = torch.arange(len(groups), device=groups.device) - search_keys(groups, groups)
-    return torch.empty_like(ranks).scatter_(0, order.index_select(0, regrouped), ranks)
+def ranks_within(
+    groups: Int64[Tensor, " entries"], scores: Shaped[Tensor, " entries"]
+) -> Int64[Tensor, " entries"]:
+    """Each entry's rank in its group, from 0 for the highest score. Ties keep their order.
+
+    >>> ranks_within(torch.tensor([4, 9, 4]), torch.tensor([0.1, 0.2, 0.3]))
+    tensor([1, 0, 0])
+    """
+    by_score = scores.argsort(descending=True, stable=True)
+    groups, by_group = sort_keys(groups.index_select(0, by_score))
+    group_starts = search_keys(groups, groups)
+    ranks = torch.arange(len(groups), device=groups.device) - group_starts
+    return _unsorted(ranks, by_score.index_select(0, by_group))
+
+
+def _unsorted(
+    values: Int64[Tensor, " entries"], order: Int64[Tensor, " entries"]
+) -> Int64[Tensor, " entries"]:
+    """The values of sorted entries, back at the positions that `order` took them from."""
+    return torch.empty_like(values).scatter_(0, order, values)

@@ -10,6 +10,7 @@ def running_sums(values: Float[Tensor, "... n"]) -> Float[Tensor, "... n"]:
     """`values.cumsum(-1)`, which CUDA may refuse under `torch.use_deterministic_algorithms`."""
     if values.is_cpu or not torch.are_deterministic_algorithms_enabled():
         return values.cumsum(-1)
+    # Each sum covers the last `reach` values, and each step doubles that.
     sums, reach = values.clone(), 1
     while reach < values.shape[-1]:
         sums += pad(sums[..., :-reach], (reach, 0))

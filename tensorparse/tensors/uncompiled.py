@@ -16,11 +16,15 @@ def _call_uncompiled(function: Callable[..., Any], /, *args: Any, **kwargs: Any)
 
 
 def eager(function: Function) -> Function:
-    """Keep `torch.compile` out, which would unroll the chart anew for every length."""
+    """Run `function` in eager mode even under `torch.compile`.
+
+    The compiler would unroll a chart's loops, and do so anew for every length of input.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        # `disable` imports the compiler, which takes seconds. Until it is in, nothing compiles.
+        # Disabling the compiler imports it, which takes seconds. If nobody has imported it, then
+        # nothing is being compiled.
         if "torch._dynamo" not in sys.modules:
             return function(*args, **kwargs)
         return _call_uncompiled(function, *args, **kwargs)

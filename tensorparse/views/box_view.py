@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from tensorparse.views.multitree_layout import Interval, MultitreeLayout, PlacedNode
 from tensorparse.views.parallel_view import LABEL_SIZE, WordExtents, draw_brackets, piece_extents
-from tensorparse.views.svg import BOLD, FAINT, GRID, Canvas, colour, text_width
+from tensorparse.views.svg import BOLD, FAINT, GRID, LINK_COLOUR, Canvas, colour, text_width
 
 # In pixels.
-_HEADER = 15
+_HEADER_HEIGHT = 15
 _PADDING = 4
 _ROW_HEIGHT = 18
 
@@ -41,9 +41,41 @@ def draw_boxes(layout: MultitreeLayout, across: int, down: int) -> Canvas:
     widths = _column_widths(layout.words[across], labelled)
     heights = [float(_ROW_HEIGHT)] * len(layout.words[down])
     xs = _axis(boxed, across, widths, opening=_PADDING)
-    ys = _axis(boxed, down, heights, opening=_HEADER if has_headers else _PADDING)
+    ys = _axis(boxed, down, heights, opening=_HEADER_HEIGHT if has_headers else _PADDING)
 
     canvas = Canvas()
+    _draw_words(canvas, layout, across, down, xs, ys)
+    parents = {node.parent for node in boxed.values()}
+    for number, node in boxed.items():
+        columns = [xs.pieces[number, interval] for interval in node.intervals[across]]
+        rows = [ys.pieces[number, interval] for interval in node.intervals[down]]
+        ink, opacity = (FAINT, 0.03) if number in parents else (LINK_COLOUR, 0.22)
+        for (left, right), (top, bottom) in product(columns, rows):
+            style = {"fill": ink, "fill_opacity": opacity, "stroke": ink, "rx": 3}
+            canvas.box(left, top, right, bottom, layout.describe(number), **style)
+            if has_headers and min(right - left, bottom - top) > 2 * _PADDING:
+                canvas.text(left + 3, top + 8, labels[number], anchor="start", size=LABEL_SIZE)
+        if len(columns) * len(rows) > 1:
+            # A dashed box holds the pieces of a constituent with gaps together.
+            (left, _), (_, right) = columns[0], columns[-1]
+            (top, _), (_, bottom) = rows[0], rows[-1]
+            canvas.box(
+                left, top, right, bottom, fill="none", stroke=ink, stroke_dasharray="2 3", rx=3
+            )
+    for column, row in layout.tree.links(across, down):
+        x, y = sum(xs.words[column]) / 2, sum(ys.words[row]) / 2
+        canvas.box(x - 3, y - 3, x + 3, y + 3, fill=LINK_COLOUR, rx=3)
+
+    narrowed = [(left + 2, right - 2) for left, right in xs.words]
+    draw_brackets(canvas, layout, below, narrowed, y=ys.length + 6, outward=1, ink=colour(across))
+    _draw_right_margin(canvas, layout, down, across, ys, margin=xs.length + 9)
+    return canvas
+
+
+def _draw_words(
+    canvas: Canvas, layout: MultitreeLayout, across: int, down: int, xs: _BoxAxis, ys: _BoxAxis
+) -> None:
+    """The words along the top and down the left side, each with a dotted line through the boxes."""
     for word, (left, right) in zip(layout.words[across], xs.words, strict=True):
         middle = (left + right) / 2
         canvas.line([(middle, -3), (middle, ys.length)], stroke=GRID, stroke_dasharray="1 3")
@@ -52,29 +84,6 @@ def draw_boxes(layout: MultitreeLayout, across: int, down: int) -> Canvas:
         middle = (top + bottom) / 2
         canvas.line([(-3, middle), (xs.length, middle)], stroke=GRID, stroke_dasharray="1 3")
         canvas.text(-7, middle, word, anchor="end", fill=colour(down), font_weight="bold")
-
-    parents = {node.parent for node in boxed.values()}
-    for number, node in boxed.items():
-        columns = [xs.pieces[number, interval] for interval in node.intervals[across]]
-        rows = [ys.pieces[number, interval] for interval in node.intervals[down]]
-        ink, opacity = (FAINT, 0.03) if number in parents else (colour(2), 0.22)
-        for (left, right), (top, bottom) in product(columns, rows):
-            style = {"fill": ink, "fill_opacity": opacity, "stroke": ink, "rx": 3}
-            canvas.box(left, top, right, bottom, layout.describe(number), **style)
-            if has_headers and min(right - left, bottom - top) > 2 * _PADDING:
-                canvas.text(left + 3, top + 8, labels[number], anchor="start", size=LABEL_SIZE)
-        if len(columns) * len(rows) > 1:
-            # A dashed box holds the pieces of a constituent with gaps together.
-            hull = columns[0][0], rows[0][0], columns[-1][1], rows[-1][1]
-            canvas.box(*hull, fill="none", stroke=ink, stroke_dasharray="2 3", rx=3)
-    for column, row in layout.tree.links(across, down):
-        x, y = sum(xs.words[column]) / 2, sum(ys.words[row]) / 2
-        canvas.box(x - 3, y - 3, x + 3, y + 3, fill=colour(2), rx=3)
-
-    narrowed = [(left + 2, right - 2) for left, right in xs.words]
-    draw_brackets(canvas, layout, below, narrowed, ys.length + 6, 1, colour(across))
-    _draw_right_margin(canvas, layout, down, across, ys, xs.length + 9)
-    return canvas
 
 
 def _label(link: tuple[object, ...], across: int, down: int) -> str:
@@ -97,7 +106,10 @@ def _column_widths(
 def _axis(
     nodes: dict[int, PlacedNode], component: int, word_sizes: list[float], opening: float
 ) -> _BoxAxis:
-    """Places for the words, with room at each boundary for the boxes that open and close there."""
+    """Places for the words, with room at each boundary for the boxes that open and close there.
+
+    A box takes `opening` pixels before its contents, and `_PADDING` after them.
+    """
     opening_at: dict[int, list[_NodePiece]] = defaultdict(list)
     closing_at: dict[int, list[_NodePiece]] = defaultdict(list)
     empty_at: dict[int, list[_NodePiece]] = defaultdict(list)

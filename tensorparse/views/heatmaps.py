@@ -11,9 +11,12 @@ from tensorparse.errors import InputError
 from tensorparse.formats.sentences import Sentence, tokens_of
 from tensorparse.views.svg import FAINT, GRID, INK, PAPER, Canvas, Picture, colour, text_width
 
-_CELL = 22  # pixels
+_CELL_SIZE = 22  # pixels
 # Fainter cells are left out, which keeps the picture of a long sentence small.
-_VISIBLE = 0.004
+_FAINTEST = 0.004
+# From these shares of the full colour on, a span shows its label, and shows it in white.
+_LABELLED_FROM, _WHITE_LABEL_FROM = 0.2, 0.6
+_LABEL_SIZE = 9
 
 
 def draw_links(
@@ -23,7 +26,7 @@ def draw_links(
     *,
     marked: Iterable[tuple[int, int]] = (),
 ) -> Picture:
-    """One pair's link posteriors: source words down the side, and target words along the darkest.
+    """One pair's link posteriors: source words down the side, and target words along the top.
 
     Padding past the words is ignored. The `marked` links, such as gold ones, are outlined.
     """
@@ -32,14 +35,14 @@ def draw_links(
     canvas = Canvas()
     darkest = _darkest_value(values, "posteriors")
     for i, word in enumerate(source):
-        canvas.text(-6, (i + 0.5) * _CELL, word, anchor="end")
+        canvas.text(-6, (i + 0.5) * _CELL_SIZE, word, anchor="end")
     for j, word in enumerate(target):
-        canvas.text((j + 0.5) * _CELL - 2, -7, word, anchor="start", angle=55)
+        canvas.text((j + 0.5) * _CELL_SIZE - 2, -7, word, anchor="start", angle=55)
     for i in range(len(source) + 1):
-        canvas.line([(0, i * _CELL), (len(target) * _CELL, i * _CELL)], stroke=GRID)
+        canvas.line([(0, i * _CELL_SIZE), (len(target) * _CELL_SIZE, i * _CELL_SIZE)], stroke=GRID)
     for j in range(len(target) + 1):
-        canvas.line([(j * _CELL, 0), (j * _CELL, len(source) * _CELL)], stroke=GRID)
-    for i, j in (values > _VISIBLE * darkest).nonzero().tolist():
+        canvas.line([(j * _CELL_SIZE, 0), (j * _CELL_SIZE, len(source) * _CELL_SIZE)], stroke=GRID)
+    for i, j in (values > _FAINTEST * darkest).nonzero().tolist():
         value = float(values[i, j])
         title = f"{source[i]} – {target[j]}: {value:.3g}"
         canvas.box(*_square(i, j), title, fill=_shade(value / darkest))
@@ -47,7 +50,7 @@ def draw_links(
         if not (0 <= i < len(source) and 0 <= j < len(target)):
             raise InputError(f"the marked link {i}-{j} lies outside the sentence pair")
         canvas.box(*_square(i, j), fill="none", stroke=colour(1), stroke_width=2)
-    _legend(canvas, 0, len(source) * _CELL + 14, darkest)
+    _draw_legend(canvas, 0, len(source) * _CELL_SIZE + 14, darkest)
     return canvas.picture(f"Links between {' '.join(source)} and {' '.join(target)}")
 
 
@@ -70,25 +73,29 @@ def draw_spans(
     totals = values.sum(dim=2).triu(diagonal=1)
     canvas = Canvas()
     darkest = _darkest_value(totals, "marginals")
-    step = max([_CELL + 6, *(text_width(label, 9) + 12 for label in labels or ())])
-    rise = _CELL * 0.62
-    for i, row in enumerate(totals.tolist()):
-        for j in range(i + 1, len(row)):
-            x, y = (i + j) * step / 2, -(j - i) * rise
-            share = row[j] / darkest
-            diamond = [(x - step / 2, y), (x, y - rise), (x + step / 2, y), (x, y + rise)]
-            title = f"{' '.join(words[i:j])}: {row[j]:.3g}" if share > _VISIBLE else ""
+    # A span is a diamond as wide as a word. Each further word in it lifts it by half its height.
+    label_widths = [text_width(label, _LABEL_SIZE) + 12 for label in labels or ()]
+    width = max([_CELL_SIZE + 6, *label_widths])
+    rise = _CELL_SIZE * 0.62
+    for start, row in enumerate(totals.tolist()):
+        for end in range(start + 1, len(row)):
+            x, y = (start + end) * width / 2, -(end - start) * rise
+            share = row[end] / darkest
+            diamond = [(x - width / 2, y), (x, y - rise), (x + width / 2, y), (x, y + rise)]
+            title = f"{' '.join(words[start:end])}: {row[end]:.3g}" if share > _FAINTEST else ""
             canvas.polygon(diamond, title, fill=_shade(share), stroke=GRID)
-            if labels is not None and share > 0.2:
-                ink = PAPER if share > 0.6 else INK
-                canvas.text(x, y, labels[int(values[i, j].argmax())], size=9, fill=ink)
-    words_fit = all(text_width(word) < step - 2 for word in words)
-    for i, word in enumerate(words):
+            if labels is not None and share > _LABELLED_FROM:
+                best_label = labels[int(values[start, end].argmax())]
+                ink = PAPER if share > _WHITE_LABEL_FROM else INK
+                canvas.text(x, y, best_label, size=_LABEL_SIZE, fill=ink)
+    words_fit = all(text_width(word) < width - 2 for word in words)
+    for position, word in enumerate(words):
+        middle = (position + 0.5) * width
         if words_fit:
-            canvas.text((i + 0.5) * step, 12, word)
+            canvas.text(middle, 12, word)
         else:
-            canvas.text((i + 0.5) * step - 2, 8, word, anchor="start", angle=-55)
-    _legend(canvas, 0, -(len(words) + 1) * rise - 30, darkest)
+            canvas.text(middle - 2, 8, word, anchor="start", angle=-55)
+    _draw_legend(canvas, 0, -(len(words) + 1) * rise - 30, darkest)
     return canvas.picture(f"Spans of {' '.join(words)}")
 
 
@@ -98,7 +105,7 @@ def _words(sentence: Sentence) -> list[str]:
 
 
 def _without_padding(
-    values: Tensor, name: str, rows: int, columns: int, axes: tuple[int, ...]
+    values: Float[Tensor, "N M ..."], name: str, rows: int, columns: int, axes: tuple[int, ...]
 ) -> Float[Tensor, "rows columns ..."]:
     """The corner that the words cover, on the CPU. `axes` lists the allowed numbers of axes."""
     values = torch.as_tensor(values)
@@ -118,16 +125,18 @@ def _darkest_value(values: Float[Tensor, "rows columns"], name: str) -> float:
 
 
 def _square(i: int, j: int) -> tuple[int, int, int, int]:
-    return j * _CELL, i * _CELL, (j + 1) * _CELL, (i + 1) * _CELL
+    """The left, top, right and bottom of the cell in row `i` and column `j`."""
+    return j * _CELL_SIZE, i * _CELL_SIZE, (j + 1) * _CELL_SIZE, (i + 1) * _CELL_SIZE
 
 
 def _shade(share: float) -> str:
     """A colour between white, at 0, and the first component's, at 1."""
-    full = bytes.fromhex(colour(0)[1:])
-    return "#" + bytes(round(255 + max(share, 0) * (channel - 255)) for channel in full).hex()
+    full = bytes.fromhex(colour(0).removeprefix("#"))
+    channels = [round(255 + max(share, 0) * (channel - 255)) for channel in full]
+    return f"#{bytes(channels).hex()}"
 
 
-def _legend(canvas: Canvas, x: float, y: float, darkest: float) -> None:
+def _draw_legend(canvas: Canvas, x: float, y: float, darkest: float) -> None:
     for step in range(11):
         canvas.box(x + 12 + 7 * step, y, x + 19 + 7 * step, y + 9, fill=_shade(step / 10))
     canvas.box(x + 12, y, x + 89, y + 9, fill="none", stroke=GRID)

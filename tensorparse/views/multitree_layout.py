@@ -54,7 +54,7 @@ class MultitreeLayout:
 
         With `inactive_in`, only the nodes that are inactive in that other component get one.
         """
-        free_level = [0] * len(self.words[component])  # over each word
+        free_level = [0] * len(self.words[component])  # the lowest one over each word
         brackets = []
         for number, node in reversed(list(enumerate(self.nodes))):
             intervals = [(start, end) for start, end in node.intervals[component] if start < end]
@@ -68,11 +68,10 @@ class MultitreeLayout:
     def describe(self, number: int) -> str:
         """A node's link and the words that it covers, for a tooltip."""
         node = self.nodes[number]
-        texts = [
-            " … ".join(_abridged(words[start:end]) for start, end in intervals)
-            for words, intervals in zip(self.words, node.intervals, strict=True)
-            if intervals
-        ]
+        texts = []
+        for words, intervals in zip(self.words, node.intervals, strict=True):
+            if intervals:
+                texts.append(" … ".join(_abridged(words[start:end]) for start, end in intervals))
         return f"{format_link(node.tree.label)}: {' / '.join(texts)}"
 
 

@@ -7,7 +7,7 @@ from tensorparse.errors import InputError
 from tensorparse.formats.constituents import PlacedTree, leaf, phrase, project
 from tensorparse.formats.multitrees import checked_node, parse_arrays, parse_link
 from tensorparse.formats.nltk import plain_name
-from tensorparse.formats.penn_spelling import escape
+from tensorparse.formats.penn_spelling import WITH_POSITION, escape
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import format_arrays
 from tensorparse.structures.production import Name, Terminal, format_link
@@ -16,8 +16,7 @@ from tensorparse.views.multitree_layout import is_in_order
 if TYPE_CHECKING:
     import nltk
 
-_WITH_ARRAYS = re.compile(r"(.+) (\[[0-9,;/_]*\])", re.DOTALL)
-_WITH_POSITION = re.compile(r"([0-9]{1,9})=(.+)", re.DOTALL)
+_WITH_ARRAYS = re.compile(r"(?P<link>.+) (?P<arrays>\[[0-9,;/_]*\])", re.DOTALL)
 
 
 class _EscapedInPrint(str):
@@ -30,7 +29,7 @@ class _EscapedInPrint(str):
         return format(str(self), spec)
 
 
-def _printable(name: Name | None) -> Name | None:
+def _escaped_in_print(name: Name | None) -> Name | None:
     """NLTK prints a bracket in a word bare, and then reads back another tree."""
     has_bracket = isinstance(name, str) and ("(" in name or ")" in name)
     return _EscapedInPrint(name) if has_bracket else name
@@ -54,11 +53,11 @@ def to_nltk(tree: Multitree, component: int | None = None) -> "nltk.Tree":
     built: list[nltk.Tree] = []
     for node in reversed(nodes):
         if is_ordinary:
-            label = _printable(node.label[0])
+            label = _escaped_in_print(node.label[0])
         else:
             label = f"{format_link(node.label)} {format_arrays(node.arrays)}"
         children = [
-            _printable(child.word) if isinstance(child, Terminal) else built.pop()
+            _escaped_in_print(child.word) if isinstance(child, Terminal) else built.pop()
             for child in node.children
         ]
         built.append(Tree(label, children))
@@ -70,9 +69,12 @@ def _projection(tree: Multitree, component: int) -> "nltk.Tree":
     from nltk import Tree
 
     def word(text: Name, position: int | None) -> Any:
-        return _printable(text if position is None else f"{position}={text}")
+        return _escaped_in_print(text if position is None else f"{position}={text}")
 
-    return project(tree, component, word, lambda label, children: Tree(_printable(label), children))
+    def node(label: Name, children: list[Any]) -> Any:
+        return Tree(_escaped_in_print(label), children)
+
+    return project(tree, component, word, node)
 
 
 def from_nltk(tree: "nltk.Tree") -> Multitree:
@@ -81,22 +83,25 @@ def from_nltk(tree: "nltk.Tree") -> Multitree:
         raise InputError(f"expected an nltk.Tree, not {type(tree).__name__}")
     parts = _preorder(tree)
     nodes = [part for part in parts if _is_tree(part)]
-    leaves = [_name(part) for part in parts if not _is_tree(part)]
+    leaves = [_leaf_name(part) for part in parts if not _is_tree(part)]
     has_arrays = all(_WITH_ARRAYS.fullmatch(str(node.label())) for node in nodes)
-    placed = [match for word in leaves if (match := _WITH_POSITION.fullmatch(str(word)))]
-    positions = sorted(int(match[1]) for match in placed)
+    placed = [match for word in leaves if (match := WITH_POSITION.fullmatch(str(word)))]
+    positions = sorted(int(match["position"]) for match in placed)
     if not has_arrays and len(leaves) > 1 and positions == list(range(len(leaves))):
-        return _from_positions(parts, [leaf(match[2], int(match[1])) for match in placed])
+        placed_leaves = [leaf(match["word"], int(match["position"])) for match in placed]
+        return _from_positions(parts, placed_leaves)
 
     built: list[Any] = []
     for part in reversed(parts):
         if not _is_tree(part):
             built.append(leaves.pop())
-        elif has_arrays and (match := _WITH_ARRAYS.fullmatch(part.label())):
-            children = [built.pop() for _ in part]
-            built.append(checked_node(parse_link(match[1]), parse_arrays(match[2]), children))
+            continue
+        children = [built.pop() for _ in part]
+        if has_arrays and (match := _WITH_ARRAYS.fullmatch(part.label())):
+            link, arrays = parse_link(match["link"]), parse_arrays(match["arrays"])
+            built.append(checked_node(link, arrays, children))
         else:
-            built.append(checked_node((_label(part),), None, [built.pop() for _ in part]))
+            built.append(checked_node((_label(part),), None, children))
     return built[0]
 
 
@@ -117,10 +122,11 @@ def _from_positions(parts: list[Any], leaves: list[PlacedTree]) -> Multitree:
     for part in reversed(parts):
         if not _is_tree(part):
             built.append(leaves.pop())
-        elif children := [child for _ in part if (child := built.pop())]:
-            built.append(phrase(_label(part), children))
-        else:
-            built.append(None)  # A constituent with no words has no position.
+            continue
+        # A constituent with no words has no position, so it is None, and its parent leaves it out.
+        children = [built.pop() for _ in part]
+        children = [child for child in children if child is not None]
+        built.append(phrase(_label(part), children) if children else None)
     return built[0].tree
 
 
@@ -132,7 +138,7 @@ def _label(node: "nltk.Tree") -> Name:
     return plain_name(node.label())
 
 
-def _name(word: object) -> Name:
+def _leaf_name(word: object) -> Name:
     if not isinstance(word, str | int):
         raise InputError(f"a leaf must be a string or an integer, not {word!r}")
     return plain_name(word)

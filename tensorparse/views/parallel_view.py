@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import accumulate, pairwise, product
 
 from tensorparse.views.multitree_layout import Bracket, Interval, MultitreeLayout
-from tensorparse.views.svg import BOLD, FAINT, Canvas, colour, text_width
+from tensorparse.views.svg import BOLD, FAINT, LINK_COLOUR, Canvas, colour, text_width
 
 # In pixels.
 _BETWEEN_TEXTS = 90
@@ -18,24 +18,25 @@ WordExtents = list[tuple[float, float]]
 
 def draw_parallel(layout: MultitreeLayout, components: list[int]) -> Canvas:
     """The first component's constituents stand above its words, and the second's hang below."""
-    brackets = {d: layout.brackets(d) for d in components}
-    widths = {d: _widths(layout.words[d], brackets[d]) for d in components}
+    brackets = {side: layout.brackets(side) for side in components}
+    widths = {side: _widths(layout.words[side], brackets[side]) for side in components}
     total_width = max(map(sum, widths.values()))
-    extents = {d: _spread(widths[d], total_width) for d in components}
+    extents = {side: _spread(widths[side], total_width) for side in components}
     # Long texts stand further apart, or polygons that cross would lie flat.
     between_texts = max(_BETWEEN_TEXTS, total_width / 6)
 
     canvas = Canvas()
     if len(components) == 2:
         _draw_polygons(canvas, layout, extents, between_texts)
-    for d in components:
-        if d == components[0]:
+    for side in components:
+        if side == components[0]:
             y, outward = -11.0, -1
         else:
             y, outward = between_texts + 11, 1
-        for word, (left, right) in zip(layout.words[d], extents[d], strict=True):
-            canvas.text((left + right) / 2, y, word, fill=colour(d), font_weight="bold")
-        draw_brackets(canvas, layout, brackets[d], extents[d], y + 13 * outward, outward, colour(d))
+        ink = colour(side)
+        for word, (left, right) in zip(layout.words[side], extents[side], strict=True):
+            canvas.text((left + right) / 2, y, word, fill=ink, font_weight="bold")
+        draw_brackets(canvas, layout, brackets[side], extents[side], y + 13 * outward, outward, ink)
     return canvas
 
 
@@ -109,7 +110,7 @@ def _draw_polygons(
             # Nested polygons add up, so each is fainter the more there are.
             ink, fill_opacity, stroke_opacity = FAINT, min(0.07, 0.7 / (len(parents) + 1)), 0.25
         else:
-            ink, fill_opacity, stroke_opacity = colour(2), 0.22, 0.6
+            ink, fill_opacity, stroke_opacity = LINK_COLOUR, 0.22, 0.6
         for (top_left, top_right), (bottom_left, bottom_right) in product(tops, bottoms):
             canvas.polygon(
                 [(top_left, 0), (top_right, 0), (bottom_right, height), (bottom_left, height)],

@@ -10,11 +10,13 @@ from html import escape
 from tensorparse.formats.text import FilePath, write_atomically
 
 FONT_SIZE = 13
-# How much wider bold text is.
+#: How much wider bold text is.
 BOLD = 1.12
 # A picture brings its own paper, so it reads the same in a light and in a dark theme.
 PAPER, INK, FAINT, GRID = "#ffffff", "#1c2128", "#6e7781", "#d8dee4"
 _COLOURS = ("#0b62a4", "#b8480a", "#087a5a", "#8e44a0", "#8a6d00", "#c0265f")
+#: For what joins two components: word links, and the smallest constituents that are in both.
+LINK_COLOUR = _COLOURS[2]
 
 _FONTS = "'DejaVu Sans', Verdana, 'Noto Sans CJK JP', sans-serif"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -35,7 +37,7 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def markup(text: str) -> str:
+def escape_markup(text: str) -> str:
     """Text made safe for SVG or HTML."""
     return escape(printable(text))
 
@@ -132,9 +134,9 @@ class Canvas:
             style["font_size"] = size
         self._add(
             "text",
-            markup(text) + _title(title),
+            escape_markup(text) + _title(title),
             x=x,
-            y=y + 0.35 * size,
+            y=y + 0.35 * size,  # SVG places the baseline
             text_anchor=anchor,
             **style,
         )
@@ -162,12 +164,13 @@ class Canvas:
         head = (
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
             f'viewBox="{x} {y} {width} {height}" font-family="{_FONTS}" font-size="{FONT_SIZE}" '
-            f'fill="{INK}" role="img" aria-label="{markup(description)}">'
+            f'fill="{INK}" role="img" aria-label="{escape_markup(description)}">'
         )
         paper = f'<rect x="{x}" y="{y}" width="{width}" height="{height}" rx="6" fill="{PAPER}"/>'
         return Picture("\n".join([head, paper, *self._shapes, "</svg>\n"]))
 
     def _bounds(self) -> tuple[float, float, float, float]:
+        """The left, top, right and bottom of all that was drawn."""
         xs, ys = self._xs or [0.0], self._ys or [0.0]
         return min(xs), min(ys), max(xs), max(ys)
 
@@ -178,17 +181,21 @@ class Canvas:
         self._ys += min(ys), max(ys)
 
     def _add(self, tag: str, content: str, **attributes: object) -> None:
-        written = " ".join(
-            f'{name.replace("_", "-")}="{_number(value) if isinstance(value, float) else value}"'
-            for name, value in attributes.items()
-        )
-        self._shapes.append(
-            f"<{tag} {written}>{content}</{tag}>" if content else f"<{tag} {written}/>"
-        )
+        written = " ".join(_attribute(name, value) for name, value in attributes.items())
+        if content:
+            self._shapes.append(f"<{tag} {written}>{content}</{tag}>")
+        else:
+            self._shapes.append(f"<{tag} {written}/>")
+
+
+def _attribute(keyword: str, value: object) -> str:
+    name = keyword.replace("_", "-")
+    text = _number(value) if isinstance(value, float) else value
+    return f'{name}="{text}"'
 
 
 def _title(text: str) -> str:
-    return f"<title>{markup(text)}</title>" if text else ""
+    return f"<title>{escape_markup(text)}</title>" if text else ""
 
 
 def _path(points: list[tuple[float, float]]) -> str:

@@ -1,37 +1,3 @@
-"""A grammar as an HTML table. It sets no colours, so it takes those of the notebook's theme."""
+"""The former path of `grammar_table`."""
 
-import math
-from itertools import islice
-
-from tensorparse.formats.native_writer import coindexed, format_lhs
-from tensorparse.formats.rules import GrammarFile
-from tensorparse.views.svg import markup
-
-_LEFT, _RIGHT = 'style="text-align:left"', 'style="text-align:right"'
-
-
-def grammar_html(grammar: GrammarFile, rows: int) -> str:
-    """The first `rows` productions, with their numbers and weights."""
-    total, start = len(grammar.table), markup(format_lhs(grammar.start))
-    log_weights = grammar.log_weights[:rows].tolist()
-    lines = [
-        "<table>",
-        f"<caption {_LEFT}>{total:,} productions; start {start}</caption>",
-        f"<thead><tr><th></th><th {_RIGHT}>left</th><th></th><th {_LEFT}>right</th>"
-        f"<th {_RIGHT}>weight</th></tr></thead>",
-        "<tbody>",
-    ]
-    for number, (lhs, rhs) in enumerate(islice(coindexed(grammar.table), rows)):
-        lines.append(
-            f"<tr><th {_RIGHT}>{number}</th><td {_RIGHT}>{markup(lhs)}</td><td>→</td>"
-            f"<td {_LEFT}>{markup(rhs)}</td><td {_RIGHT}>{_weight(log_weights[number])}</td></tr>"
-        )
-    if total > rows:
-        lines.append(f'<tr><td colspan="5" {_LEFT}>and {total - rows:,} more</td></tr>')
-    return "\n".join([*lines, "</tbody>", "</table>"])
-
-
-def _weight(log_weight: float) -> str:
-    if math.isfinite(log_weight) and abs(log_weight) > 700:
-        return f"e<sup>{log_weight:.4g}</sup>"
-    return f"{math.exp(log_weight):.4g}"
+from tensorparse.views.grammar_table import grammar_html as grammar_html

@@ -22,10 +22,8 @@ def pretty(tree: Multitree) -> str:
     while pending:
         node, branch, indent = pending.pop()
         if isinstance(node, Terminal):
-            slots = (
-                format_word(node.word) if c == node.component else "_"
-                for c in range(len(tree.label))
-            )
+            slots = ["_"] * len(tree.label)
+            slots[node.component] = format_word(node.word)
             lines.append(branch + " / ".join(slots))
         elif all(isinstance(child, Terminal) for child in node.children):
             lines.append(f"{branch}{format_link(node.label)}: {_words(node)}")

@@ -37,7 +37,8 @@ def draw(
             raise InputError(f"components must be two of {layout.active}, not {components}")
         first, others = components[0], [components[1]]
     panels = []
-    for name in [view] if isinstance(view, str) else view:
+    names = [view] if isinstance(view, str) else view
+    for name in names:
         if name == "tree":
             panels.append(draw_tree(layout))
         elif name == "parallel" and others:

@@ -1,7 +1,6 @@
 """The ordinary tree view: a node for each link, with the order of its children per component."""
 
 from dataclasses import dataclass, field
-from operator import sub
 
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import format_array
@@ -16,14 +15,15 @@ _BETWEEN_SUBTREES = 12
 
 
 @dataclass
-class _TreeLabel:
-    """The label of a node, or a word."""
+class _TextBox:
+    """The label of a node, or a word, with its place in the picture."""
 
     lines: list[tuple[str, str]]  # each with its colour
     is_word: bool
     depth: int
-    children: list["_TreeLabel"] = field(default_factory=list)
-    # How far the subtree reaches to each side of this box's centre, at each depth from the bottom.
+    children: list["_TextBox"] = field(default_factory=list)
+    # The subtree's outline: how far it reaches to each side of this box's centre at each depth,
+    # the deepest first.
     lefts: list[float] = field(default_factory=list)
     rights: list[float] = field(default_factory=list)
     x: float = 0.0  # from the parent's centre, until drawing adds the parent's own x
@@ -33,7 +33,7 @@ def draw_tree(layout: MultitreeLayout) -> Canvas:
     """The tree from the top down, with a row for each depth."""
     boxes = _labels_and_words(layout.tree)
     for box in reversed(boxes):
-        _pack(box)
+        _place_children(box)
     heights = [0] * (1 + max(box.depth for box in boxes))
     for box in boxes:
         heights[box.depth] = max(heights[box.depth], _LINE_HEIGHT * len(box.lines))
@@ -66,17 +66,18 @@ def draw_tree(layout: MultitreeLayout) -> Canvas:
     return canvas
 
 
-def _labels_and_words(tree: Multitree) -> list[_TreeLabel]:
+def _labels_and_words(tree: Multitree) -> list[_TextBox]:
     """A box for each node and each word, in preorder."""
-    boxes: list[_TreeLabel] = []
-    pending: list[tuple[Multitree | Terminal, _TreeLabel | None]] = [(tree, None)]
+    boxes: list[_TextBox] = []
+    pending: list[tuple[Multitree | Terminal, _TextBox | None]] = [(tree, None)]
     while pending:
         node, parent = pending.pop()
         depth = 0 if parent is None else parent.depth + 1
         if isinstance(node, Terminal):
-            box = _TreeLabel([(str(node.word), _ink(tree, node.component))], True, depth)
+            lines = [(str(node.word), _ink(tree, node.component))]
+            box = _TextBox(lines, is_word=True, depth=depth)
         else:
-            box = _TreeLabel(_label(node), False, depth)
+            box = _TextBox(_label_lines(node), is_word=False, depth=depth)
             pending += [(child, box) for child in reversed(node.children)]
         if parent is not None:
             parent.children.append(box)
@@ -84,7 +85,7 @@ def _labels_and_words(tree: Multitree) -> list[_TreeLabel]:
     return boxes
 
 
-def _label(node: Multitree) -> list[tuple[str, str]]:
+def _label_lines(node: Multitree) -> list[tuple[str, str]]:
     """A line for each active component. Its array is left out where it could be no other."""
     lines = []
     for component, (name, array) in enumerate(zip(node.label, node.arrays, strict=True)):
@@ -99,21 +100,26 @@ def _ink(tree: Multitree, component: int) -> str:
     return colour(component) if len(tree.label) > 1 else INK
 
 
-def _pack(box: _TreeLabel) -> None:
+def _place_children(box: _TextBox) -> None:
     """Push the children's subtrees as close together as their outlines allow."""
+    # The outline of the children so far, from the centre of the first.
     lefts: list[float] = []
     rights: list[float] = []
     for child in box.children:
         # The outlines are compared from the top down, as deep as both reach.
-        overlaps = map(sub, reversed(rights), reversed(child.lefts))
-        child.x = max(overlaps, default=-_BETWEEN_SUBTREES) + _BETWEEN_SUBTREES
-        shared = min(len(lefts), len(child.lefts))
-        lefts = [x + child.x for x in child.lefts[: len(child.lefts) - shared]] + lefts
-        rights = rights[: len(rights) - shared] + [x + child.x for x in child.rights]
+        facing = zip(reversed(rights), reversed(child.lefts), strict=False)
+        overlaps = [right - left for right, left in facing]
+        child.x = max(overlaps) + _BETWEEN_SUBTREES if overlaps else 0
+        # The child gives the right side, and the left one only where it is the deepest so far.
+        shared_depths = len(overlaps)
+        deeper_lefts = child.lefts[: len(child.lefts) - shared_depths]
+        deeper_rights = rights[: len(rights) - shared_depths]
+        lefts = [x + child.x for x in deeper_lefts] + lefts
+        rights = deeper_rights + [x + child.x for x in child.rights]
         child.lefts = child.rights = []  # or a deep tree's outlines would take quadratic memory
     centre = (box.children[0].x + box.children[-1].x) / 2 if box.children else 0.0
     for child in box.children:
         child.x -= centre
-    half = max(text_width(text) for text, _ in box.lines) * (BOLD if box.is_word else 1) / 2
-    box.lefts = [x - centre for x in lefts] + [-half]
-    box.rights = [x - centre for x in rights] + [half]
+    width = max(text_width(text) for text, _ in box.lines) * (BOLD if box.is_word else 1)
+    box.lefts = [x - centre for x in lefts] + [-width / 2]
+    box.rights = [x - centre for x in rights] + [width / 2]

@@ -18,6 +18,18 @@ def files(tmp_path, monkeypatch):
     return lambda: sorted({path.name for path in tmp_path.iterdir()} - set(contents))
 
 
+def test_the_new_grammar_may_replace_the_old_one_but_not_the_text(cli, tmp_path):
+    result = cli("estimate", "cfg", "text", "--output", "text")
+    assert result.status == 1 and "text is an input" in result.stderr
+    assert (tmp_path / "text").read_text() == "\n".join(SENTENCES)
+    assert cli("estimate", "cfg", "text", "--output", "cfg", "--iterations", 0).status == 0
+
+
+def test_the_grammar_and_the_text_cannot_both_be_standard_input(cli):
+    result = cli("estimate", "-", "-", "--output", "new", stdin=AMBIGUOUS)
+    assert result.status == 1 and "only one of the files" in result.stderr
+
+
 def learned(path="new"):
     return tp.Grammar.load(path).log_weights.exp().tolist()
 

@@ -25,6 +25,13 @@ def test_a_score_for_each_line_and_the_trees_behind_them(cli, write, tmp_path):
     assert list(read_multitrees(tmp_path / "trees")) == wanted.multitrees()
 
 
+def test_the_trees_never_take_the_place_of_an_input(cli, write):
+    texts, reference = write("texts", T1), write("reference", REFERENCE)
+    result = cli("score", texts, "--reference", reference, "--trees", reference)
+    assert result.status == 1 and "is an input" in result.stderr
+    assert reference.read_text() == f"{REFERENCE}\n"
+
+
 def test_the_other_measures(cli, write):
     files = write("texts", T1, T2, REFERENCE), "--reference", write("reference", *[REFERENCE] * 3)
     assert cli("score", *files, "--measure", "edit-distance").lines == ["-2", "-1", "0"]

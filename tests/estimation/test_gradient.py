@@ -22,6 +22,13 @@ def lbfgs(likelihood):
     return torch.optim.LBFGS(likelihood.parameters(), line_search_fn="strong_wolfe")
 
 
+@pytest.mark.parametrize("name", ["iterations", "batch_size"])
+def test_a_count_that_is_no_whole_number_is_named(name):
+    likelihood = Likelihood(tp.Grammar.from_string(BITEXT))
+    with pytest.raises(InputError, match=f"{name} must be a whole number, not 2.5"):
+        maximize(likelihood, PAIRS, lbfgs(likelihood), **{name: 2.5})
+
+
 @pytest.mark.parametrize("given", [(), (0,), (1,)])
 def test_a_step_follows_the_enumerated_likelihood(given):
     grammar = tp.Grammar.from_string(BITEXT)

@@ -11,7 +11,7 @@ from functools import partial
 import pytest
 import torch
 
-from tensorparse.cli.sources import read_sources
+from tensorparse.cli.input_lines import read_input_lines
 from tensorparse.errors import FormatError, TensorParseError
 from tensorparse.formats import text
 from tensorparse.formats.arpa import MARKERS, NGrams, read_arpa, write_arpa
@@ -39,7 +39,7 @@ def language_model(path):
 
 
 def lattices(path):
-    sources = list(read_sources([str(path)], 2, markup=True))
+    sources = list(read_input_lines([str(path)], 2, markup=True))
     for source in sources:
         if source.fault:
             raise source.fault

@@ -22,6 +22,10 @@ def grammar():
     return ParaphraseGrammar.train(SEGMENTS[1:])
 
 
+def test_the_translations_of_a_segment_may_be_an_iterator(grammar):
+    assert grammar.likelihood(map(iter, SEGMENTS[:2])) == grammar.likelihood(SEGMENTS[:2])
+
+
 def test_it_learns_synonyms_that_spelling_cannot_show(grammar):
     texts = ["A big dog runs.", "A large dog runs.", "A small dog runs."]
     same, synonym, other = score(texts, [texts[0]] * 3, grammar).lines
@@ -43,7 +47,7 @@ def test_training_raises_the_held_out_likelihood(grammar):
 
 def test_the_likelihood_is_of_a_distribution_over_translations(grammar, monkeypatch):
     # Take the pairs as they are given, and not in both directions.
-    monkeypatch.setattr(paraphrases, "_pairs", lambda pairs, split: pairs)
+    monkeypatch.setattr(paraphrases, "_neighbouring_pairs", lambda pairs, split: pairs)
     total = sum(
         math.exp(grammar.likelihood([(("big", "dog"), (word,))]).trained)
         for word in grammar.aligner.lexicon.target.words

@@ -10,7 +10,7 @@ from tensorparse.dense import kernels
 from tensorparse.dense.fused import choice
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.grammar.grammar import Grammar
-from tensorparse.scoring import long_pairs, rule_list
+from tensorparse.scoring import long_pairs, user_grammar
 from tensorparse.scoring.likeness import LikenessGrammar
 from tensorparse.scoring.score import score
 from tests.distributions.alignments import alignments, inversions
@@ -137,12 +137,12 @@ def test_no_tensor_is_made_on_the_default_device():
 
 
 def test_a_pair_that_does_not_fit_leaves_the_others_their_scores(grammar, monkeypatch):
-    def parse(grammar, pairs, parse=rule_list.parse):
+    def parse(grammar, pairs, parse=user_grammar.parse):
         if any(len(translation) == 11 for _, translation in pairs):
             raise ChartTooLarge("the chart needs 1 TB")
         return parse(grammar, pairs)
 
-    monkeypatch.setattr(rule_list, "parse", parse)
+    monkeypatch.setattr(user_grammar, "parse", parse)
     with pytest.warns(TensorParseWarning, match='starts "Pat asked .* 1 TB'):
         assert score([REFERENCE, T1], [REFERENCE] * 2, grammar, measure="boolean").lines == [0, 1]
 

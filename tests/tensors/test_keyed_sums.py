@@ -17,7 +17,7 @@ def test_keys_of_any_width_sort_stably(spread):
 
 
 def test_sums_in_parts_equal_a_counter(monkeypatch):
-    monkeypatch.setattr(keyed_sums, "_PART", 30)
+    monkeypatch.setattr(keyed_sums, "_KEYS_PER_PART", 30)
     generator = torch.Generator().manual_seed(0)
     sums, expected = KeyedSums(1, torch.device("cpu")), Counter()
     for size in [0, 3, 50, 7, 200, 0, 90, 11]:
@@ -30,3 +30,11 @@ def test_sums_in_parts_equal_a_counter(monkeypatch):
         row for keys, counts in parts for row in zip(keys.tolist(), counts.tolist(), strict=True)
     ]
     assert found == sorted(expected.items())
+
+
+def test_a_drained_table_is_empty_and_can_be_filled_again():
+    sums = KeyedSums(1, torch.device("cpu"))
+    for keys in [7, 2], [], [3]:
+        sums.add(torch.tensor(keys, dtype=torch.long), torch.ones(len(keys)))
+        assert [column.tolist() for column in sums.table()] == [sorted(keys), [1.0] * len(keys)]
+    assert [column.tolist() for column in sums.table()] == [[], []]

@@ -1,4 +1,4 @@
-"""Pairs under a grammar that is listed out: Logic C on the sparse chart."""
+"""Parsing pairs under a `Grammar` of the user's, in place of a bracketing grammar."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.parser.parser import parse
 from tensorparse.parser.parses import Parses
 from tensorparse.runtime.batching import map_in_batches
-from tensorparse.scoring.bracketing import CountPairs
+from tensorparse.scoring.bracketing import CountPairs, no_progress
 from tensorparse.scoring.words import ScoredPair
 
 T = TypeVar("T")
@@ -20,20 +20,21 @@ _PAIRS_AT_ONCE = 32
 
 
 @torch.no_grad()
-def ask(
+def query_pairs(
     grammar: Grammar,
     pairs: Sequence[ScoredPair],
     query: Callable[[Parses], Sequence[T]],
     unparsed: T,
-    advance: CountPairs = int,
+    advance: CountPairs = no_progress,
 ) -> list[T]:
     """The answer to `query` for each pair; `unparsed`, with a warning, if its chart cannot fit."""
 
     def work(batch: list[ScoredPair]) -> Sequence[T]:
-        return query(parse(grammar, [tuple(map(list, pair)) for pair in batch]))
+        inputs = [(list(reference), list(translation)) for reference, translation in batch]
+        return query(parse(grammar, inputs))
 
     def too_large(pair: ScoredPair, error: ChartTooLarge) -> T:
-        message = f'the translation that starts "{opening(pair)}" was not parsed: {error}'
+        message = f'the translation that starts "{first_words(pair)}" was not parsed: {error}'
         warnings.warn(message, TensorParseWarning, stacklevel=2)
         return unparsed
 
@@ -43,7 +44,7 @@ def ask(
     )
 
 
-def opening(pair: ScoredPair) -> str:
+def first_words(pair: ScoredPair) -> str:
     """The first words of the translation, by which a message names it."""
     _, translation = pair
     return " ".join(translation[:6])

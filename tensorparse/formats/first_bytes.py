@@ -12,6 +12,7 @@ from typing import Any
 
 from tensorparse.errors import FormatError
 
+# For each compression, a pattern for its first bytes, and what opens such a stream.
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", lambda stream: gzip.GzipFile(fileobj=stream)),
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.BZ2File),
@@ -36,6 +37,7 @@ _BYTE_ORDER_MARKS = {
 }
 # A declaration that can be read as ASCII is not in UTF-16, whatever it says.
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*\sencoding=["'](?!(?i:utf|ucs))([-\w]+)""")
+# The bytes that it takes to know a compression, and a tar archive.
 _SHORTEST_HEAD, _TAR_HEADER = 10, 512
 
 
