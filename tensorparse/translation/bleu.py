@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from tensorparse.tensors.keyed_sums import count_keys, look_up
 from tensorparse.tensors.ragged import sum_by, where_true
@@ -61,12 +62,16 @@ def bleu_counts(
     return torch.stack([*matches, *ngrams, wanted.lengths[reference_of]], dim=1)
 
 
-def log_bleu(counts: Float[Tensor, "output count"]) -> Float[Tensor, ""]:
-    """The mean over output components. A tenth of a match keeps it finite on tiny corpora."""
+def log_bleu(counts: Float[Tensor, "output count"], width: float = 0.0) -> Float[Tensor, ""]:
+    """The mean over output components. A tenth of a match keeps it finite on tiny corpora.
+
+    With a `width`, the corner of the brevity penalty is rounded over that ratio of lengths.
+    """
     matches, totals, reference = counts[:, :ORDER], counts[:, ORDER:-1], counts[:, -1]
     precision = ((matches + 0.1) / (totals + 0.1)).log().mean(1)
-    brevity = (1 - reference / (totals[:, 0] + 1e-9)).clamp(max=0)
-    return (precision + brevity).mean()
+    shortfall = reference / (totals[:, 0] + 1e-9) - 1
+    penalty = softplus(shortfall, beta=1 / width) if width else shortfall.clamp(min=0)
+    return (precision - penalty).mean()
 
 
 def _extended(

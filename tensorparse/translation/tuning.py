@@ -1,24 +1,35 @@
 """Feature weights tuned by gradient: the BLEU of the expected n-gram counts over k-best lists.
 
 Under weights w, a candidate of a sentence has probability softmax(SHARPNESS * features @ w). BLEU
-of the expected counts is smooth in w, so autograd and L-BFGS can climb it. The lists of all
-decoding passes are merged, one penalty keeps w near the initial weights, and another near those of
-the last pass, since the lists say little about weights far from the ones that made them.
+of the expected counts is smooth in w, so autograd and BFGS can climb it. The lists of all decoding
+passes are merged. One penalty keeps w near the initial weights, and another near the direction of
+the last pass's, since the lists say little about weights far from the ones that made them.
+
+Distances are measured by how much they change the scores within a list. So a feature's unit does
+not matter, and weight moves cheaply between features that say much the same.
+
+The constants were chosen by cross-validation on the development sets of three corpora.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from einops import einsum
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from tensorparse.translation.bleu import COUNTS, log_bleu
+from tensorparse.translation.minimizing import minimize
 
-SHARPNESS = 3.0
+SHARPNESS = 1.5
 #: What a squared step from the initial weights costs, and one from those of the last pass.
-PENALTY, DAMPING = 1.0, 2.0
+PENALTY, DAMPING = 2.0, 1.0
+#: The ratio of lengths over which the brevity penalty sets in. A search would stall at its corner.
+BREVITY_WIDTH = 0.005
+#: A feature that hardly varies within the lists counts as having this standard deviation.
+LEAST_SPREAD = 0.2
 
 
 class MergedLists:
@@ -46,32 +57,44 @@ class MergedLists:
     def tune(
         self, initial: Float[Tensor, " feature"], start: Float[Tensor, " feature"]
     ) -> Float[Tensor, " feature"]:
-        """The best weights near `initial`, by a search that begins at `start`."""
+        """The best weights near `initial`, by a search that begins at `start`.
+
+        They are scaled to the size of `initial`. That changes no ranking, but the decoder prunes by
+        differences of scores, and would otherwise prune harder with every pass.
+        """
         lists = [rows.double() for rows in self.rows if rows is not None]
         if not lists:
             return start
         counts, features = self._split(pad_sequence(lists, batch_first=True))
         absent = counts[:, :, 0, -1] == 0  # Only padding has a reference of no words.
-        # Steps and the penalty are measured in units of each feature's spread within a list.
-        variances = [self._split(rows)[1].var(0, correction=0) for rows in lists]
-        spread = torch.stack(variances).mean(0).sqrt().clamp(min=0.5)
-        features, counts = features.contiguous(), counts.contiguous()
-        change = ((start - initial).double() * spread).requires_grad_()
-        before = change.detach().clone()
-        optimizer = torch.optim.LBFGS([change], max_iter=60, line_search_fn="strong_wolfe")
+        # The search runs in coordinates where a distance is the plain Euclidean one.
+        to_point = self._metric_root(lists)
+        to_weights = torch.linalg.inv(to_point)
+        features, counts = features @ to_weights, counts.contiguous()
+        center, last = to_point @ initial.double(), to_point @ start.double()
+        direction = torch.nn.functional.normalize(last, dim=0)
 
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            scores = SHARPNESS * (features @ (initial + change / spread))
+        def loss(point: Float[Tensor, " feature"]) -> Float[Tensor, ""]:
+            scores = features @ (SHARPNESS * point)
             posterior = scores.masked_fill(absent, -torch.inf).softmax(1)
-            expected = torch.tensordot(posterior, counts, dims=2)
-            penalty = PENALTY * change.square().sum() + DAMPING * (change - before).square().sum()
-            value = penalty - len(lists) * log_bleu(expected)
-            value.backward()
-            return value
+            expected = einsum(posterior, counts, "line k, line k output count -> output count")
+            sideways = point - (point @ direction).clamp(min=0) * direction
+            penalty = PENALTY * (point - center).square().sum() + DAMPING * sideways.square().sum()
+            return penalty - len(lists) * log_bleu(expected, BREVITY_WIDTH)
 
-        optimizer.step(loss)
-        return (initial + change.detach() / spread).to(initial.dtype)
+        best = minimize(loss, last)
+        if center.any() and best.any():
+            best = best * (center.norm() / best.norm())
+        return (to_weights @ best).to(initial.dtype)
+
+    def _metric_root(
+        self, lists: Sequence[Float[Tensor, "candidate column"]]
+    ) -> Float[Tensor, "feature feature"]:
+        """R such that R.T @ R lies halfway between the features' covariance and its diagonal."""
+        covariances = [self._split(rows)[1].T.cov(correction=0) for rows in lists]
+        covariance = torch.atleast_2d(torch.stack(covariances).mean(0))
+        variances = covariance.diagonal().clamp(min=LEAST_SPREAD**2)
+        return torch.linalg.cholesky((covariance + variances.diag()) / 2, upper=True)
 
     def _split(
         self, rows: Float[Tensor, "... column"]
