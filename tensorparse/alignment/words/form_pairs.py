@@ -1,5 +1,6 @@
 """A sparse table of expected links between the forms of one level of detail."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -14,20 +15,36 @@ from tensorparse.tensors.ragged import offsets_of, prefix_sums, sum_by
 _SLOTS_PER_ENTRY = 3
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class FormPairCounts:
     """Counts by the key `source * columns + target`. Keys are sorted and distinct."""
 
-    def __init__(
-        self,
+    keys: Int[Tensor, " entries"]
+    counts: Float[Tensor, " entries"]
+    source_totals: Float[Tensor, " rows"]
+    """Each form's links in the whole lexicon, even if this table holds only a part of it."""
+    target_totals: Float[Tensor, " columns"]
+
+    @classmethod
+    def whole(
+        cls,
         keys: Int[Tensor, " entries"],
         counts: Float[Tensor, " entries"],
         rows: int,
         columns: int,
-    ) -> None:
-        self.keys, self.counts, self.rows, self.columns = keys, counts, rows, columns
+    ) -> "FormPairCounts":
+        """The table of all entries, whose sums are the totals."""
         sources = keys // columns
-        self.source_totals = sum_by(sources, counts, rows)
-        self.target_totals = sum_by(keys - sources * columns, counts, columns)
+        targets = keys - sources * columns
+        return cls(keys, counts, sum_by(sources, counts, rows), sum_by(targets, counts, columns))
+
+    @property
+    def rows(self) -> int:
+        return len(self.source_totals)
+
+    @property
+    def columns(self) -> int:
+        return len(self.target_totals)
 
     def find(
         self, sources: Int[Tensor, "B N"], targets: Int[Tensor, "B M"]
@@ -49,7 +66,9 @@ class FormPairCounts:
             _ = self._hash_rows
 
     @cached_property
-    def _hash_rows(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _hash_rows(
+        self,
+    ) -> tuple[Int[Tensor, " rows+1"], Int[Tensor, " slots"], Float[Tensor, " slots"]]:
         """A hash table for each source form, so that a word's look-ups stay close together.
 
         Gives where each form's slots start, and the target form and the count in each slot.

@@ -7,9 +7,8 @@ One table of link counts c serves both. Each level of detail is smoothed by the 
 So a rare word is translated as its stem is, and a new stem by its spelling.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -18,11 +17,11 @@ from torch import Tensor
 
 from tensorparse.alignment.words.bitext import Bitext, PairBatch, ParallelLine
 from tensorparse.alignment.words.form_pairs import FormPairCounts
-from tensorparse.alignment.words.vocabulary import LEVELS, StemmedVocabulary
+from tensorparse.alignment.words.link_counts import LinkCounts, StoredLinkCounts
+from tensorparse.alignment.words.vocabulary import StemmedVocabulary
 from tensorparse.errors import InputError
 from tensorparse.formats.text import normalize
-from tensorparse.tensors.keyed_sums import sum_by_key
-from tensorparse.tensors.ragged import Groups, number_rows, sum_by, where_true
+from tensorparse.tensors.ragged import Groups, number_rows, sum_by
 
 #: The `a` above: how many links' worth of trust the coarser level gets.
 SMOOTHING = 2.0
@@ -43,22 +42,30 @@ class LinkRatios(NamedTuple):
 class Lexicon:
     """Expected counts of links between lower-cased words, and the probabilities they give."""
 
-    source: StemmedVocabulary
-    target: StemmedVocabulary
-    word_pairs: Int[Tensor, "entries 2"]
-    counts: Float[Tensor, " entries"]
+    links: LinkCounts | StoredLinkCounts
     likeness: Float[Tensor, " grades"]
     """How many times likelier each grade of spelling likeness is for a link than by chance."""
-    squares: Float[Tensor, " entries"] | None = None
-    """The sums of squared posteriors, if the lexicon is to be used on the text it was counted on.
-
-    `squares / counts` is what one occurrence adds to its own count, and is taken off. Otherwise a
-    rare word would vouch for whatever it was last linked to.
-    """
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.source)} and {len(self.target)} words, {len(self.counts)} entries"
+        sizes = f"{len(self.source)} and {len(self.target)} words, {len(self.links)} entries"
         return f"<Lexicon of {sizes}>"
+
+    @property
+    def source(self) -> StemmedVocabulary:
+        return self.links.source
+
+    @property
+    def target(self) -> StemmedVocabulary:
+        return self.links.target
+
+    @property
+    def word_pairs(self) -> Int[Tensor, "entries 2"]:
+        """The source word and the target word of each of `counts`."""
+        return self.links.word_pairs
+
+    @property
+    def counts(self) -> Float[Tensor, " entries"]:
+        return self.links.counts
 
     def log_probabilities(
         self, pairs: Iterable[ParallelLine]
@@ -67,10 +74,10 @@ class Lexicon:
 
         Each sums to 1 over the known words. A new word counts as one that was seen once.
         """
-        text = Bitext.of(pairs, self.counts.device)
-        view, batch = TextLexicon(self, text), text.padded()
-        ratios = view.plain_ratios(batch)
-        source_shares, target_shares = view.log_frequencies(batch)
+        text = Bitext.of(pairs, self.likeness.device)
+        prepared, batch = TextLexicon(self, text), text.padded()
+        ratios = prepared.plain_ratios(batch)
+        source_shares, target_shares = prepared.log_frequencies(batch)
         return (
             (ratios.forward * batch.mask).log() + target_shares[:, None, :],
             (ratios.backward * batch.mask).log() + source_shares[:, :, None],
@@ -80,7 +87,7 @@ class Lexicon:
         self, pairs: Iterable[ParallelLine]
     ) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B M"]]:
         """log p(word), which is also the probability of a word that has no link."""
-        text = Bitext.of(pairs, self.counts.device)
+        text = Bitext.of(pairs, self.likeness.device)
         return TextLexicon(self, text).log_frequencies(text.padded())
 
     def translations(self, word: str, k: int = 5) -> list[tuple[str, float]]:
@@ -88,43 +95,50 @@ class Lexicon:
         if k < 0:
             raise InputError(f"k must not be negative, but is {k}")
         asked = StemmedVocabulary([normalize(word).lower()], self.source.frequencies.new_ones(1))
-        sources, targets = self.source.find(asked)[:, None], self.target.forms[:, None]
-        ratios = self.smoothed_ratios(sources, targets, self.counts.new_ones(1, 1, 1)).forward
-        best = (ratios[0, 0] * self.target.shares[-1][:-1]).topk(min(k, len(self.target)))
+        sources, targets = self.source.find(asked), self.target.forms
+        tables = self.links.tables(sources, targets)
+        base = self.likeness.new_ones(1, 1, 1)
+        ratios = self.smoothed_ratios(tables, sources[:, None], targets[:, None], base).forward
+        known_shares = self.target.shares[-1][:-1]
+        best = (ratios[0, 0] * known_shares).topk(min(k, len(self.target)))
         words = [self.target.words[number] for number in best.indices.tolist()]
         return list(zip(words, best.values.tolist(), strict=True))
 
     def flipped(self) -> "Lexicon":
         """The same lexicon with source and target swapped."""
-        pairs = self.word_pairs.flip(1)
-        return replace(self, source=self.target, target=self.source, word_pairs=pairs)
+        links = LinkCounts(self.target, self.source, self.word_pairs.flip(1), self.counts)
+        return Lexicon(links, self.likeness)
 
     def then(self, other: "Lexicon") -> "Lexicon":
         """From this source to the target of `other`, through the language that the two share.
 
         Each link to a pivot word is passed on in proportion to that word's links in `other`.
         """
-        pivots = other.source.find(self.target)[-1][self.word_pairs[:, 1]]
-        size = other.source.size(-1)
-        first, second = Groups.by(other.word_pairs[:, 0], size).expand(pivots)
-        totals = sum_by(other.word_pairs[:, 0], other.counts, size)
-        counts = self.counts[first] * other.counts[second] / totals[pivots[first]]
-        pairs = torch.stack([self.word_pairs[first, 0], other.word_pairs[second, 1]], dim=1)
-        entries, examples = number_rows(*pairs.T)
-        counts = sum_by(entries, counts, len(examples))
+        sources, own_pivots = self.word_pairs.unbind(1)
+        other_pivots, targets = other.word_pairs.unbind(1)
+        other_counts, pivot_count = other.counts, other.source.size(-1)
+        pivots = other.source.find(self.target)[-1][own_pivots]
+        # Each entry of this lexicon, with each entry of the other that has its pivot word.
+        first, second = Groups.by(other_pivots, pivot_count).expand(pivots)
+        totals = sum_by(other_pivots, other_counts, pivot_count)
+        passed_on = self.counts[first] * other_counts[second] / totals[pivots[first]]
+        pairs = torch.stack([sources[first], targets[second]], dim=1)
+        entries, examples = number_rows(*pairs.unbind(1))
+        counts = sum_by(entries, passed_on, len(examples))
         kept = counts >= SMALLEST_COUNT
-        likeness = (self.likeness * other.likeness).sqrt()
-        return Lexicon(self.source, other.target, pairs[examples[kept]], counts[kept], likeness)
+        links = LinkCounts(self.source, other.target, pairs[examples[kept]], counts[kept])
+        return Lexicon(links, (self.likeness * other.likeness).sqrt())
 
     def smoothed_ratios(
         self,
+        tables: Sequence[FormPairCounts],
         sources: Int[Tensor, "levels B N"],
         targets: Int[Tensor, "levels B M"],
         base: Float[Tensor, "#B #N #M"],
     ) -> LinkRatios:
         """The recurrence above for words given as their forms. It starts from `base`."""
         forward = backward = base
-        for level, table in enumerate(self._tables):
+        for level, table in enumerate(tables):
             e, f = sources[level], targets[level]
             counts = table.find(e, f)
             source_weights = 1 / (SMOOTHING * self.source.shares[level].take(e))
@@ -134,27 +148,6 @@ class Lexicon:
             forward *= (SMOOTHING / (table.source_totals.take(e) + SMOOTHING))[:, :, None]
             backward *= (SMOOTHING / (table.target_totals.take(f) + SMOOTHING))[:, None, :]
         return LinkRatios(forward, backward)
-
-    def _prepare(self, cells: int) -> None:
-        for table in self._tables:
-            table.prepare(cells)
-
-    @cached_property
-    def _tables(self) -> list[FormPairCounts]:
-        return [self._table(level) for level in range(LEVELS)]
-
-    def _table(self, level: int) -> FormPairCounts:
-        rows, columns = self.source.size(level), self.target.size(level)
-        keys = self.source.forms[level].index_select(0, self.word_pairs[:, 0]).mul_(columns)
-        keys += self.target.forms[level].index_select(0, self.word_pairs[:, 1])
-        if self.squares is None:
-            keys, counts = sum_by_key(keys, self.counts)
-            return FormPairCounts(keys, counts, rows, columns)
-        keys, counts, squares = sum_by_key(keys, self.counts, self.squares)
-        others = counts - squares / counts
-        # A pair that occurs once is left with nothing, but for rounding.
-        kept = where_true(others > 1e-6 * counts)
-        return FormPairCounts(keys[kept], others[kept], rows, columns)
 
 
 class TextLexicon:
@@ -166,7 +159,10 @@ class TextLexicon:
         self.target_forms = lexicon.target.find(text.target)
         # Batches run side by side, so what they share is built before any of them starts.
         self.likeness = text.likeness
-        lexicon._prepare(int(text.lengths.prod(1).sum()))
+        self.tables = lexicon.links.tables(self.source_forms, self.target_forms)
+        cells = int(text.lengths.prod(1).sum())
+        for table in self.tables:
+            table.prepare(cells)
 
     def ratios(self, batch: PairBatch, grades: Int[Tensor, "B N M"] | None = None) -> LinkRatios:
         """The ratios that links are chosen by: spelling included, and zero in the padding."""
@@ -174,7 +170,7 @@ class TextLexicon:
             grades = self.likeness.grades(batch.source, batch.target)
         likeness = self.lexicon.likeness.index_select(0, grades.flatten()).view(grades.shape)
         weights = likeness * batch.mask
-        if not len(self.lexicon.counts):
+        if not len(self.lexicon.links):
             return LinkRatios(weights, weights)
         forward, backward = self._smoothed(batch, likeness)
         # Counts soon outweigh the base of the smoothing, but spelling is still evidence then.
@@ -183,7 +179,7 @@ class TextLexicon:
 
     def plain_ratios(self, batch: PairBatch) -> LinkRatios:
         """The ratios by the counts alone, which are those of true distributions."""
-        return self._smoothed(batch, self.lexicon.counts.new_ones(1, 1, 1))
+        return self._smoothed(batch, self.lexicon.likeness.new_ones(1, 1, 1))
 
     def log_frequencies(
         self, batch: PairBatch
@@ -198,4 +194,4 @@ class TextLexicon:
 
     def _smoothed(self, batch: PairBatch, base: Float[Tensor, "#B #N #M"]) -> LinkRatios:
         sources, targets = self.source_forms[:, batch.source], self.target_forms[:, batch.target]
-        return self.lexicon.smoothed_ratios(sources, targets, base)
+        return self.lexicon.smoothed_ratios(self.tables, sources, targets, base)

@@ -17,6 +17,7 @@ from tensorparse.alignment.words.directional import (
     markov_choices,
 )
 from tensorparse.alignment.words.lexicon import Lexicon, LinkRatios, TextLexicon
+from tensorparse.alignment.words.link_counts import LinkCounts
 from tensorparse.alignment.words.pieces import cut_into_pieces
 from tensorparse.dense.kernels import redoing_silently
 from tensorparse.distributions.derivations import gradients
@@ -96,8 +97,8 @@ class AlignmentModel:
     @classmethod
     def untrained(cls, text: Bitext) -> "AlignmentModel":
         likeness = torch.tensor(FIRST_LIKENESS, dtype=torch.float32, device=text.device)
-        nothing = likeness[:0]
-        lexicon = Lexicon(text.source, text.target, nothing.long().view(0, 2), nothing, likeness)
+        no_pairs = likeness.new_zeros(0, 2, dtype=torch.int64)
+        lexicon = Lexicon(LinkCounts(text.source, text.target, no_pairs, likeness[:0]), likeness)
         halves = likeness.new_full((2,), 0.5)
         return cls(lexicon, first_jumps(text.device).float().repeat(2, 1), halves, halves)
 

@@ -1,23 +1,31 @@
-"""The stored form of an aligner: one safetensors file, with a model for each pair of languages."""
+"""The stored form of an aligner: one safetensors file, with a model for each pair of languages.
+
+Each vector is named for its model's number and its field, as in `0.jumps`. Version 2 holds the
+counts at every level of detail, in rows that are read when a text needs them. Version 1 held a list
+of word pairs, which is read whole.
+"""
 
 import json
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from tensorparse.alignment.words.lexicon import Lexicon
+from tensorparse.alignment.words.link_counts import LinkCounts, StoredLinkCounts
 from tensorparse.alignment.words.model import AlignmentModel
 from tensorparse.alignment.words.vocabulary import StemmedVocabulary
+from tensorparse.formats.disk_columns import Column
 from tensorparse.formats.tensor_files import TensorFormat, pack_json, unpack_json
 from tensorparse.formats.text import FilePath
 
-FORMAT = TensorFormat("tensorparse aligner", "saved aligner")
+T = TypeVar("T")
 
-_VOCABULARIES = ("source", "target")
-_OF_THE_LEXICON = ("word_pairs", "counts", "likeness")
-_OF_THE_MODEL = ("jumps", "orientations", "unlinked")
+FORMAT = TensorFormat("tensorparse aligner", "saved aligner", version=2)
+
+#: A vector of at most so many entries is read at once, so a small aligner lets go of its file.
+_HELD_ENTRIES = 2**18
 
 
 class StoredAligners(NamedTuple):
@@ -29,39 +37,72 @@ class StoredAligners(NamedTuple):
 
 
 def write_models(path: FilePath, stored: StoredAligners) -> None:
-    """Each tensor is named for its model's number and its field, as in `0.counts`."""
-    tensors: dict[str, Tensor] = {}
+    settings = [len(stored.models), stored.pivot, stored.max_length]
+    columns: dict[str, Column] = {"settings": pack_json(settings)}
     for number, model in enumerate(stored.models):
-        parts = {name: getattr(model.lexicon, name) for name in _OF_THE_LEXICON}
-        parts |= {name: getattr(model, name) for name in _OF_THE_MODEL}
-        for side in _VOCABULARIES:
-            vocabulary = getattr(model.lexicon, side)
-            parts[f"{side}_words"] = pack_json(vocabulary.words)
-            parts[f"{side}_frequencies"] = vocabulary.frequencies
-        tensors |= {f"{number}.{name}": part for name, part in parts.items()}
-    settings = json.dumps([len(stored.models), stored.pivot, stored.max_length])
-    FORMAT.write(path, tensors, settings=settings)
+        columns |= _prefixed(f"{number}.", _columns(model))
+    FORMAT.write_columns(path, columns)
 
 
 def read_models(path: FilePath, device: torch.device) -> StoredAligners:
-    """What `write_models` wrote."""
-    header, tensors = FORMAT.read(path)
-    count, pivot, max_length = json.loads(header["settings"])
-    return StoredAligners(
-        [_model(tensors, number, device) for number in range(count)], pivot, max_length
+    """What `write_models` wrote, in this release or an earlier one."""
+    columns: Mapping[str, Column]
+    if FORMAT.header(path)["version"] == "1":
+        header, columns = FORMAT.read(path)
+        count, pivot, max_length = json.loads(header["settings"])
+    else:
+        _, on_disk = FORMAT.open(path)
+        columns = {
+            name: column[:] if len(column) <= _HELD_ENTRIES else column
+            for name, column in on_disk.items()
+        }
+        count, pivot, max_length = unpack_json(columns["settings"][:])
+    models = [_model(_under(f"{number}.", columns), device) for number in range(count)]
+    return StoredAligners(models, pivot, max_length)
+
+
+def _columns(model: AlignmentModel) -> dict[str, Column]:
+    lexicon = model.lexicon
+    columns: dict[str, Column] = {
+        "source_words": pack_json(lexicon.source.words),
+        "target_words": pack_json(lexicon.target.words),
+        "source_frequencies": lexicon.source.frequencies,
+        "target_frequencies": lexicon.target.frequencies,
+        "likeness": lexicon.likeness,
+        "jumps": model.jumps.flatten(),
+        "orientations": model.orientations,
+        "unlinked": model.unlinked,
+    }
+    return columns | _prefixed("level.", lexicon.links.columns())
+
+
+def _model(columns: Mapping[str, Column], device: torch.device) -> AlignmentModel:
+    def tensor(name: str) -> Tensor:
+        return columns[name][:].to(device)
+
+    def vocabulary(side: str) -> StemmedVocabulary:
+        words = unpack_json(columns[f"{side}_words"][:])
+        return StemmedVocabulary(words, tensor(f"{side}_frequencies"))
+
+    source, target = vocabulary("source"), vocabulary("target")
+    links: LinkCounts | StoredLinkCounts
+    if "word_pairs" in columns:
+        links = LinkCounts(source, target, tensor("word_pairs"), tensor("counts"))
+    else:
+        links = StoredLinkCounts(source, target, _under("level.", columns), device)
+    return AlignmentModel(
+        Lexicon(links, tensor("likeness")),
+        tensor("jumps").view(2, -1),
+        tensor("orientations"),
+        tensor("unlinked"),
     )
 
 
-def _model(tensors: dict[str, Tensor], number: int, device: torch.device) -> AlignmentModel:
-    def part(name: str) -> Tensor:
-        return tensors[f"{number}.{name}"].to(device)
+def _prefixed(prefix: str, named: Mapping[str, T]) -> dict[str, T]:
+    return {prefix + name: value for name, value in named.items()}
 
-    source, target = (
-        StemmedVocabulary(
-            unpack_json(tensors[f"{number}.{side}_words"]),
-            part(f"{side}_frequencies"),
-        )
-        for side in _VOCABULARIES
-    )
-    lexicon = Lexicon(source, target, *map(part, _OF_THE_LEXICON))
-    return AlignmentModel(lexicon, *map(part, _OF_THE_MODEL))
+
+def _under(prefix: str, named: Mapping[str, T]) -> dict[str, T]:
+    """The inverse of `_prefixed`."""
+    own = (name for name in named if name.startswith(prefix))
+    return {name.removeprefix(prefix): named[name] for name in own}

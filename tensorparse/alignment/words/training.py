@@ -16,6 +16,7 @@ from torch import Tensor
 from tensorparse.alignment.words.bitext import Bitext, PairBatch
 from tensorparse.alignment.words.directional import LONGEST_JUMP
 from tensorparse.alignment.words.lexicon import SMALLEST_COUNT, Lexicon, TextLexicon
+from tensorparse.alignment.words.link_counts import LinkCounts
 from tensorparse.alignment.words.model import FIRST_LIKENESS, AlignmentModel
 from tensorparse.alignment.words.spelling import GRADES
 from tensorparse.errors import InputError
@@ -97,14 +98,15 @@ def train_model(
     checkpoint = Checkpoint(path, run)
     model, done = AlignmentModel.untrained(text), 0
     if (state := checkpoint.load(text.device)) is not None:
-        done, lexicon, others = state
-        model = AlignmentModel(Lexicon(text.source, text.target, *lexicon), *others)
+        done, (word_pairs, counts, likeness, squares), others = state
+        links = LinkCounts(text.source, text.target, word_pairs, counts, squares)
+        model = AlignmentModel(Lexicon(links, likeness), *others)
     training_text = TrainingText(text)
     for number, stage in enumerate(stages[done:], done + 1):
         title = f"pass {number}/{len(stages)}, {stage}" if progress else None
         model = reestimate(model, training_text, stage, max_length, title)
         checkpoint.save(_state(model, number))
-    return replace(model, lexicon=replace(model.lexicon, squares=None))
+    return replace(model, lexicon=_copy(model.lexicon, squares=None))
 
 
 def reestimate(
@@ -118,7 +120,7 @@ def reestimate(
     text = training_text.text
     counts = _PassTotals(training_text)
     # This copy's tables for look-up are freed before the new counts are merged.
-    lexicon = TextLexicon(replace(model.lexicon), text)
+    lexicon = TextLexicon(_copy(model.lexicon, model.lexicon.links.squares), text)
     count = partial(_count, model, lexicon, training_text, stage, max_length)
     for found in map_in_threads(count, training_text.own_batches(title), text.device):
         counts.add(found)
@@ -212,9 +214,8 @@ class _PassTotals:
             word_pairs = torch.stack([keys[kept] // size, keys[kept] % size], dim=1)
             parts.append((word_pairs, counts[kept].float(), squares[kept].float()))
         word_pairs, counts, squares = map(torch.cat, zip(*parts, strict=True))
-        return Lexicon(
-            self.text.source, self.text.target, word_pairs, counts, self._likeness(), squares
-        )
+        links = LinkCounts(self.text.source, self.text.target, word_pairs, counts, squares)
+        return Lexicon(links, self._likeness())
 
     def _likeness(self) -> Float[Tensor, " grades"]:
         """Each grade's share of the links, over its share of all word pairs."""
@@ -222,6 +223,11 @@ class _PassTotals:
         expected = seen * linked.sum() / seen.sum().clamp(min=1e-9)
         # One imagined link for each grade draws the ratio of a rare grade towards its first value.
         return ((linked + 1) / (expected + 1 / linked.new_tensor(FIRST_LIKENESS))).float()
+
+
+def _copy(lexicon: Lexicon, squares: Float[Tensor, " entries"] | None) -> Lexicon:
+    links = LinkCounts(lexicon.source, lexicon.target, lexicon.word_pairs, lexicon.counts, squares)
+    return Lexicon(links, lexicon.likeness)
 
 
 def _jump_probabilities(jumps: Float[Tensor, "2 jumps"]) -> Float[Tensor, "2 jumps"]:
@@ -252,5 +258,5 @@ def _name_of(text: Bitext) -> str:
 
 def _state(model: AlignmentModel, passes: int) -> Any:
     lexicon = model.lexicon
-    tables = [lexicon.word_pairs, lexicon.counts, lexicon.likeness, lexicon.squares]
+    tables = [lexicon.word_pairs, lexicon.counts, lexicon.likeness, lexicon.links.squares]
     return passes, tables, [model.jumps, model.orientations, model.unlinked]

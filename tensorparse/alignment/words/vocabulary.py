@@ -24,7 +24,6 @@ class StemmedVocabulary:
 
     def __init__(self, words: Sequence[str], frequencies: Int[Tensor, " words"]) -> None:
         self.words, self.frequencies = list(words), frequencies
-        self.spellings = [romanize(word) for word in words]
 
     def __len__(self) -> int:
         return len(self.words)
@@ -32,6 +31,10 @@ class StemmedVocabulary:
     def size(self, level: int) -> int:
         """The number of forms, the unknown one included."""
         return len(self._numbers[level]) + 1
+
+    @cached_property
+    def spellings(self) -> list[str]:
+        return [romanize(word) for word in self.words]
 
     @cached_property
     def forms(self) -> Int[Tensor, "levels words"]:

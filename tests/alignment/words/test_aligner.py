@@ -1,3 +1,4 @@
+import copy
 import itertools
 import math
 import random
@@ -8,7 +9,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-from tensorparse.alignment.words import bitext, training
+from tensorparse.alignment.words import bitext, link_counts, storage, training
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.bitext import Bitext
 from tensorparse.alignment.words.lexicon import TextLexicon
@@ -298,13 +299,35 @@ def test_the_stored_form(aligner, tmp_path):
     faults = {
         "damaged one": whole[:-9],
         "checksum": whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:],
-        "format version 2": safetensors.torch.save(tensors, header | {"version": "2"}),
+        "format version 3": safetensors.torch.save(tensors, header | {"version": "3"}),
         "but not a saved aligner": safetensors.torch.save(tensors),
     }
     for message, content in faults.items():
         path.write_bytes(content)
         with pytest.raises(FormatError, match=message):
             Aligner.load(path)
+
+
+def test_a_large_aligner_stays_on_disk_and_a_text_reads_its_own_rows(
+    aligner, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(storage, "_HELD_ENTRIES", 0)
+    for module in disk_columns, link_counts:
+        monkeypatch.setattr(module, "WINDOW", 64)
+    aligner.save(path := tmp_path / "aligner")
+    loaded, pairs = Aligner.load(path), [PAIRS[0], ("new " + PAIRS[1][0][0], "neu"), ("", "")]
+    columns = loaded.lexicon.links.columns().values()
+    assert all(isinstance(column, disk_columns.DiskColumn) for column in columns)
+    (source, target), words = PAIRS[0], TextLexicon(loaded.lexicon, Bitext.of(PAIRS[:1], CPU))
+    assert 0 < len(words.tables[-1].keys) <= len(source) * len(target) < len(aligner.lexicon.counts)
+
+    loaded.save(path)
+    for other in loaded, Aligner.load(path), copy.deepcopy(loaded):
+        torch.testing.assert_close(other.posteriors(pairs), aligner.posteriors(pairs))
+        assert other.lexicon.translations(source[0]) == aligner.lexicon.translations(source[0])
+        assert other.lexicon.word_pairs.equal(aligner.lexicon.word_pairs)
+        assert other.lexicon.counts.equal(aligner.lexicon.counts)
+        assert other.align([]) == []
 
 
 def test_the_callers_modes_change_nothing(aligner):
