@@ -15,7 +15,8 @@ from tensorparse.tensors.ragged import ranges, starts_of, starts_run, sum_by, wh
 #: A quota that never binds.
 UNLIMITED = 2**50
 _CANDIDATE_BYTES = 300
-# Many different candidates are worth more than many variants of a few.
+# The best candidate of a cell may try its quota divided by this, since many different candidates
+# are worth more than many variants of a few.
 STEEPNESS = 3
 # An odd constant, which mixes columns into one digest.
 MIX = 0x2545F4914F6CDD1D

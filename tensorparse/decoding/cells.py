@@ -134,7 +134,8 @@ def _goals(
     plain, bypassed = nodes[is_cell[nodes]], nodes[~is_cell[nodes]]
     _, edges = ranges(forest.offsets[bypassed], forest.offsets.diff()[bypassed])
     bypasses = forest.axioms[forest.offsets[forest.terms[edges]]]
-    return torch.cat([plain, forest.left[edges]]), torch.cat([plain * NO_CELL, ~bypasses])
+    no_leaves = torch.full_like(plain, NO_CELL)
+    return torch.cat([plain, forest.left[edges]]), torch.cat([no_leaves, ~bypasses])
 
 
 def _depths_and_rounds(
@@ -192,7 +193,11 @@ def _stages(
 
 
 def _to_the_left(cells: Int64[Tensor, "rows columns"]) -> Int64[Tensor, "rows fewer"]:
-    """Each row without the `NO_CELL`s between its cells."""
+    """Each row without the `NO_CELL`s between its cells.
+
+    >>> _to_the_left(torch.tensor([[0, 7, 0, 4], [5, 0, 0, 0]])).tolist()
+    [[7, 4], [5, 0]]
+    """
     counts, places = cells.new_zeros(len(cells)), []
     for column in cells.T:
         places.append(counts)

@@ -8,7 +8,7 @@ scores their new seams before the next axis is opened.
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -19,12 +19,12 @@ from tensorparse.decoding.beams import UNLIMITED, Beams, recombine
 from tensorparse.decoding.candidates import CubeCandidates, Recombined, ScoredOutput
 from tensorparse.decoding.cells import NO_CELL, CellGraph, CellStage
 from tensorparse.decoding.output_sides import OutputSides, OutputSteps
-from tensorparse.decoding.rules import RankedRules
+from tensorparse.decoding.ranked_rules import RankedRules
 from tensorparse.decoding.survivors import NO_ITEM, CubeInferences, Endings, Survivors
 from tensorparse.decoding.weighted_models import WeightedModel
 from tensorparse.formats.arpa import END
 from tensorparse.ngrams.boundary_words import EMPTY
-from tensorparse.sparse.items import cat, take
+from tensorparse.sparse.items import take
 from tensorparse.tensors.ragged import ranges, sum_by, where_true
 
 # A cell's share of the beam halves each time that its best derivation lies this much further
@@ -68,10 +68,12 @@ class Cube:
         #: The cells that had more candidates than they kept, or whose cycle was cut off.
         self.overflowed = (cells.rounds > 1) & (not self.exact)
 
+        # Each model's pieces have their own columns among the states.
         bounds = list(accumulate((side.openings.shape[1] for side in rules.sides), initial=0))
+        columns = [slice(low, high) for low, high in pairwise(bounds)]
         self.outputs = [
-            ScoredOutput(model, side, slice(low, high), self._edges_that_begin(side))
-            for model, side, low, high in zip(models, rules.sides, bounds, bounds[1:], strict=False)
+            ScoredOutput(model, side, own, self._edges_that_begin(side))
+            for model, side, own in zip(models, rules.sides, columns, strict=True)
         ]
         no_pieces = rules.axioms.new_zeros(len(rules.axioms), 0)
         self.openings = torch.cat([no_pieces, *(side.openings for side in rules.sides)], 1)
@@ -144,11 +146,11 @@ class Cube:
         shares *= edges / (edges + _FEW_EDGES)
         shares.clamp_(min=_LEAST_SHARE)[NO_CELL] = 0
         totals = sum_by(self.cells.sentences, shares, len(words))
-        return (
-            shares * (_SHARES_PER_WORD * (words + 1) / totals).clamp_(max=1)[self.cells.sentences]
-        )
+        affordable = (_SHARES_PER_WORD * (words + 1) / totals).clamp_(max=1)
+        return shares * affordable[self.cells.sentences]
 
     def _edges_that_begin(self, side: OutputSides) -> Bool[Tensor, " edges"]:
+        """Those whose output can only start a sentence, and has no `<s>` from a child yet."""
         leaders = self.rules.leaders(side)
         is_first = self.cells.always_first(leaders)
         leading_cells = self.cells.children.gather(1, leaders.clamp(min=0)[:, None]).squeeze(1)
@@ -203,7 +205,9 @@ class Cube:
                 candidates = self._append(candidates, output, steps, stage, beams)
         return self._recombine(candidates, stage, beams)
 
-    def _cells_in_stage(self, edges: Tensor, stage: CellStage) -> Int64[Tensor, " edges"]:
+    def _cells_in_stage(
+        self, edges: Int64[Tensor, " edges"], stage: CellStage
+    ) -> Int64[Tensor, " edges"]:
         return self.cells.heads.index_select(0, edges).sub_(stage.cells.start)
 
     def _begin(self, candidates: CubeCandidates, output: ScoredOutput) -> None:
@@ -224,8 +228,10 @@ class Cube:
         kept = beams.best(self._cells_in_stage(candidates.edge, stage), candidates.score)
         step_table = steps.index_select(0, candidates.rule.index_select(0, kept.rows))
         step, width = OutputSteps.of(step_table), candidates.children.shape[1]
+        # An idle step's place of -1 becomes the last column, which holds `NO_ITEM`.
         places = step.place % width
         items = candidates.children.view(-1).index_select(0, kept.rows * width + places)
+        # A child's second piece comes from the item that was chosen for its first.
         choices = (self.remaining.index_select(0, items) - 1).mul_(step.chooses).add_(1)
         tried, items, changes = beams.extend(kept, items, choices, self.scores)
 
@@ -252,7 +258,12 @@ class Cube:
         return Recombined(cells, CubeCandidates(*take(candidates, order)), winners, classes)
 
     def _store(
-        self, stage: CellStage, cells: Tensor, states: Tensor, scores: Tensor, only: Tensor | None
+        self,
+        stage: CellStage,
+        cells: Int64[Tensor, " items"],
+        states: Int64[Tensor, "items pieces"],
+        scores: Float64[Tensor, " items"],
+        only: Bool[Tensor, " stage_cells"] | None,
     ) -> None:
         """Let the cells of a stage hold these items. Those of an earlier round stay as children."""
         new = slice(self.count, self.count + len(cells))
@@ -274,7 +285,11 @@ class Cube:
         self.count = new.stop
 
     def _close_cycles(
-        self, stage: CellStage, beams: Beams, on_cycle: Tensor, checkpoint: Callable[[], None]
+        self,
+        stage: CellStage,
+        beams: Beams,
+        on_cycle: Bool[Tensor, " stage_cells"],
+        checkpoint: Callable[[], None],
     ) -> None:
         """Go round until no new state appears, and let the last round's items derive each other.
 
@@ -290,9 +305,8 @@ class Cube:
                 break
             previous = latest
         # Each item of the round before is in one class with its twin in the last.
-        _, classes = recombine(
-            *cat([take((self.owners, self.states), i) for i in (latest, previous)])
-        )
+        cells, states = take((self.owners, self.states), torch.cat([latest, previous]))
+        _, classes = recombine(cells, states)
         twins = torch.arange(self.count, device=previous.device)
         twins[previous] = latest[classes[len(latest) :]]
         last = self.found[-1]

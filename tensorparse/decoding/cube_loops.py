@@ -149,6 +149,7 @@ def fill_cells(
 def _usable_edges(
     edges: EdgeTables, items: ItemTables, first: int, last: int, own: CubeScratch
 ) -> int:
+    """Put the edges whose children all have items on the first axis. Returns how many."""
     numbers, scores = own.edge[0], own.score[0]
     for row in range(last - first):
         scores[row] = edges.weights[uint64(first + row)]
@@ -174,11 +175,14 @@ def _rank(scores: ndarray, quota: int, keys: ndarray, buckets: ndarray, starts: 
         best = max(best, scores[row])
     for row in range(count):
         sum_of_bits += max(int(np.float32(best - scores[row]).view(np.int32)), _SMALL_DEFICIT)
+    # A float's bits are about its logarithm, so their mean gives the geometric mean.
     middle = np.int32(sum_of_bits // max(count, 1)).view(np.float32)
     last_bucket = 2 * count
     for row in range(count):
         share = middle / (np.float32(best - scores[row]) + middle)
         buckets[row] = last_bucket - np.int32(share * np.float32(last_bucket))
+
+    # A counting sort by bucket. Only the buckets that hold the first `quota` rows are `wanted`.
     for bucket in range(last_bucket + 2):
         starts[bucket] = 0
     for row in range(count):
@@ -192,6 +196,8 @@ def _rank(scores: ndarray, quota: int, keys: ndarray, buckets: ndarray, starts: 
         own, deficit = uint64(buckets[row]), np.float32(abs(best - scores[row]))
         keys[uint64(starts[own])] = np.int64(deficit.view(np.int32)) << 32 | row
         starts[own] += 1
+
+    # The insertion sort.
     for place in range(1, wanted):
         key = keys[place]
         while place > 0 and keys[uint64(place - 1)] > key:
@@ -319,7 +325,9 @@ def _recombine(
     start: int,
 ) -> int:
     """Write the kept candidates from `start` on, or the best of each class. Returns how many."""
-    steps, slots, size, to = len(edges.places), own.slots, 2, start
+    steps, to = len(edges.places), start
+    # A hash table of the classes' first rows.
+    slots, size = own.slots, 2
     while size < 2 * len(kept):
         size *= 2
     for place in range(size):

@@ -11,8 +11,8 @@ from torch import Tensor
 from tensorparse.decoding.beams import UNLIMITED
 from tensorparse.decoding.cells import CellGraph
 from tensorparse.decoding.cube import Cube
-from tensorparse.decoding.distinct import DistinctOutputs
-from tensorparse.decoding.rules import RankedRules
+from tensorparse.decoding.distinct_outputs import DistinctOutputs
+from tensorparse.decoding.ranked_rules import RankedRules
 from tensorparse.decoding.survivors import Survivors
 from tensorparse.decoding.weighted_models import WeightedModel
 from tensorparse.deduction.inputs import Inputs

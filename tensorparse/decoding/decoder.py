@@ -106,11 +106,9 @@ class Decoder:
         given = Inputs(self.grammar, inputs)
         if given and len(given.components) == self.grammar.components:
             raise InputError("there is nothing to translate: give None for each output component")
+        outputs = set(range(self.grammar.components)) - set(given.components)
         for component in self.language_models:
-            is_output = (
-                0 <= component < self.grammar.components and component not in given.components
-            )
-            if given and not is_output:
+            if given and component not in outputs:
                 raise InputError(f"component {component} has a language model, but is no output")
         parts = self._parts(given)
         texts = list(chain.from_iterable(parts))
@@ -155,7 +153,11 @@ class Decoder:
         return log_weights
 
     def _search(
-        self, texts: list[TokenizedMultitext], log_weights: Tensor, k: int, trees: bool
+        self,
+        texts: list[TokenizedMultitext],
+        log_weights: Float64[Tensor, " productions"],
+        k: int,
+        trees: bool,
     ) -> list[list[Translation]]:
         parses = Parser(self._adjusted_grammar())(texts, log_weights)
         forest, logic = parses.forest, parses.logic
@@ -165,10 +167,9 @@ class Decoder:
         if not self.language_models:
             weights = logic.log_weights(forest.axiom_sentences, forest.axioms, parses.scores)
             ranking = Ranking(forest, weights, hypotheses.build, hypotheses.signature, k)
-            for b, own in enumerate(ranked):
-                own += [
-                    (goal, score) for (goal,), score in islice(ranking(forest.roots.start + b), k)
-                ]
+            for sentence, own in enumerate(ranked):
+                best = islice(ranking(forest.roots.start + sentence), k)
+                own += [(goal, score) for (goal,), score in best]
         elif len(forest.items):
             # This is Logic CTM with `keep=k`. Each survivor has one derivation, so it is read off.
             models = weigh_models(self.language_models, self.weights, logic.inputs.device)

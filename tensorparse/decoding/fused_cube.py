@@ -20,7 +20,7 @@ from tensorparse.decoding.cube_loops import (
     fill_cells,
 )
 from tensorparse.decoding.output_sides import OutputSteps
-from tensorparse.decoding.rules import RankedRules
+from tensorparse.decoding.ranked_rules import RankedRules
 from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
 from tensorparse.formats.arpa import BEGIN
 from tensorparse.ngrams.fused_loops import own_memo
@@ -44,14 +44,23 @@ class FusedCube:
     ) -> None:
         self.algebra, self.best_only = output.model.model.boundary_words, best_only
         self.edge_offsets = offsets_of(cells.heads, len(cells))
-        of_edges = weights, cells.children, output.begins, rules.lists
         steps = OutputSteps(*output.side.steps.unbind(2))
-        of_rules = rules.offsets, rules.scores, output.side.openings
-        targets = steps.target.int().cummax(0).values
-        of_steps = steps.place.int(), steps.source.int(), targets, steps.phrase
-        arrays = _arrays([*of_edges, *of_rules, *of_steps])
-        begin = int(self.algebra.word_states[BEGIN]), float(self.algebra.word_scores[BEGIN])
-        self.edges = EdgeTables._make([*arrays, float(output.model.weight), *begin])
+        self.edges = EdgeTables(
+            weights=_array(weights),
+            children=_array(cells.children),
+            begins=_array(output.begins),
+            lists=_array(rules.lists),
+            offsets=_array(rules.offsets),
+            rule_scores=_array(rules.scores),
+            openings=_array(output.side.openings),
+            places=_array(steps.place.int()),
+            sources=_array(steps.source.int()),
+            targets=_array(steps.target.int().cummax(0).values),
+            phrases=_array(steps.phrase),
+            model_weight=float(output.model.weight),
+            begin_state=int(self.algebra.word_states[BEGIN]),
+            begin_score=float(self.algebra.word_scores[BEGIN]),
+        )
 
     def open(
         self,
@@ -66,7 +75,7 @@ class FusedCube:
         first_rows, rows = starts_of(beams.quotas), int(beams.quotas.sum())
         sizes, overflowed = torch.empty_like(first_rows), torch.empty_like(beams.overflowed)
         columns = offsets[:-1], last_edges, beams.quotas, first_rows, sizes, overflowed
-        cells, item_tables = CellTasks(*_arrays(columns)), ItemTables(*_arrays(items))
+        cells, item_tables = CellTasks(*map(_array, columns)), ItemTables(*map(_array, items))
         places, pieces = self.edges.children.shape[1] + 1, self.edges.openings.shape[1]
         results = _kept_rows(rows, places, pieces)
 
@@ -127,5 +136,5 @@ def _classes(
     return where_true(is_first), is_first.cumsum(0).sub_(1).index_select(0, firsts)
 
 
-def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
-    return [tensor.detach().contiguous().numpy() for tensor in tensors]
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()

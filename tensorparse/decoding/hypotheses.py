@@ -6,7 +6,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float64
+from jaxtyping import Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.weighted_models import feature_name
@@ -143,10 +143,8 @@ class Hypotheses:
         outputs = zip(*map(self.words, goals), strict=True)
         for d, texts in zip(self.outputs, outputs, strict=True):
             penalty = feature_name("WordPenalty", d)
-            fluency, unknown = (
-                feature_name("LanguageModel", d),
-                feature_name("LanguageModel_OOV", d),
-            )
+            fluency = feature_name("LanguageModel", d)
+            unknown = feature_name("LanguageModel_OOV", d)
             for total, words in zip(totals, texts, strict=True):
                 total.setdefault(penalty, len(words) * _PER_WORD)
             if model := models.get(d):
@@ -156,7 +154,12 @@ class Hypotheses:
                     total[unknown] = model.boundary_words.word_ids(words).count(UNKNOWN)
         return totals
 
-    def _add_productions(self, totals: FeatureTotals, productions: Tensor, owners: Tensor) -> None:
+    def _add_productions(
+        self,
+        totals: FeatureTotals,
+        productions: Int64[Tensor, " uses"],
+        owners: Int64[Tensor, " uses"],
+    ) -> None:
         """The part of their log weights that no feature accounts for is the feature `Grammar`."""
         rest = log_weights = self.grammar.log_weights[productions].double()
         if self.grammar.features is not None:
@@ -167,7 +170,9 @@ class Hypotheses:
             rest = rest * (rest.abs() > 1e-4 * (1 + log_weights.abs()))
         _add_rows(totals, Features.from_dense(["Grammar"], rest[:, None]), owners)
 
-    def _add_arcs(self, totals: FeatureTotals, arcs: Tensor, owners: Tensor) -> None:
+    def _add_arcs(
+        self, totals: FeatureTotals, arcs: Int64[Tensor, " uses"], owners: Int64[Tensor, " uses"]
+    ) -> None:
         inputs = self.inputs
         of_lattices = [
             lattice.features
@@ -207,7 +212,7 @@ class Hypotheses:
         return self._templates.setdefault(axiom, template)
 
 
-def _add_rows(totals: FeatureTotals, features: Features, owners: Tensor) -> None:
+def _add_rows(totals: FeatureTotals, features: Features, owners: Int64[Tensor, " rows"]) -> None:
     """Add each row of `features` to the total of its owner."""
     owners = owners.repeat_interleave(features.offsets.diff())
     numbers, first = number_rows(owners, features.columns.long())

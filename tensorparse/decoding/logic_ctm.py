@@ -197,22 +197,22 @@ class LogicCTM(Logic):
         if self._replay is None:
             return None
         _, name_of_use, word_numbers = self._names
-        padding = (0,) * self._replay.leaves.shape[1]
+        padding = [0] * self._replay.leaves.shape[1]
 
         def of_word(word: Terminal) -> int:
             return ~word_numbers.get(word, len(word_numbers))
 
         def of_node(pattern: Pattern, productions: list[int], children: Sequence[int]) -> int:
             leaves = [children[k] for k in gathered_children(pattern, self.inputs.components)]
-            words = (*(min(leaf, 0) for leaf in leaves), *padding)[: len(padding)]
+            words = [min(leaf, 0) for leaf in leaves]
+            words = (words + padding)[: len(padding)]
             tails = [leaf for leaf in leaves if leaf > 0]
             while len(tails) > 2:
                 tails[:2] = [patterns.add(sentence, [EdgePattern(tails[0], tails[1])])]
-            left, right, *_ = *tails, ABSENT, ABSENT
+            left, right = tails + [ABSENT] * (2 - len(tails))
             names = (name_of_use.get((production, *words)) for production in productions)
-            return patterns.add(
-                sentence, (EdgePattern(left, right, n) for n in names if n is not None)
-            )
+            edges = (EdgePattern(left, right, name) for name in names if name is not None)
+            return patterns.add(sentence, edges)
 
         return self.translator.tree_patterns.fold(tree, of_word, of_node)
 
@@ -259,7 +259,8 @@ class LogicCTM(Logic):
             numbers.setdefault(Terminal(inputs.components[place], word), len(numbers))
             for place, word in zip(inputs.place.tolist(), inputs.words, strict=True)
         ]
-        words = found.leaves.new_tensor([0, *(~n for n in of_arcs)])[(-found.leaves).clamp(min=0)]
+        no_word_and_words = found.leaves.new_tensor([0, *(~number for number in of_arcs)])
+        words = no_word_and_words[(-found.leaves).clamp(min=0)]
         rows = torch.cat([self.translator.terms.source(found.axioms)[:, None], words], 1)
         names, first = number_rows(*rows.T)
         return names, {tuple(row): name for name, row in enumerate(rows[first].tolist())}, numbers

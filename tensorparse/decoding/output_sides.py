@@ -33,7 +33,9 @@ class OutputAlgebra(Protocol):
 
     def word_ids(self, words: Iterable[str]) -> list[int]: ...
 
-    def join(self, firsts: Tensor, seconds: Tensor) -> tuple[Tensor, Tensor]: ...
+    def join(
+        self, firsts: Int64[Tensor, " pairs"], seconds: Int64[Tensor, " pairs"]
+    ) -> tuple[Int64[Tensor, " pairs"], Float64[Tensor, " pairs"]]: ...
 
 
 class OutputSteps(NamedTuple):
@@ -54,14 +56,29 @@ class OutputSteps(NamedTuple):
         return cls(*table.unbind(1))
 
 
-_IDLE_STEP = -1, 0, 0, False
+class _ListedStep(NamedTuple):
+    """The fields of `OutputSteps` that a pattern fixes."""
+
+    place: int
+    source: int
+    target: int
+    chooses: bool
+
+
+class _ListedWord(NamedTuple):
+    child: int
+    phrase: int
+    position: int  # in its phrase
+
+
+_IDLE_STEP = _ListedStep(place=-1, source=0, target=0, chooses=False)
 
 
 class _OutputProgram(NamedTuple):
     """What a pattern does in one component."""
 
-    steps: list[tuple[int, int, int, bool]]  # place, source, target, chooses
-    words: list[tuple[int, int, int]]  # each one's child, phrase, and position in the phrase
+    steps: list[_ListedStep]
+    words: list[_ListedWord]
 
 
 class OutputSides(NamedTuple):
@@ -95,11 +112,12 @@ def _program(
         phrase, position = ~target, 0
         for child in (index - 1 for index in piece):
             if pattern.terminals[child]:
-                program.words.append((child, phrase, position))
+                program.words.append(_ListedWord(child, phrase, position))
                 position += 1
             else:
                 phrase, position = len(program.steps), 0
-                program.steps.append((links.index(child), used[child], target, child not in chosen))
+                step = _ListedStep(links.index(child), used[child], target, child not in chosen)
+                program.steps.append(step)
                 chosen.add(child)
                 used[child] += 1
     return program

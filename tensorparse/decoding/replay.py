@@ -1,6 +1,7 @@
 """The survivors of a search as the items, inferences and axioms of Logic CTM."""
 
 import torch
+from einops import rearrange
 from jaxtyping import Int64
 from torch import Tensor
 
@@ -26,37 +27,29 @@ class Replay:
     ) -> None:
         cells, rules, survivors = result.cells, result.rules, result.survivors
         found, endings = survivors.useful(), survivors.endings
-        old_items, heads = torch.cat([found.head.new_zeros(1), found.head]).unique(
-            return_inverse=True
-        )
+        no_item_and_heads = torch.nn.functional.pad(found.head, (1, 0), value=NO_ITEM)
+        old_items, heads = no_item_and_heads.unique(return_inverse=True)
         heads = heads[1:]
-        goal_of_copy, copied = Groups.by(heads, len(old_items)).expand(
-            torch.searchsorted(old_items, endings.item)
-        )
+        ending_items = torch.searchsorted(old_items, endings.item)
+        goal_of_copy, copied = Groups.by(heads, len(old_items)).expand(ending_items)
         uses = CubeInferences(*cat([found, found.at(copied)]))
         heads = torch.cat([heads, len(old_items) + goal_of_copy])
 
-        #: The first goal, and the first intermediate item.
-        self.first_goal, self.first_intermediate = (
-            len(old_items),
-            len(old_items) + len(endings.item),
-        )
+        self.first_goal = len(old_items)
+        self.first_intermediate = self.first_goal + len(endings.item)
         self.axioms = rules.axioms[uses.rule]
         self.leaves = cells.leaves[uses.edge]
-        self.bypass_leaves = torch.cat([found.head * 0, endings.leaf[goal_of_copy]])
+        self.bypass_leaves = torch.cat([torch.zeros_like(found.head), endings.leaf[goal_of_copy]])
         given = rules.log_weights[uses.rule] + result.input_weights[uses.edge]
         self.gains = uses.score - survivors.scores[uses.children].sum(1) - given
-        ending_gains = endings.score - leaf_weights(
-            inputs, endings.leaf[:, None], result.arc_weights
-        )
-        self.gains[len(found.head) :] += ending_gains[goal_of_copy]
+        bypass_weights = leaf_weights(inputs, endings.leaf[:, None], result.arc_weights)
+        self.gains[len(found.head) :] += (endings.score - bypass_weights)[goal_of_copy]
 
         #: The cell and the size of each item.
         self.cells = survivors.cells[torch.cat([old_items, endings.item])]
         self.sizes = cell_sizes[self.cells]
-        self.edges = self._binarize(
-            heads, torch.searchsorted(old_items, uses.children.T.contiguous())
-        )
+        children = rearrange(uses.children, "use place -> place use").contiguous()
+        self.edges = self._binarize(heads, torch.searchsorted(old_items, children))
         # As in Logic CT, a production of a single child applies before any beam.
         is_unary = (self.leaves[:, 0] > 0) & (self.leaves[:, 1:] == 0).all(1)
         is_unary = torch.nn.functional.pad(is_unary, (0, 1))[self.edges.term]

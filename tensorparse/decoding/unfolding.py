@@ -1,7 +1,7 @@
 """Undoing binarization: each intermediate item below an edge is replaced by its tails."""
 
 import torch
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.beams import UNLIMITED, Beams
@@ -14,6 +14,7 @@ from tensorparse.tensors.ragged import ranges, where_true
 
 # An input's forest may grow by this factor, and by this many edges, before any is dropped.
 _GROWTH, _SMALL_FOREST = 8, 100_000
+_BYTES_PER_LEAF = 24
 
 
 class Unfolding:
@@ -36,7 +37,7 @@ class Unfolding:
         self.room = _GROWTH * self._rows_per_sentence() + _SMALL_FOREST
         #: The inputs that lost some rows.
         self.pruned = torch.zeros_like(self.room, dtype=torch.bool)
-        self._scores: Tensor | None = None
+        self._scores: Float64[Tensor, " nodes"] | None = None
 
         widths = self.widths[forest.left[self.edges]] + self.widths[forest.right[self.edges]]
         columns = max(int(widths.max()), 1) if len(widths) else 1
@@ -58,9 +59,8 @@ class Unfolding:
         # A row takes its item's first edge, and a copy of the row takes each further one.
         if added := int(further.sum()):
             total, device = len(self.edges) + added, rows.device
-            require_memory(
-                24 * self.leaves.shape[1] * total, device, f"a forest of {total:,} edges"
-            )
+            needed = _BYTES_PER_LEAF * self.leaves.shape[1] * total
+            require_memory(needed, device, f"a forest of {total:,} edges")
             owners, further_edges = ranges(edges + 1, further)
             originals = rows.index_select(0, owners)
             rows = torch.cat([rows, torch.arange(len(self.edges), total, device=device)])

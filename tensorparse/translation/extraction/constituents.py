@@ -160,7 +160,9 @@ class TightConstituents:
         return torch.stack([gap_start, gap_end], dim=1) * is_after[:, -1:]
 
 
-def _union(images: _Images, pieces: Sequence[tuple[Tensor, Tensor]]) -> _Images:
+def _union(
+    images: _Images, pieces: Sequence[tuple[Int[Tensor, " dspan"], Int[Tensor, " dspan"]]]
+) -> _Images:
     """The images of d-spans, given the start and the width of each of their two pieces."""
     columns = images.low.shape[1]
     first, second = (

@@ -10,14 +10,15 @@ Finding a block's occurrences again costs less than storing them, so each pass d
 Those rows are then merged, into a table that is sorted by the first component's side.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise, permutations
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from tensorparse.runtime.processes import gather, process_count, shard
@@ -51,8 +52,19 @@ R = TypeVar("R")
 #: The words of a block, in all components, and the most blocks in a run.
 BLOCK_WORDS, RUN_BLOCKS = 2**14, 8
 
-#: Sorted keys, and a total for each.
-_Totals = tuple[Int[Tensor, " keys"], Float[Tensor, " keys"]]
+
+class _Totals(NamedTuple):
+    """Sorted keys, and a sum over the whole corpus for each."""
+
+    keys: Int[Tensor, " keys"]
+    totals: Shaped[Tensor, " keys"]
+
+
+class _EarlierUses(NamedTuple):
+    """What an iteration of T5 starts from: the uses of a run's fragments, and those of all."""
+
+    by_fragment: _Totals
+    of_all: float
 
 
 class FragmentCounter:
@@ -77,8 +89,8 @@ class FragmentCounter:
         completed = map(self.distant_links.added_to, corpus.own_blocks())
         self.lexical_weights = LexicalWeights(corpus, completed)
         self.runs = _runs(corpus.text.blocks(BLOCK_WORDS))
-        #: For each iteration of T5 so far, the totals that it goes by, and their sum.
-        self._weighings: list[tuple[CorpusTotals, float]] = []
+        #: The uses that each iteration of T5 starts from, and their sum.
+        self._uses_so_far: list[tuple[CorpusTotals, float]] = []
 
     def count(self, iterations: int, path: Path) -> None:
         """Write the table to `path`, after so many `iterations` of T5."""
@@ -89,10 +101,8 @@ class FragmentCounter:
         for run, blocks in self._own_runs("fragments"):
             repeated = self._totals(counts, run)
             sides = [self._totals(totals, run) for totals in side_counts]
-            weighings = self._weighings_of(run)[:iterations]
-            of_block = partial(
-                self._rows, repeated=repeated, repeated_sides=sides, weighings=weighings
-            )
+            earlier = self._earlier_uses(run)[:iterations]
+            of_block = partial(self._rows, repeated=repeated, repeated_sides=sides, earlier=earlier)
             found = self._of_each(blocks, of_block)
             rows.write(run, {name: join_column(found, name) for name in found[0]})
         merge_fragments(rows, self.corpus.components, self.folder, path)
@@ -103,7 +113,7 @@ class FragmentCounter:
         tables = [CorpusTotals(self.folder, name, len(self.runs), least=1) for name in names]
         occurrences = 0
         for run, blocks in self._own_runs("counts"):
-            found = self._of_each(blocks, lambda x: [x.identities, *map(x.side_keys, components)])
+            found = self._of_each(blocks, _all_keys)
             occurrences += sum(len(identities) for identities, *_ in found)
             counted = self._in_threads(_count_all, zip(*found, strict=True))
             for table, (keys, counts) in zip(tables, counted, strict=True):
@@ -111,19 +121,20 @@ class FragmentCounter:
         for table in tables:
             table.add_up()
         # Before T5, every occurrence counts as used once.
-        self._weighings = [(tables[0], sum(gather(occurrences)))]
+        self._uses_so_far = [(tables[0], sum(gather(occurrences)))]
         return tables[0], tables[1:]
 
     def _count_uses(self, iteration: int) -> None:
         table = CorpusTotals(self.folder, f"uses-{iteration}", len(self.runs), least=0)
         all_uses = 0.0
         for run, blocks in self._own_runs(f"T5, iteration {iteration}"):
-            found = self._of_each(blocks, partial(_keyed_uses, self._weighings_of(run)))
-            keys, uses = sum_by_key(*map(torch.cat, zip(*found, strict=True)))
+            found = self._of_each(blocks, partial(_keyed_uses, self._earlier_uses(run)))
+            identities, uses = map(torch.cat, zip(*found, strict=True))
+            keys, uses = sum_by_key(identities, uses)
             table.give(run, keys, uses)
             all_uses += float(uses.sum())
         table.add_up()
-        self._weighings.append((table, sum(gather(all_uses))))
+        self._uses_so_far.append((table, sum(gather(all_uses))))
 
     def _own_runs(self, title: str) -> Iterator[tuple[int, list[range]]]:
         own = list(shard(enumerate(self.runs)))
@@ -145,17 +156,17 @@ class FragmentCounter:
 
     def _totals(self, table: CorpusTotals, run: int) -> _Totals:
         keys, totals = table.of(run)
-        return keys.to(self.corpus.device), totals.to(self.corpus.device)
+        return _Totals(keys.to(self.corpus.device), totals.to(self.corpus.device))
 
-    def _weighings_of(self, run: int) -> list[tuple[_Totals, float]]:
-        return [(self._totals(table, run), total) for table, total in self._weighings]
+    def _earlier_uses(self, run: int) -> list[_EarlierUses]:
+        return [_EarlierUses(self._totals(table, run), total) for table, total in self._uses_so_far]
 
     def _rows(
         self,
         found: Occurrences,
         repeated: _Totals,
         repeated_sides: list[_Totals],
-        weighings: list[tuple[_Totals, float]],
+        earlier: list[_EarlierUses],
     ) -> NamedColumns:
         """A row for each kept fragment of a block. A column named `sum of x` is averaged later."""
         forest, block = found.forest, found.forest.block
@@ -166,8 +177,8 @@ class FragmentCounter:
         edges, example_edges = found.edges.select(kept), found.edges.select(examples)
 
         values = {"loose": (edges.root >= forest.tight).float()}
-        if weighings:
-            values["used"] = _uses(found, weighings).index_select(0, kept)
+        if earlier:
+            values["used"] = _uses(found, earlier).index_select(0, kept)
         if self.brackets is not None:
             is_node = forest.fits(self.brackets[block.lines.start : block.lines.stop])
             values["bracketed"] = found.bracketed(is_node)[kept].float()
@@ -194,18 +205,28 @@ class FragmentCounter:
 
 def _runs(blocks: list[range]) -> list[list[range]]:
     """Runs of about equal length, in a number that the processes can share evenly."""
-    rounds = -(-len(blocks) // (RUN_BLOCKS * process_count()))
+    rounds = math.ceil(len(blocks) / (RUN_BLOCKS * process_count()))
     count = min(rounds * process_count(), len(blocks))
     bounds = [len(blocks) * run // count for run in range(count + 1)]
     return [blocks[start:stop] for start, stop in pairwise(bounds)]
 
 
-def _count_all(parts: Sequence[Tensor]) -> tuple[Int[Tensor, " keys"], Int[Tensor, " keys"]]:
+def _all_keys(found: Occurrences) -> list[Int[Tensor, " occurrence"]]:
+    """Those of the fragments, and then those of their sides in each component."""
+    components = range(len(found.forest.block.texts))
+    return [found.identities, *map(found.side_keys, components)]
+
+
+def _count_all(
+    parts: Sequence[Int[Tensor, " occurrence"]],
+) -> tuple[Int[Tensor, " keys"], Int[Tensor, " keys"]]:
     return count_keys(torch.cat(list(parts)))
 
 
-def _keyed_uses(weighings: list[tuple[_Totals, float]], found: Occurrences) -> _Totals:
-    return found.identities, _uses(found, weighings).double()
+def _keyed_uses(
+    earlier: list[_EarlierUses], found: Occurrences
+) -> tuple[Int[Tensor, " occurrence"], Float[Tensor, " occurrence"]]:
+    return found.identities, _uses(found, earlier).double()
 
 
 def _is_plain(found: Occurrences) -> Bool[Tensor, " occurrence"]:
@@ -218,7 +239,7 @@ def _is_plain(found: Occurrences) -> Bool[Tensor, " occurrence"]:
     return is_plain
 
 
-def _total_of(keys: Int[Tensor, " wanted"], table: _Totals) -> Tensor:
+def _total_of(keys: Int[Tensor, " wanted"], table: _Totals) -> Shaped[Tensor, " wanted"]:
     """Each key's total, or 0. The table's keys come first, so they are numbered as its rows."""
     known, totals = table
     numbers, _ = number_hashes(torch.cat([known, keys]))
@@ -226,12 +247,10 @@ def _total_of(keys: Int[Tensor, " wanted"], table: _Totals) -> Tensor:
     return torch.cat([totals, totals.new_zeros(1)]).index_select(0, rows)
 
 
-def _uses(
-    found: Occurrences, weighings: list[tuple[_Totals, float]]
-) -> Float[Tensor, " occurrence"]:
-    """The expected uses of each occurrence, after an iteration of T5 for each weighing."""
+def _uses(found: Occurrences, earlier: list[_EarlierUses]) -> Float[Tensor, " occurrence"]:
+    """The expected uses of each occurrence, after an iteration of T5 for each of `earlier`."""
     uses = torch.ones_like(found.identities, dtype=torch.float32)
-    for totals, all_uses in weighings:
+    for totals, all_uses in earlier:
         elsewhere = (_total_of(found.identities, totals).float() - uses).clamp_(min=0)
         uses = expected_uses(found, elsewhere, all_uses)
     return uses

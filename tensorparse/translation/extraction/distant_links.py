@@ -101,16 +101,23 @@ class _Correlations:
         here, there = own_positions[rows], their_positions[columns]
         return here, there, own.words[here] * self.size + theirs.words[there]
 
-    def _line_counts(self, keys: Int[Tensor, " pair"]) -> tuple[Tensor, Tensor]:
+    def _line_counts(
+        self, keys: Int[Tensor, " pair"]
+    ) -> tuple[Int[Tensor, " pair"], Int[Tensor, " pair"]]:
         return self.own_lines[keys // self.size], self.their_lines[keys % self.size]
 
-    def _correlation(self, keys: Int[Tensor, " pair"], both: Tensor) -> Float[Tensor, " pair"]:
+    def _correlation(
+        self, keys: Int[Tensor, " pair"], both: Int[Tensor, " pair"]
+    ) -> Float[Tensor, " pair"]:
+        """Pearson's, of two events that come together in `both` lines."""
         own, theirs = self._line_counts(keys)
         p, q = own.float() / self.lines, theirs.float() / self.lines
         spread = (p * (1 - p) * q * (1 - q)).sqrt().clamp(min=1e-9)
         return (both.float() / self.lines - p * q) / spread
 
-    def _is_strong(self, keys: Int[Tensor, " pair"], both: Tensor) -> Bool[Tensor, " pair"]:
+    def _is_strong(
+        self, keys: Int[Tensor, " pair"], both: Int[Tensor, " pair"]
+    ) -> Bool[Tensor, " pair"]:
         return (self._correlation(keys, both) >= LEAST_CORRELATION) & (both >= LEAST_LINES)
 
 

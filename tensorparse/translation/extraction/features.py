@@ -24,6 +24,8 @@ INITIAL_WEIGHTS = {
     "UnlinkedInput": -0.25,
     "UnlinkedOutput": 0.25,
     "Reordered": 0.3,
+    "InputGap": -0.5,
+    "OutputGap": -0.5,
     "Glue": -0.3,
     "PassThrough": -2.0,
     "Skip": -1.5,
@@ -49,7 +51,7 @@ def probabilities(
     """Log relative frequencies and lexical weights, from each input to the outputs and back."""
 
     @cache
-    def log_count(*components: int) -> Tensor:
+    def log_count(*components: int) -> Float[Tensor, " n"]:
         return fragments.group(rows, components)[1].log()
 
     features = {}
@@ -97,6 +99,7 @@ def features_of(
         moved = (_open_ends(source) != _open_ends(fragments.side(rows, o))).all(1)
         features[f"Reordered_{o}"] = torch.where(children == 2, crossed, moved)
     if "used" in columns:
+        # The second term keeps the log finite, and falls the more often a fragment went unused.
         features["Reestimated"] = (columns["used"][rows].float() * 10 + 0.1 / count).log()
     if "bracketed" in columns:
         features["Bracketed"] = columns["bracketed"][rows]

@@ -69,18 +69,14 @@ class Fragments:
         columns = {name: x[order] for name, x in stored.items() if not name.startswith(ragged)}
         for d in range(sum(name.startswith("key_") for name in stored)):
             lengths = stored[f"lengths_{d}"].long()
-            starts, lengths, symbols = (
-                starts_of(lengths)[order],
-                lengths[order],
-                stored[f"symbols_{d}"],
-            )
+            starts, lengths = starts_of(lengths)[order], lengths[order]
+            symbols = stored[f"symbols_{d}"]
             for place in range(int(lengths.max()) if len(lengths) else 1):
                 found = symbols[(starts + place).clamp_(max=len(symbols) - 1)]
                 columns[f"symbol_{d}_{place}"] = found.masked_fill_(lengths <= place, PADDING)
             if d:
-                columns[f"index_keys_{d}"], columns[f"index_rows_{d}"] = sort_keys(
-                    columns[f"key_{d}"]
-                )
+                keys, rows = sort_keys(columns[f"key_{d}"])
+                columns[f"index_keys_{d}"], columns[f"index_rows_{d}"] = keys, rows
         return cls(vocabulary, columns)
 
     def __len__(self) -> int:
@@ -99,7 +95,8 @@ class Fragments:
         """The fragments that may apply to some of the sentences, going by one component. Sorted."""
         plain = [sentence for sentence in sentences if not isinstance(sentence, Lattice)]
         wanted = SideKeys(FlatText.encode(plain, self._index)).matching(span, symbols)
-        rows = self._rows_at(ranges(*self._extents(component, wanted))[1], component)
+        _, places = ranges(*self._extents(component, wanted))
+        rows = self._rows_at(places, component)
         if lattices := [sentence for sentence in sentences if isinstance(sentence, Lattice)]:
             words = (arc.word for lattice in lattices for arc in lattice.arcs if arc.word)
             rows = torch.cat([rows, self._made_of(component, words, symbols)]).unique()
@@ -172,7 +169,8 @@ class Fragments:
         allowed[[self._index[word] for word in set(words) if word in self._index]] = True
         rows, start = [], 0
         for places in zip(*map(windows_of, self._symbols(component)), strict=True):
-            fits = [allowed[x] if k < symbols else x == PADDING for k, x in enumerate(places)]
+            fits = [allowed[column] for column in places[:symbols]]
+            fits += [column == PADDING for column in places[symbols:]]
             rows.append(where_true(torch.stack(fits).all(0)) + start)
             start += len(places[0])
         return torch.cat(rows)

@@ -34,9 +34,9 @@ def cut_roots(
     edges: ndarray,
 ) -> None:
     """`Multiforest._cut`. If `edges` is empty, it only counts each root's edges in `offsets`."""
-    first_row = claim(queue)
-    while first_row < (len(roots) + ROWS_PER_TASK - 1) // ROWS_PER_TASK:
-        first_row *= ROWS_PER_TASK
+    task = claim(queue)
+    while task < (len(roots) + ROWS_PER_TASK - 1) // ROWS_PER_TASK:
+        first_row = task * ROWS_PER_TASK
         for row in range(first_row, min(first_row + ROWS_PER_TASK, len(roots))):
             root, found = roots[row], 0
             base, outline = starts[root] * stride, outlines[root]
@@ -59,7 +59,7 @@ def cut_roots(
                 found += fits
             if not edges.shape[1]:
                 offsets[row] = found
-        first_row = claim(queue)
+        task = claim(queue)
 
 
 @inner
@@ -80,14 +80,15 @@ def edge_keys(
     places: ndarray,
 ) -> None:
     """`occurrences._keys_without_gaps`."""
-    first_edge = claim(queue)
-    while first_edge < (edges.shape[1] + ROWS_PER_TASK - 1) // ROWS_PER_TASK:
-        first_edge *= ROWS_PER_TASK
+    task = claim(queue)
+    while task < (edges.shape[1] + ROWS_PER_TASK - 1) // ROWS_PER_TASK:
+        first_edge = task * ROWS_PER_TASK
         for edge in range(first_edge, min(first_edge + ROWS_PER_TASK, edges.shape[1])):
             root, first, second = edges[0, edge], edges[1, edge], edges[2, edge]
             identity = first_word = uint64(0)
             for k in range(spans.shape[1]):
                 start, end = spans[root, k, 0], spans[root, k, 1]
+                # The children cover [a, b) and [c, d), as in `SideBounds`.
                 a = b = c = d = end
                 if first != _NO_CHILD:
                     a, b = spans[first, k, 0], spans[first, k, 1]
@@ -105,7 +106,7 @@ def edge_keys(
                 else:
                     identity = _mix(_mix(identity, key), uint64(inverted))
             identities[edge], places[edge] = identity, _mix(identity, first_word)
-        first_edge = claim(queue)
+        task = claim(queue)
 
 
 @entry

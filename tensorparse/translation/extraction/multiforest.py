@@ -158,11 +158,15 @@ class Multiforest:
         start, end = starts.index_select(0, edges.root), ends.index_select(0, edges.root)
         # NO_CHILD + 1 indexes a first entry that lies beyond all, and is brought back to the end.
         beyond = len(self.block.texts[component].words)
-        bounds = []
-        for positions in pad(starts, (1, 0), value=beyond), pad(ends, (1, 0), value=beyond):
-            first, second = (positions.index_select(0, child + 1) for child in edges[1:])
-            bounds.append((first.minimum(second).minimum(end), first.maximum(second).minimum(end)))
-        (earlier_start, later_start), (earlier_end, later_end) = bounds
+
+        def in_order(positions: Int[Tensor, " constituent"]) -> list[Int[Tensor, " edge"]]:
+            padded = pad(positions, (1, 0), value=beyond)
+            first = padded.index_select(0, edges.first + 1).minimum(end)
+            second = padded.index_select(0, edges.second + 1).minimum(end)
+            return [first.minimum(second), first.maximum(second)]
+
+        earlier_start, later_start = in_order(starts)
+        earlier_end, later_end = in_order(ends)
         return SideBounds(start, earlier_start, earlier_end, later_start, later_end, end)
 
     def inverted(self, edges: FragmentEdges, component: int) -> Bool[Tensor, " edge"]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
@@ -63,7 +63,7 @@ class Occurrences:
         """Whether an occurrence's root and children can all be nodes of a given multitree."""
         is_node = pad(is_node, (0, 1), value=True)
 
-        def all_nodes(edges: FragmentEdges) -> Tensor:
+        def all_nodes(edges: FragmentEdges) -> Bool[Tensor, " edge"]:
             return is_node[edges.root] & is_node[edges.first] & is_node[edges.second]
 
         bracketed = all_nodes(self.edges)
@@ -73,7 +73,7 @@ class Occurrences:
 
 
 def own_word_sums(
-    forest: Multiforest, edges: FragmentEdges, values: Tensor, component: int
+    forest: Multiforest, edges: FragmentEdges, values: Shaped[Tensor, " position"], component: int
 ) -> Float[Tensor, " edge"]:
     """The sum of a value per word over each edge's own words, which are not its children's."""
     # NO_CHILD + 1 indexes the zero that padding puts first.

@@ -102,6 +102,7 @@ def _forest(
     roots = first_item + len(levels) + torch.arange(len(goals), device=heads.device)
     heads, order = sort_keys(node[heads])
     no_tail, no_sibling = torch.zeros_like(axioms), torch.zeros_like(goals)
+    # The edges into the terms, into the items, and into the roots.
     heads, left, right, terms = cat(
         [
             (axioms + 1, no_tail, no_tail, no_tail),
@@ -111,6 +112,7 @@ def _forest(
     )
     nodes = first_item + len(levels) + len(goals)
     offsets = offsets_of(heads, nodes)
+    # A stratum for each level, and one for the roots.
     bounds = [*(first_item + offsets_of(levels, 0).unique()).tolist(), nodes]
     strata = []
     for low, high in pairwise(bounds):
@@ -118,6 +120,9 @@ def _forest(
         tails = left[own], right[own], terms[own]
         strata.append(Stratum(slice(low, high), own, heads[own] - low, tails, None))
     items = Layout(size=int(levels[-1]) + 1).items(size=levels)
-    columns = heads.new_zeros(nodes), heads, left, right, terms, axioms, offsets
+    sentences = heads.new_zeros(nodes)
+    forest = Forest(
+        items, first_item, sentences, heads, left, right, terms, axioms, offsets, strata
+    )
     places = torch.empty_like(order).scatter_(0, order, axioms + edges)
-    return Forest(items, first_item, *columns, strata), places
+    return forest, places

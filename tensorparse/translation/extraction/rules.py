@@ -1,12 +1,14 @@
 """The grammar for a batch of inputs: the best fragments that match them, glue and pass-through.
 
-With several inputs, a fragment must match all of them at once, which leaves holes. So the fragments
-are also offered with the first input alone, as `Y`, and glue may skip a word of any other input.
+With several inputs, a fragment must match all of them at once, and for some words none does. So the
+fragments are also offered with the first input alone, as `Y`, and glue may skip a word of any other
+input.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import count
+from typing import TypeVar
 
 import torch
 from jaxtyping import Int
@@ -15,12 +17,14 @@ from torch import Tensor
 from tensorparse.formats.features import Features
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.structures.lattice import Lattice
-from tensorparse.structures.production import COPY, Label, Link, Production
+from tensorparse.structures.production import COPY, Label, Link, Name, Production
 from tensorparse.structures.table import Pattern, ProductionTable
 from tensorparse.tensors.ragged import number_rows, prefix_sums, ranges, ranks_within, where_true
 from tensorparse.translation.extraction.features import features_of, initial_weight, probabilities
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.sides import FIRST_CHILD, GAP, PADDING, SECOND_CHILD, WORD
+
+T = TypeVar("T")
 
 #: A fragment covers at most this many input words in translation; glue covers any number.
 MAX_SPAN = 20
@@ -174,19 +178,20 @@ def _glue_and_pass_through(
 def _concatenate(tables: Sequence[ProductionTable]) -> ProductionTable:
     """One table of all their productions, with labels, words and patterns numbered afresh."""
 
-    def numbers(index: dict, entries: list) -> Tensor:
-        return tables[0].lhs.new_tensor([index.setdefault(e, len(index)) for e in entries])
+    def numbers(index: dict[T, int], entries: list[T]) -> Int[Tensor, " entries"]:
+        return tables[0].lhs.new_tensor([index.setdefault(entry, len(index)) for entry in entries])
 
-    labels: dict = {}
-    words: dict = {}
-    patterns: dict = {}
+    labels: dict[Label, int] = {}
+    words: dict[Name, int] = {}
+    patterns: dict[Pattern, int] = {}
     parts = []
     for table in tables:
         label, word = numbers(labels, table.labels), numbers(words, table.words)
         pattern = numbers(patterns, table.patterns)
         terminals = table.lhs.new_tensor([t for own in table.patterns for t in own.terminals])
         starts = prefix_sums(table.lhs.new_tensor([len(own.terminals) for own in table.patterns]))
-        is_word = terminals[ranges(starts[table.pattern], table.offsets.diff())[1]]
+        _, places = ranges(starts[table.pattern], table.offsets.diff())
+        is_word = terminals[places]
         symbols = torch.cat([label, word])[table.symbols + is_word * len(label)]
         parts.append((label[table.lhs], pattern[table.pattern], table.offsets.diff(), symbols))
     lhs, pattern, sizes, symbols = map(torch.cat, zip(*parts, strict=True))

@@ -8,6 +8,7 @@ sides, two share a key with a chance of about one in ten thousand.
 from functools import cache
 
 import torch
+from einops import rearrange
 from jaxtyping import Int
 from torch import Tensor
 from torch.nn.functional import pad
@@ -21,6 +22,7 @@ from tensorparse.translation.extraction.multiforest import SideBounds
 from tensorparse.translation.extraction.sides import PADDING
 
 _BASE = 0x2545F4914F6CDD1D
+#: Modulo 2**64, as a signed integer.
 _INVERSE = (pow(_BASE, -1, 2**64) + 2**63) % 2**64 - 2**63
 _POSITIONS_AT_ONCE = 256
 
@@ -39,9 +41,9 @@ class SideKeys:
         self.shifts = words.new_full((len(words) + 1,), _INVERSE).cumprod(0)
 
     def __call__(self, bounds: SideBounds) -> Int[Tensor, " side"]:
-        start, a, b, c, d, end = bounds
-        key = (a < b).long() + (c < d)
-        for first, last in (start, a), (b, c), (d, end):
+        start, earlier_start, earlier_end, later_start, later_end, end = bounds
+        key = (earlier_start < earlier_end).long() + (later_start < later_end)
+        for first, last in (start, earlier_start), (earlier_end, later_start), (later_end, end):
             run = self.sums.index_select(0, last) - self.sums.index_select(0, first)
             key = mix(key, run.mul_(self.shifts.index_select(0, first)))
         return key
@@ -49,9 +51,8 @@ class SideKeys:
     def matching(self, span: int, symbols: int) -> Int[Tensor, " side"]:
         """The sorted keys of the sides that match at most `span` words of some sentence."""
         room = self.text.room
-        shapes = SideBounds(
-            *torch.tensor(_shapes(span, symbols), device=room.device).T.contiguous()
-        )
+        table = room.new_tensor(_shapes(span, symbols))
+        shapes = SideBounds(*rearrange(table, "shape bound -> bound shape").contiguous())
         keys = []
         for starts in torch.arange(len(room), device=room.device).split(_POSITIONS_AT_ONCE):
             row, shape = (shapes.end <= room[starts, None]).nonzero().T.contiguous()

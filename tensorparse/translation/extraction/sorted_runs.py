@@ -5,10 +5,11 @@ about equally many rows. So the files are merged one such *partition* at a time,
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Int, Shaped
 from torch import Tensor
 
 from tensorparse.formats.disk_columns import open_columns, search_column, write_columns
@@ -37,9 +38,8 @@ class SortedRuns:
         """Keep the rows of one run. Those with equal keys stay in their order."""
         if not in_order:
             _, order = sort_keys(columns[self.key])
-            sorted_columns = map_in_threads(
-                lambda x: x.index_select(0, order), columns.values(), _CPU
-            )
+            reorder = partial(torch.index_select, dim=0, index=order)
+            sorted_columns = map_in_threads(reorder, columns.values(), _CPU)
             columns = dict(zip(columns, sorted_columns, strict=True))
         write_columns(self.paths[run], columns)
 
@@ -50,7 +50,8 @@ class SortedRuns:
         """
         wait_for_all()
         size = gather(sum(path.stat().st_size for path in self.paths))[0]
-        self.partitions = (size // (PARTITION_BYTES * process_count()) + 1) * process_count()
+        per_process = size // (PARTITION_BYTES * process_count()) + 1
+        self.partitions = per_process * process_count()
 
         def on_partition(partition: int) -> None:
             work(partition, [self._read(path, partition) for path in self.paths])
@@ -83,7 +84,7 @@ class CorpusTotals:
         self._sums = SortedRuns(folder, name, "key", runs)
         self._folder, self._name, self._least = folder, name, least
 
-    def give(self, run: int, keys: Int[Tensor, " keys"], sums: Tensor) -> None:
+    def give(self, run: int, keys: Int[Tensor, " keys"], sums: Shaped[Tensor, " keys"]) -> None:
         """A run's sums, for keys that are sorted and distinct."""
         self._sums.write(run, {"key": keys.cpu(), "sum": sums.cpu()}, in_order=True)
 
@@ -104,7 +105,7 @@ class CorpusTotals:
 
         self._sums.merge(add)
 
-    def of(self, run: int) -> tuple[Int[Tensor, " keys"], Float[Tensor, " keys"]]:
+    def of(self, run: int) -> tuple[Int[Tensor, " keys"], Shaped[Tensor, " keys"]]:
         """Those of a run's keys whose totals are above `least`, in order, and the totals."""
         parts = []
         for partition in range(self._sums.partitions):
@@ -117,6 +118,6 @@ class CorpusTotals:
         return self._folder / f"{self._name}-totals.{partition}"
 
 
-def join_column(tables: list[NamedColumns], name: str) -> Tensor:
+def join_column(tables: list[NamedColumns], name: str) -> Shaped[Tensor, " rows"]:
     """One column of several tables, end to end."""
     return torch.cat([table[name] for table in tables])

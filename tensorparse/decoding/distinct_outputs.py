@@ -13,9 +13,9 @@ import torch
 from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
-from tensorparse.decoding.beams import rank, recombine
+from tensorparse.decoding.beams import MIX, rank, recombine
 from tensorparse.decoding.output_sides import OutputSteps
-from tensorparse.decoding.rules import RankedRules
+from tensorparse.decoding.ranked_rules import RankedRules
 from tensorparse.decoding.survivors import NO_ITEM, CubeInferences, Endings, Survivors
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.items import cat, take
@@ -27,7 +27,8 @@ from tensorparse.tensors.ragged import offsets_of, ranges, starts_of, where_true
 _INFERENCES_PER_OUTPUT = 6
 _GROWTH = 2
 _ROUNDING = 1e-6
-# A hash lies above this many values for the length of its piece.
+_BYTES_PER_CHOICE = 200
+# A state is a hash times this, plus the length of its piece.
 _LENGTHS = 2**16
 
 
@@ -42,7 +43,7 @@ class Spellings:
         codes = codes.to(device)
         self.word_states = codes * _LENGTHS + 1
         self.word_scores = torch.zeros_like(codes, dtype=torch.float64)
-        self._powers = codes.new_full((_LENGTHS,), 0x2545F4914F6CDD1D)
+        self._powers = codes.new_full((_LENGTHS,), MIX)
         self._powers[0] = 1
         self._powers = self._powers.cumprod(0)
         self._ids: dict[str, int] = {}
@@ -50,7 +51,9 @@ class Spellings:
     def word_ids(self, words: Iterable[str]) -> list[int]:
         return [self._ids.setdefault(word, len(self._ids)) for word in words]
 
-    def join(self, firsts: Tensor, seconds: Tensor) -> tuple[Tensor, Tensor]:
+    def join(
+        self, firsts: Int64[Tensor, " pairs"], seconds: Int64[Tensor, " pairs"]
+    ) -> tuple[Int64[Tensor, " pairs"], Float64[Tensor, " pairs"]]:
         lengths = firsts & (_LENGTHS - 1)
         shifted = (firsts - lengths) * self._powers.index_select(0, seconds & (_LENGTHS - 1))
         return shifted + lengths + seconds, self.word_scores.new_zeros(len(firsts))
@@ -176,7 +179,8 @@ class DistinctOutputs:
     ) -> tuple[Int64[Tensor, " chosen"], Int64[Tensor, " chosen"], Float64[Tensor, " chosen"]]:
         """Each output of each old item within its slack: the row, the output, the slack left."""
         sizes = self.sizes[old_items]
-        require_memory(200 * int(sizes.sum()), sizes.device, f"a list of the {self.k} best outputs")
+        needed = _BYTES_PER_CHOICE * int(sizes.sum())
+        require_memory(needed, sizes.device, f"a list of the {self.k} best outputs")
         rows, items = ranges(self.first[old_items], sizes)
         without_the_best = (slack - self.old.scores[old_items]).index_select(0, rows)
         slack = without_the_best + self.scores.index_select(0, items)
@@ -191,7 +195,8 @@ class DistinctOutputs:
         openings: Int64[Tensor, "rules pieces"],
     ) -> Int64[Tensor, "tried pieces"]:
         """The hashes of the pieces that each rule makes of its children."""
-        hashes, first_column, join = openings.index_select(0, rules), 0, self.spellings.join
+        hashes, join = openings.index_select(0, rules), self.spellings.join
+        first_column = 0
         for side in self.sides:
             for steps in side.steps:
                 step = OutputSteps.of(steps.index_select(0, rules))
