@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
@@ -17,6 +17,7 @@ from tensorparse.decoding.translation import Translation, concatenate, cut
 from tensorparse.decoding.weighted_models import feature_name, weigh_models
 from tensorparse.deduction.inputs import Inputs, Multitext, TokenizedMultitext
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.deduction.pruning import SideCondition
 from tensorparse.errors import ChartTooLarge, InputError, TensorParseWarning
 from tensorparse.formats.feature_weights import (
     LATTICE_COST,
@@ -59,7 +60,7 @@ class Decoder:
 
     `weights` take the place of the weights file that the grammar was read with. A cell scores at
     most `beam` candidates, and all of them if that is None. With no language model, nothing is
-    pruned.
+    pruned. `pruning` is as for `Parser`, and applies before the language models do.
     """
 
     def __init__(
@@ -68,6 +69,8 @@ class Decoder:
         language_models: Mapping[int, LanguageModel] | None = None,
         weights: Mapping[str, float] | None = None,
         beam: int | None = DEFAULT_BEAM,
+        *,
+        pruning: Sequence[SideCondition] = (),
     ) -> None:
         if not isinstance(grammar, Grammar):
             raise InputError(f"grammar must be a Grammar, not a {type(grammar).__name__}")
@@ -80,6 +83,8 @@ class Decoder:
         self.grammar = grammar
         #: The most candidates that a cell scores, or None.
         self.beam = checked_limit("beam", beam)
+        #: The side conditions of the first pass, which parses the inputs.
+        self.pruning = pruning
         #: The weights of the features, or None if there are none.
         self.weights = grammar.feature_weights if weights is None else weights
         models = weigh_models(language_models, self.weights, grammar.log_weights.device)
@@ -129,7 +134,7 @@ class Decoder:
     def why_not(self, multitext: Multitext) -> str:
         """Why an input has no translation, in words that name any unknown ones."""
         try:
-            return Parser(self._adjusted_grammar())([multitext]).why_not(0)
+            return Parser(self._adjusted_grammar(), pruning=self.pruning)([multitext]).why_not(0)
         except ChartTooLarge as error:
             return str(error)
 
@@ -159,7 +164,7 @@ class Decoder:
         k: int,
         trees: bool,
     ) -> list[list[Translation]]:
-        parses = Parser(self._adjusted_grammar())(texts, log_weights)
+        parses = Parser(self._adjusted_grammar(), pruning=self.pruning)(texts, log_weights)
         forest, logic = parses.forest, parses.logic
         assert isinstance(logic, LogicCT)
         hypotheses = Hypotheses(logic, trees)

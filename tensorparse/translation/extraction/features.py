@@ -29,6 +29,11 @@ INITIAL_WEIGHTS = {
     "Glue": -0.3,
     "PassThrough": -2.0,
     "Skip": -1.5,
+    "Probability": 0.03,
+    "LabelledForward": 0.1,
+    "Labels": 0.1,
+    "BackOff": -1.0,
+    "GuessedLabel": -0.3,
     "LanguageModel": 1.0,
     "WordPenalty": -1.0,
 }

@@ -62,7 +62,7 @@ def grammar_for(
     productions, their_features = zip(*_glue_and_pass_through(links, inputs), strict=True)
     tables.append(ProductionTable.from_productions(productions).to("cpu"))
     features.append(Features.from_rows(their_features).to("cpu"))
-    table, joined = _concatenate(tables), Features.concatenate(features)
+    table, joined = concatenate_tables(tables), Features.concatenate(features)
     start = ("S",) * fragments.components
     glue = table.lhs == [label.link for label in table.labels].index(start)
     return Grammar(table, joined.dot({}), start, joined, glue=glue, max_span=MAX_SPAN)
@@ -94,7 +94,7 @@ def _table(fragments: Fragments, rows: Int[Tensor, " n"], link: Link) -> Product
     widths = [side.shape[1] for side in sides]
     by_component = [shape.tolist() for shape in shapes[examples].split(widths, dim=1)]
     distinct_shapes = list(zip(*by_component, strict=True))
-    patterns = [_pattern(shape, link) for shape in distinct_shapes]
+    patterns = [pattern_of(shape, link) for shape in distinct_shapes]
 
     # A label is the link with its fan-outs. Each pattern has one for its parent and for each child.
     labels = {Label(link, tuple(int(name is not None) for name in link)): 0}
@@ -135,7 +135,7 @@ def _labels(shapes: Sequence[list[int]], link: Link) -> list[Label]:
     return [Label(link, fan_outs) for fan_outs in zip(*pieces, strict=True)]
 
 
-def _pattern(shapes: Sequence[list[int]], link: Link) -> Pattern:
+def pattern_of(shapes: Sequence[list[int]], link: Link) -> Pattern:
     """The precedence arrays of sides of these shapes. Children are numbered as they first occur."""
     numbers, fresh = {}, count(1)
     arrays: list[tuple[tuple[int, ...], ...]] = []
@@ -175,7 +175,7 @@ def _glue_and_pass_through(
     yield Production.coindexed(links[-1], *copies), {"PassThrough": 1.0}
 
 
-def _concatenate(tables: Sequence[ProductionTable]) -> ProductionTable:
+def concatenate_tables(tables: Sequence[ProductionTable]) -> ProductionTable:
     """One table of all their productions, with labels, words and patterns numbered afresh."""
 
     def numbers(index: dict[T, int], entries: list[T]) -> Int[Tensor, " entries"]:
