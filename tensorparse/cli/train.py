@@ -51,6 +51,9 @@ def command(
     lowercase: Annotated[
         bool, _option("Put all text in lower case, also in translate.", None, "--lowercase")
     ] = False,
+    fan_out: Annotated[
+        int, _option("The most pieces of a constituent; 2 allows a gap.", "N", min=1, max=2)
+    ] = 1,
     iterations: Annotated[int, _option("Of re-estimation; 0 for none.", "N", min=0)] = 1,
     order: Annotated[int, _option("Of the language models; 0 for none.", "N", min=0)] = 4,
     passes: Annotated[int, _option("Of tuning, for each direction.", "N", min=0)] = 4,
@@ -87,6 +90,8 @@ def command(
                 "--inputs, --treebank, --checkpoints, --tokenize and --lowercase "
                 "do not apply to --paraphrases"
             )
+        if fan_out > 1:
+            raise InputError("--fan-out does not apply to --paraphrases")
         train_paraphrases(files, dev, output, overwrite, encoding, device, chosen)
         return
     if inputs and not dev:
@@ -123,6 +128,7 @@ def command(
             treebank=trees,
             tokenize=tokenize,
             lowercase=lowercase,
+            fan_out=fan_out,
             iterations=iterations,
             order=order,
             passes=passes,

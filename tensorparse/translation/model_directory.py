@@ -5,6 +5,8 @@ which may be edited. It is read first, so a newer or a damaged model is refused 
 
 Version 2 sorts and indexes the fragments, so that they can stay on disk, and its preprocessing has
 `split_unspaced`. The fragments of version 1 are read into memory and put in that form.
+
+In version 3 the fragments may have gaps. A model that has none is still written as version 2.
 """
 
 import json
@@ -33,7 +35,7 @@ from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.model import Direction, TranslationModel
 
-FORMAT, VERSION = "tensorparse translation model", 2
+FORMAT, VERSION = "tensorparse translation model", 3
 MANIFEST = "model.json"
 _VOCABULARY, _FRAGMENTS, _ALIGNER = (
     "vocabulary.json",
@@ -73,7 +75,7 @@ def write_model(model: TranslationModel, path: FilePath, overwrite: bool) -> Non
             write_weights(weights, folder / _weights_file(direction))
         manifest = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if model.fragments.fan_out > 1 else 2,
             "preprocessing": asdict(model.preprocessing),
             "limits": asdict(model.limits),
             "language_models": len(model.language_models),

@@ -58,6 +58,7 @@ class Translator:
         treebank: FilePath | Sequence[Multitree] | None = None,
         tokenize: bool = False,
         lowercase: bool = False,
+        fan_out: int = 1,
         iterations: int = 1,
         order: int = 4,
         passes: int = 4,
@@ -77,6 +78,7 @@ class Translator:
             treebank: trees in the first component's language, or a file of them (T2).
             tokenize: split punctuation from words, here and in whatever is translated later.
             lowercase: likewise, put all text in lower case.
+            fan_out: the most pieces of a constituent in one component; 2 allows a gap.
             iterations: of re-estimation (T5); 0 leaves it out.
             order: of the language models; 0 leaves them out.
             passes: over `dev`, for each direction.
@@ -87,6 +89,8 @@ class Translator:
         for name, value in ("iterations", iterations), ("order", order), ("passes", passes):
             if value < 0:
                 raise InputError(f"{name} must not be negative, but is {value}")
+        if fan_out not in (1, 2):
+            raise InputError(f"fan_out must be 1 or 2, not {fan_out!r}")
         preprocessing = Preprocessing(tokenize, lowercase, split_unspaced=tokenize)
         place = require_float64(device, "a translator")
         rows = _token_rows(corpus, preprocessing, "the training text", None)
@@ -104,7 +108,9 @@ class Translator:
 
         with step_files(None if checkpoints is None else Path(checkpoints)) as files:
             recipe = Recipe(place, files, progress, report or (lambda _: None))
-            model, name = recipe.train(text, preprocessing, treebank, iterations, order)
+            model, name = recipe.train(
+                text, preprocessing, treebank, iterations, order, int(fan_out)
+            )
             for direction in directions if held_out and passes else ():
                 model = recipe.tune(model, name, held_out, direction, passes)
         return cls(model)

@@ -155,8 +155,8 @@ def test_any_damaged_file_is_named(saved, tmp_path):
 
 def test_a_newer_model_is_refused(saved, tmp_path):
     manifest = shutil.copytree(saved, tmp_path / "copy") / "model.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
-    with pytest.raises(FormatError, match="format version 3, which is newer"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 4}))
+    with pytest.raises(FormatError, match="format version 4, which is newer"):
         Translator.load(manifest.parent)
 
 
