@@ -46,6 +46,10 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device = _C
     return torch.from_numpy(aligned_bytes(size).view(NUMPY_TYPES[dtype]).reshape(shape))
 
 
+def allocate_like(tensor: Tensor) -> Tensor:
+    return allocate(tensor.shape, tensor.dtype, tensor.device)
+
+
 def _take(size: int) -> np.ndarray:
     with contextlib.suppress(IndexError):  # Another thread took the last.
         for _ in range(len(_unused) if size >= _LEAST_KEPT else 0):

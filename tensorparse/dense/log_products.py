@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.nn.functional import threshold
 
+from tensorparse.dense.buffers import allocate
 from tensorparse.dense.guard import RANGES
 from tensorparse.dense.kernels import warn_of_float64
 from tensorparse.dense.registration import register
@@ -29,34 +31,37 @@ def log_product(
     if checked and not may_read():
         product = Log().sum(a[..., None] + b[:, None], 2)
         return product, torch.zeros_like(product[..., 0], dtype=torch.bool)
-    product, inexact = _in_real_numbers(a, b)
+    product, inexact = _in_real_numbers(a, b, checked)
     if not checked or not bool(inexact.any()):
         return product, inexact
     if a.dtype != widest_float(a.device):
         warn_of_float64()
         return log_product(a.double(), b.double(), checked=True)[0].to(a.dtype), inexact
     rows = max(1, _TERMS_AT_ONCE // (b[0].numel() * len(product)))
-    return torch.cat(
-        [Log().sum(own[..., None] + b[:, None], 2) for own in a.split(rows, 1)], 1
-    ), inexact
+    parts = [Log().sum(own[..., None] + b[:, None], 2) for own in a.split(rows, 1)]
+    return torch.cat(parts, 1), inexact
 
 
-def _in_real_numbers(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """A sum is trusted if it is above the root of the floor: nothing that matters has underflowed
-    then, and the powers of its inverse that second derivatives hold are in range."""
+def _in_real_numbers(a: Tensor, b: Tensor, checked: bool) -> tuple[Tensor, Tensor]:
+    """The product and its inexact rows, from one product of scaled real numbers.
+
+    A sum is trusted if it is above the root of the floor: nothing that matters has underflowed
+    then, and the powers of its inverse that second derivatives hold are in range.
+    """
     bounds = RANGES[a.dtype]
-    peaks = [
-        own.detach().amax(axis, keepdim=True).nan_to_num(neginf=0.0)
-        for own, axis in ((a, 2), (b, 1))
-    ]
-    logs = [own - peak for own, peak in zip((a, b), peaks, strict=True)]
-    sums = matrix_product(
-        *(own.masked_fill(own < bounds.log_floor, -math.inf).exp() for own in logs)
-    )
-    possible = matrix_product(*((own > -math.inf).to(a.dtype) for own in (a, b))) > 0
     least = math.sqrt(bounds.floor)
-    product = (sums.clamp(min=least).log() + peaks[0] + peaks[1]).where(possible, -math.inf)
-    return product, (possible & (sums < least)).any(2)
+    row_peaks = a.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0)
+    column_peaks = b.detach().amax(1, keepdim=True).nan_to_num(neginf=0.0)
+    rows = threshold(a - row_peaks, bounds.log_floor, -math.inf).exp()
+    columns = threshold(b - column_peaks, bounds.log_floor, -math.inf).exp()
+    sums = matrix_product(rows, columns)
+    if checked and sums.numel() and bool(sums.detach().amin() >= least):
+        product = sums.log().add_(row_peaks).add_(column_peaks)
+        return product, torch.zeros_like(sums[..., 0], dtype=torch.bool)
+
+    possible = matrix_product((a > -math.inf).to(a.dtype), (b > -math.inf).to(a.dtype)) > 0
+    product = sums.clamp(min=least).log() + row_peaks + column_peaks
+    return product.where(possible, -math.inf), (possible & (sums < least)).any(2)
 
 
 def matrix_product(a: Tensor, b: Tensor) -> Tensor:
@@ -92,8 +97,10 @@ class _MatrixProduct(torch.autograd.Function):
 
 
 def _multiply(a: Tensor, b: Tensor) -> Tensor:
+    batch = len(b) if len(a) == 1 else len(a)
+    product = allocate((batch, a.shape[1], b.shape[2]), a.dtype, a.device)
     with full_precision(a.device):
-        return (a @ b).contiguous()
+        return torch.matmul(a, b, out=product)
 
 
 register(

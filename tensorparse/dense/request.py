@@ -7,7 +7,8 @@ import torch
 from jaxtyping import Float, Int64
 from torch import Tensor
 
-from tensorparse.dense.duals import FactorArithmetic, Factors
+from tensorparse.dense.duals import Factors
+from tensorparse.dense.factors import FactorArithmetic
 from tensorparse.runtime.batching import chunks, in_halves
 
 

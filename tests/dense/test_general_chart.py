@@ -6,7 +6,8 @@ from torch.testing import assert_close
 
 import tensorparse as tp
 from tensorparse.dense.derivatives import call
-from tensorparse.dense.general import blocks, working_memory
+from tensorparse.dense.general import blocks, plan, working_memory
+from tensorparse.dense.grammars import grammar_of
 from tensorparse.errors import ChartTooLarge
 from tests.distributions.binary_trees import normal, plain_inside
 from tests.distributions.enumeration import PlainLog, grad, leaves, seeded
@@ -84,3 +85,13 @@ def test_a_low_rank_grammar_too_large_to_list_names_what_still_gives_trees():
         with pytest.raises(ChartTooLarge, match=r"needs [\d.]+ [TP]B.*mbr\(\)"):
             query()
     assert wide.log_partition().isfinite() and wide.mbr()[0] and wide.sample()[0]
+
+
+def test_only_the_latest_plans_are_kept(monkeypatch):
+    monkeypatch.setattr(plan, "_kept", {})
+    monkeypatch.setattr(plan, "_CELLS_KEPT", 0)
+    grammars = [grammar_of("span_crf", ((n, n, 1),)) for n in range(2, 6)]
+    first, second, _ = map(plan.plan_of, grammars[:3])
+    assert plan.plan_of(grammars[0]) is first
+    plan.plan_of(grammars[3])
+    assert plan.plan_of(grammars[0]) is first and plan.plan_of(grammars[1]) is not second

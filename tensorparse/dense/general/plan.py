@@ -20,8 +20,10 @@ from tensorparse.errors import ChartTooLarge
 from tensorparse.tensors.memory import require_memory
 
 _BYTES_PER_PLANNED_CELL = 48
-# Plans are kept for their next use: many of up to this many cells, and a few larger ones.
-_SMALL_PLAN = 2**17
+# Plans are kept for their next use, the latest first, up to this many cells in all. A plan counts
+# for some cells more than it has, and the few that one query needs are kept at any size.
+_CELLS_KEPT, _CELLS_PER_PLAN, _ALWAYS_KEPT = 2**23, 2**14, 3
+_kept: dict[DenseGrammar, "ChartPlan"] = {}
 
 #: Which vectors of widths, one for each component, something can have.
 WidthVectors = Bool[np.ndarray, "*widths"]
@@ -50,20 +52,33 @@ def describe_chart(grammar: DenseGrammar) -> str:
 
 
 def plan_of(grammar: DenseGrammar) -> "ChartPlan":
+    # Each step on the dict is atomic, so two threads at worst make one plan twice.
+    if plan := _kept.pop(grammar, None):
+        _kept[grammar] = plan
+        return plan
     cells = count_cells(grammar)
-    if sum(cells) <= _SMALL_PLAN:
-        return _small_plan(grammar)
     values = sum(4 * count * kind.size for count, kind in zip(cells, grammar.kinds, strict=True))
     size = _BYTES_PER_PLANNED_CELL * sum(cells) + values
     require_memory(size, torch.device("cpu"), describe_chart(grammar))
     if sum(cells) >= 2**31:
         raise ChartTooLarge(f"{describe_chart(grammar)} has {sum(cells):,} cells, over 2^31")
-    return _large_plan(grammar)
+    _kept[grammar] = plan = ChartPlan(grammar)
+    _forget_old_plans()
+    return plan
+
+
+def _forget_old_plans() -> None:
+    cells = 0
+    for age, plan in enumerate(reversed(_kept.copy().values())):
+        cells += plan.cell_count + _CELLS_PER_PLAN
+        if cells > _CELLS_KEPT and age >= _ALWAYS_KEPT:
+            _kept.pop(plan.grammar, None)
 
 
 class ChartPlan:
     def __init__(self, grammar: DenseGrammar) -> None:
         self.grammar = grammar
+        self.cell_count = sum(count_cells(grammar))
         self.goal = len(grammar.kinds)
         self.kinds = (*grammar.kinds, ItemKind((), 1, hidden=True))
         roots = [DenseRule(self.goal, (), (root.kind,), root.table) for root in grammar.roots]
@@ -221,7 +236,3 @@ def _sums(first: WidthVectors, second: WidthVectors) -> WidthVectors:
     axes = range(first.ndim)
     spectrum = np.fft.rfftn(first, padded, axes) * np.fft.rfftn(second, padded, axes)
     return np.fft.irfftn(spectrum, padded, axes)[tuple(map(slice, first.shape))] > 0.5
-
-
-_small_plan = functools.lru_cache(maxsize=256)(ChartPlan)
-_large_plan = functools.lru_cache(maxsize=4)(ChartPlan)

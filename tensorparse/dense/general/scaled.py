@@ -14,7 +14,8 @@ from einops import rearrange
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.dense.duals import Factors, concatenate, linear, multiply, raise_to, value_of
+from tensorparse.dense.duals import Factors, concatenate, linear, multiply, value_of
+from tensorparse.dense.factors import raise_to
 from tensorparse.dense.general.blocks import ParentBlock, on_device
 from tensorparse.dense.general.child_slots import ChildSlots
 from tensorparse.dense.general.grammar import Labelling

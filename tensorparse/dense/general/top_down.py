@@ -197,9 +197,8 @@ class _Expander:
                 scores = scores[..., None] + values[1][..., None, :]
             if rule.table is not None:
                 table = rule.table.of(self.descent.scores[rule.table.argument])
-                rows = labels.clamp(
-                    max=table.shape[1] - 1
-                )  # An item of another kind may have more.
+                # An item of another kind may have more labels.
+                rows = labels.clamp(max=table.shape[1] - 1)
                 scores += table.expand(len(chart), *table.shape[1:])[inputs, rows][:, None]
             options.append(scores.flatten(1))
         finished = (items[:, None] < 0).to(chart.dtype).log_()

@@ -14,7 +14,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorparse.dense.duals import Dual, Factors, linear, raise_to, value_of
+from tensorparse.dense.duals import Dual, Factors, linear, value_of
+from tensorparse.dense.factors import raise_to
 from tensorparse.dense.itg.balancing import LeafScores
 from tensorparse.dense.request import Request, ScaledSums
 from tensorparse.tensors.memory import require_memory
