@@ -9,9 +9,11 @@
     processes    `train` on two processes of one thread, against one
 
 Times include start-up. The first run on a machine also compiles the fused loops, so a short run
-comes before the timed ones, unless `--compiled` says that one has been made.
+comes before the timed ones, unless `--compiled` says that one has been made. Each version's
+Python is compiled to bytecode first, as installing it would do.
 """
 
+import compileall
 import importlib.util
 import os
 import tempfile
@@ -23,6 +25,7 @@ from measure import arguments, command, once, report
 from sacrebleu.metrics import BLEU
 from scale_out import torchrun
 
+import tensorparse
 from tensorparse.formats.text import read_lines
 from tensorparse.translation.translator import Translator
 
@@ -170,6 +173,8 @@ if __name__ == "__main__":
     ARGS = parser.parse_args()
     if ARGS.data is None or not set(ARGS.work) <= set(WORK):
         parser.error(f"give --data, and any of {', '.join(WORK)}")
+    for _, release in versions():
+        compileall.compile_dir(release or Path(tensorparse.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as temporary:
         if ARGS.folder is None:
             ARGS.folder = Path(temporary)

@@ -86,8 +86,8 @@ def command(
         )
 
     from tensorparse.cli.grammar_files import GrammarFiles
+    from tensorparse.cli.input_lines import read_input_lines
     from tensorparse.cli.line_loop import answer_lines
-    from tensorparse.cli.sources import read_sources
     from tensorparse.cli.translate_results import (
         GrammarTranslator,
         LineTranslator,
@@ -118,7 +118,7 @@ def command(
         most = len(translator.inputs)
         if len(files) > most or (inputs and 1 < len(files) < most):
             raise InputError(f"there are {len(files)} input files for {most} input components")
-        sources = read_sources(
+        sources = read_input_lines(
             files,
             translator.components,
             encoding,

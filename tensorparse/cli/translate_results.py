@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 
 from tensorparse.cli.grammar_files import GrammarFiles
+from tensorparse.cli.input_lines import InputLine, LineComponent
 from tensorparse.cli.line_loop import CountLines, LineAnswer
-from tensorparse.cli.sources import LineComponent, Source
 from tensorparse.decoding.decoder import Decoder
 from tensorparse.decoding.logic_ctm import DEFAULT_BEAM
 from tensorparse.decoding.translation import Translation
@@ -77,7 +77,7 @@ class LineTranslator(ABC):
         if inputs is None:
             self.inputs = list(range(components - max(outputs, 1)))
 
-    def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
+    def answers(self, window: Sequence[InputLine], count: CountLines) -> Iterator[LineAnswer]:
         """An answer for each line, whatever becomes of the others."""
         is_long = (self.request.kbest or 1) > _FIRST_INSTALMENT
         for sources in chunks(window, 1 if is_long else len(window)):
@@ -85,7 +85,7 @@ class LineTranslator(ABC):
                 yield LineAnswer(self.request.output(source.id, found), remark, bool(remark))
             count(len(sources))
 
-    def _results(self, sources: Sequence[Source]) -> list[TranslatedLine]:
+    def _results(self, sources: Sequence[InputLine]) -> list[TranslatedLine]:
         by_line: dict[int, TranslatedLine] = {}
         by_direction: dict[int, dict[int, PlacedLine]] = defaultdict(dict)
         for source in sources:
@@ -167,7 +167,7 @@ class GrammarTranslator(LineTranslator):
         self.has_markup = grammars.is_hiero
         self.decoder = self._decoder(grammar)
 
-    def answers(self, window: Sequence[Source], count: CountLines) -> Iterator[LineAnswer]:
+    def answers(self, window: Sequence[InputLine], count: CountLines) -> Iterator[LineAnswer]:
         """An answer for each line, under its own grammar if it has one."""
         for grammar, run in self.grammars.runs(window):
             if grammar is not self.decoder.grammar:

@@ -2,8 +2,7 @@
 
 import math
 import re
-from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +14,7 @@ from tensorparse.errors import FormatError
 from tensorparse.formats.text import (
     FilePath,
     display_name,
+    located,
     normalize,
     read_lines,
     warn,
@@ -32,6 +32,7 @@ _IRSTLM_VARIANT = re.compile(r"[iq]ARPA\b")
 _ESCAPE = re.compile(r"<U\+(00[0-7][0-9A-F])>")
 _NEEDS_ESCAPE = re.compile(r"[ \t\r\n\0]|<(?=U\+)|^<(?=(?:unk|UNK|s|/s)>\Z)")
 _LARGEST = 1e30
+_LINES_AT_ONCE = 2**12
 _EMPTY_WORD = "<U+2205>"
 
 
@@ -134,36 +135,62 @@ def _read_section(
     lines: Iterator[tuple[int, str]], length: int, vocabulary: _WordIds, name: str
 ) -> tuple[NGrams, int, str]:
     """The n-grams up to the next header, then that header's line number and text."""
-    words, log10_probs, backoffs = array("q"), array("d"), array("d")
     find_id = vocabulary.add if length == 1 else vocabulary.__getitem__
+    blocks: list[NGrams] = []
+    numbers: list[int] = []
+    entries: list[str] = []
     for number, line in lines:
-        if not line or line[0] == "\\":
+        has_ended = not line or line[0] == "\\"
+        if has_ended or len(entries) == _LINES_AT_ONCE:
+            try:
+                blocks.append(_parse_entries(entries, length, find_id))
+            except FormatError:
+                # One line at a time, to tell which is at fault.
+                for own_number, entry in zip(numbers, entries, strict=True):
+                    with located(name, own_number):
+                        _parse_entries([entry], length, find_id)
+                raise
+            numbers, entries = [], []
+        if has_ended:
             break
-        fields = line.replace("\t", " ").split(" ")
-        if "" in fields:
-            fields = [field for field in fields if field]
-        if not length < len(fields) <= length + 2:
-            cause = f"expected a log probability, {length} word(s) and perhaps a back-off"
-            raise FormatError(f"{cause}, found {_quote(line)}", name, number)
-        try:
-            log10_prob = float(fields[0])
-            backoff = float(fields[-1]) if len(fields) == length + 2 else 0.0
-            words.extend(map(find_id, fields[1 : length + 1]))
-        except KeyError as error:
-            raise FormatError(f"the word {error} is not among the 1-grams", name, number) from None
-        except ValueError:
-            cause = f"a log probability or back-off is not a number in {_quote(line)}"
-            raise FormatError(cause, name, number) from None
-        if not (log10_prob < _LARGEST and backoff < _LARGEST):
-            raise FormatError(f"a number is NaN or too large in {_quote(line)}", name, number)
-        log10_probs.append(log10_prob)
-        backoffs.append(backoff)
-    table = torch.from_numpy(np.array(words)).view(len(log10_probs), length)
-    return NGrams(table, _finite(log10_probs), _finite(backoffs)), number, line
+        numbers.append(number)
+        entries.append(line)
+    ngrams = NGrams(
+        torch.cat([block.words for block in blocks]),
+        torch.cat([block.log10_probs for block in blocks]),
+        torch.cat([block.backoffs for block in blocks]),
+    )
+    return ngrams, number, line
 
 
-def _finite(values: "array[float]") -> Float[Tensor, " count"]:
-    tensor = torch.from_numpy(np.array(values)).float()
+def _parse_entries(entries: list[str], length: int, find_id: Callable[[str], int]) -> NGrams:
+    """The n-grams of some lines, all at once. An error quotes the first line."""
+    text = " \n ".join([*entries, ""]).replace("\t", " ")
+    fields = np.fromiter(filter(None, text.split(" ")), object)
+    ends = np.flatnonzero(fields == "\n")
+    sizes = np.diff(ends, prepend=-1) - 1
+    starts, has_backoff = ends - sizes, sizes == length + 2
+    if not (has_backoff | (sizes == length + 1)).all():
+        cause = f"expected a log probability, {length} word(s) and perhaps a back-off"
+        raise FormatError(f"{cause}, found {_quote(entries[0])}")
+    try:
+        log10_probs, backoffs = fields[starts].astype(float), np.zeros(len(entries))
+        backoffs[has_backoff] = fields[ends[has_backoff] - 1].astype(float)
+        spellings = fields[starts[:, None] + np.arange(1, length + 1)]
+        words = np.fromiter(map(find_id, spellings.ravel().tolist()), np.int64)
+    except KeyError as error:
+        raise FormatError(f"the word {error} is not among the 1-grams") from None
+    except ValueError:
+        cause = f"a log probability or back-off is not a number in {_quote(entries[0])}"
+        raise FormatError(cause) from None
+    if not ((log10_probs < _LARGEST) & (backoffs < _LARGEST)).all():
+        raise FormatError(f"a number is NaN or too large in {_quote(entries[0])}")
+    table = torch.from_numpy(words.reshape(spellings.shape))
+    return NGrams(table, _finite(log10_probs), _finite(backoffs))
+
+
+def _finite(values: np.ndarray) -> Float[Tensor, " count"]:
+    tensor = torch.from_numpy(values).float()
     return tensor.masked_fill(tensor == -math.inf, _IMPOSSIBLE)
 
 

@@ -33,8 +33,9 @@ from tensorparse.ngrams.states import TWICE, left_of, pack, right_of
 from tensorparse.tensors.ordering import search_keys
 from tensorparse.tensors.ragged import sum_by, where_true
 
-#: Tensors finish this many joins in the time that Numba would take to load.
-_TINY = 2**21
+#: A few sentences need fewer joins than this, and tensors finish them before Numba would load. A
+#: whole batch needs more, and is seldom the last.
+_TINY = 2**19
 
 
 class _Crossing(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import torch
 
@@ -20,6 +21,12 @@ class StoredLanguageModel:
     name: FilePath
     device: torch.device
 
+    @classmethod
+    def open(cls, path: FilePath, device: torch.device) -> "StoredLanguageModel":
+        """A file from `save`, which is checked now."""
+        _, columns = FORMAT.open(path)
+        return cls(columns, path, device)
+
     @cached_property
     def model(self) -> LanguageModel:
         """On a CPU its tensors stay in their file, and any other device gets a copy."""
@@ -27,6 +34,7 @@ class StoredLanguageModel:
 
     def save(self, path: FilePath) -> None:
         """Write the file that `LanguageModel.load` reads, without reading the model into memory."""
-        is_version_1 = "keys" not in self.columns
-        columns = with_join_tensors(self.columns, None) if is_version_1 else self.columns
+        columns = self.columns
+        if "keys" not in columns:  # They are just estimated, or from a file of version 1.
+            columns = with_join_tensors(columns, Path(path).parent)
         FORMAT.write_columns(path, columns)

@@ -22,11 +22,10 @@ from tensorparse.errors import InputError
 from tensorparse.formats.disk_columns import ColumnWriter, open_columns, write_columns
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.tensor_files import fingerprint
-from tensorparse.ngrams.join_tables import with_join_tensors
 from tensorparse.ngrams.kneser_ney import estimate_columns
 from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.runtime.numbered_text import NumberedText, TokenRow
-from tensorparse.runtime.processes import gather, is_first_process, map_shared
+from tensorparse.runtime.processes import gather, is_first_process, map_shared, shard, wait_for_all
 from tensorparse.runtime.progress import progress_bar
 from tensorparse.structures.multitree import Multitree
 from tensorparse.translation.extraction.counting import FragmentCounter
@@ -86,13 +85,7 @@ class Recipe:
             fragments = Fragments.open(corpus.vocabulary, path)
         self._done(f"T4{', T5' if iterations else ''}: {len(fragments):,} fragments", began)
 
-        models, began = [], time.monotonic()
-        if order:
-            for component in range(text.components):
-                columns = estimate_columns(text.select([component]), order, self.files.folder)
-                columns = with_join_tensors(columns, self.files.folder)
-                models.append(StoredLanguageModel(columns, "the estimate", self.device))
-            self._done(f"{order}-gram language models", began)
+        models = self._language_models(text, text_name, order) if order else []
         model = TranslationModel(preprocessing, aligner, limits, fragments, models, {}, self.device)
         return model, fingerprint([name, order])
 
@@ -201,6 +194,22 @@ class Recipe:
                 bar.update(len(found))
         self._done(f"T3: multitrees for {sum(map(bool, brackets)):,} of {len(text):,} lines", began)
         return brackets
+
+    def _language_models(
+        self, text: NumberedText, text_name: str, order: int
+    ) -> list[StoredLanguageModel]:
+        """Each process estimates those of some components, and all open the files."""
+        names = [fingerprint([text_name, d, order]) for d in range(text.components)]
+        paths = [self.files.path("language-model", name) for name in names]
+        missing = gather([d for d, path in enumerate(paths) if not path.exists()])[0]
+        began = time.monotonic() if missing else None
+        for component in shard(missing):
+            columns = estimate_columns(text.select([component]), order, self.files.folder)
+            StoredLanguageModel(columns, "the estimate", self.device).save(paths[component])
+        wait_for_all()
+        models = [StoredLanguageModel.open(path, self.device) for path in paths]
+        self._done(f"{order}-gram language models", began)
+        return models
 
     def _done(self, what: str, began: float | None) -> None:
         if is_first_process():

@@ -15,8 +15,22 @@ from tensorparse.formats.tensor_files import file_checksum
 from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.processes import gather, is_first_process, wait_for_all
 
-_STEPS = "aligner|network|links|link-columns|brackets|fragments|fragment-columns|tuning|scratch"
-_STEP_FILE = re.compile(rf"\.?({_STEPS})-[0-9a-f]{{16}}\..*")
+_STEPS = (
+    "aligner",
+    "links",
+    "link-columns",
+    "brackets",
+    "multitrees",
+    "fragments",
+    "fragment-columns",
+    "productions",
+    "reestimation",
+    "language-model",
+    "tuning",
+    "network",
+    "scratch",
+)
+_STEP_FILE = re.compile(rf"\.?({'|'.join(_STEPS)})-[0-9a-f]{{16}}\..*")
 
 
 @dataclass(frozen=True)
@@ -30,8 +44,11 @@ class StepFiles:
 
     def checkpoint(self, step: str, name: str) -> Checkpoint:
         """For a result that fits in memory."""
-        path = self.folder / f"{step}-{name}.safetensors" if self.kept else None
-        return Checkpoint(path, {"step": step})
+        return Checkpoint(self.path(step, name) if self.kept else None, {"step": step})
+
+    def path(self, step: str, name: str) -> Path:
+        """For a result that has a checked file format of its own."""
+        return self.folder / f"{step}-{name}.safetensors"
 
     def saved_columns(self, step: str, name: str) -> tuple[Path, Any] | None:
         """The file and the state that `save_columns` left, if it has run."""
