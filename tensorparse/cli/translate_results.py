@@ -43,7 +43,8 @@ class TranslateRequest(NamedTuple):
                 yield f"{KBestEntry(line_id, self._text(found), found.features, found.score)}\n"
             return
         best = next(iter(translations), None)
-        text, score = (self._text(best), format_number(best.score)) if best else ("", "-inf")
+        text = self._text(best) if best else ""
+        score = format_number(best.score) if best else "-inf"
         yield f"{text} ||| {score}\n" if self.scores else f"{text}\n"
 
     def _text(self, translation: Translation) -> str:
@@ -71,7 +72,7 @@ class LineTranslator(ABC):
             raise InputError("the grammar has one component, so there is nothing to translate into")
         self.components, self.request = components, request
         self.all_required = inputs is not None
-        self.inputs = [0] if inputs is None else _numbers(inputs, components)
+        self.inputs = [0] if inputs is None else _named_components(inputs, components)
         if (room := components - len(self.inputs)) < outputs:
             raise InputError(f"there are {outputs} language models for {room} output component(s)")
         if inputs is None:
@@ -199,7 +200,7 @@ class ModelTranslator(LineTranslator):
         return self.translator.kbest(rows, k, beam=self.request.beam, trees=self.request.trees)
 
 
-def _numbers(inputs: str, components: int) -> list[int]:
+def _named_components(inputs: str, components: int) -> list[int]:
     """The components that `--inputs` names, counting from 0."""
     names = {str(number + 1): number for number in range(components)}
     chosen = [name.strip() for name in inputs.split(",")]

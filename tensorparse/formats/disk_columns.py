@@ -222,7 +222,8 @@ def write_columns(
     end = 0
     for name in names:
         column = columns[name]
-        start, end = end, end + column.shape[0] * column.dtype.itemsize
+        start = end
+        end += column.shape[0] * column.dtype.itemsize
         dtype = type_names[column.dtype]
         header[name] = {"dtype": dtype, "shape": [column.shape[0]], "data_offsets": [start, end]}
     text = json.dumps(header, separators=(",", ":")).encode()
@@ -244,7 +245,8 @@ def open_columns(path: FilePath) -> dict[str, DiskColumn]:
         for name, entry in json.loads(file.stream.read(min(header_size, size))).items():
             if name != "__metadata__":
                 offset = 8 + header_size + entry["data_offsets"][0]
-                (length,), dtype = entry["shape"], _TYPES[entry["dtype"]]
+                (length,) = entry["shape"]
+                dtype = _TYPES[entry["dtype"]]
                 if offset + length * dtype.itemsize > size:
                     raise ValueError
                 columns[name] = DiskColumn(file, offset, dtype, length)

@@ -62,11 +62,14 @@ class _Smoother:
         self.probs: Column = empty.double() + 1 / (size - 1)
 
     def add(self, level: CountedNGrams, adjusted: Column) -> None:
+        """Write the probabilities of one length, and the back-offs of their histories."""
         amounts, probs = _discounts(adjusted), ColumnWriter(self.folder)
         for histories in _windows(self.first, level.first, _NGRAMS_AT_ONCE):
             least_keys = torch.tensor([histories.start, histories.stop], device="cpu") * self.size
             start, stop = search_column(level.keys, least_keys).tolist()
-            totals, freed = amounts.new_zeros(2, histories.stop - histories.start)
+            # For each history: the counts of its n-grams, and what discounting takes from them.
+            totals = amounts.new_zeros(histories.stop - histories.start)
+            freed = torch.zeros_like(totals)
             for rows in _windows(start, stop, _NGRAMS_AT_ONCE):
                 own, counts = level.keys[rows] // self.size - histories.start, adjusted[rows]
                 totals.index_add_(0, own, counts.double())
@@ -81,7 +84,7 @@ class _Smoother:
                 self._write(keys, suffixes, found.log10().masked_fill(keys == BEGIN, _NEVER))
             # The empty n-gram's back-off is already in the words' probabilities.
             self.columns["backoffs"].append((backoffs.log10() * (self.first > 0)).float())
-        probs.append(amounts[:0])
+        probs.append(amounts[:0])  # A length with no n-grams still needs its column.
         self.first, self.probs = level.first, probs.finish()
 
     def finish(self) -> dict[str, Column]:
@@ -90,7 +93,12 @@ class _Smoother:
             self.columns["backoffs"].append(torch.zeros_like(probs, dtype=torch.float32))
         return {name: writer.finish() for name, writer in self.columns.items()}
 
-    def _write(self, keys: Tensor, suffixes: Tensor, log10_probs: Tensor) -> None:
+    def _write(
+        self,
+        keys: Int[Tensor, " ngrams"],
+        suffixes: Int[Tensor, " ngrams"],
+        log10_probs: Float[Tensor, " ngrams"],
+    ) -> None:
         self.columns["prefixes"].append((keys // self.size).int())
         self.columns["suffixes"].append(suffixes.int())
         self.columns["last_words"].append((keys % self.size).int())
@@ -123,7 +131,8 @@ def _discounts(adjusted: Column) -> Float[Tensor, "4"]:
     if all(seen[1:4]):
         ratio = seen[1] / (seen[1] + 2 * seen[2])
         estimates = [k - (k + 1) * ratio * seen[k + 1] / seen[k] for k in (1, 2, 3)]
-        amounts = estimates if min(estimates) > 0 else amounts
+        if min(estimates) > 0:
+            amounts = estimates
     return totals.new_tensor([0.0, *amounts], dtype=torch.float64)
 
 

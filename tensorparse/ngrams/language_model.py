@@ -192,7 +192,8 @@ class LanguageModel:
     def _from_ngrams(cls, vocabulary: list[str], sections: list[NGrams]) -> "LanguageModel":
         """Fill in each missing part of an n-gram with the probability that backing off gives it."""
         words = torch.cat([ngrams.words.flatten() for ngrams in sections])
-        lengths = torch.cat([words.new_full(s.words.shape[:1], s.words.shape[1]) for s in sections])
+        shapes = [ngrams.words.shape for ngrams in sections]
+        lengths = torch.cat([words.new_full((count,), length) for count, length in shapes])
         trie, table = index_ngrams(words, lengths, len(MARKERS) + len(vocabulary), len(sections))
         listed = table[lengths - 1, starts_of(lengths)]
 
@@ -201,9 +202,9 @@ class LanguageModel:
         log10_probs = given.new_full(trie.prefixes.shape, -torch.inf)
         log10_probs.scatter_reduce_(0, listed, given, "amax")
         likeliest = given == log10_probs[listed]
-        given = torch.cat([ngrams.backoffs for ngrams in sections])[likeliest]
+        given_backoffs = torch.cat([ngrams.backoffs for ngrams in sections])[likeliest]
         backoffs = torch.zeros_like(log10_probs)
-        backoffs.scatter_reduce_(0, listed[likeliest], given, "amax", include_self=False)
+        backoffs.scatter_reduce_(0, listed[likeliest], given_backoffs, "amax", include_self=False)
 
         log10_probs[0] = 0.0
         log10_probs[trie.levels[0]].nan_to_num_(neginf=_UNLISTED_LOG10_PROB)
@@ -214,6 +215,7 @@ class LanguageModel:
         return cls(vocabulary, trie, log10_probs, backoffs)
 
     def _ngrams(self) -> list[NGrams]:
+        """The n-grams of each length, spelled out as an ARPA file lists them."""
         trie, sections = self._trie, []
         words = trie.last_words.new_zeros(1, 0, dtype=torch.int64)
         for below, level in pairwise([slice(0, 1), *trie.levels]):

@@ -58,8 +58,10 @@ def batches_by_length(
     sizes = sizes[order]
     batches, start = [], 0
     while start < len(sizes):
+        # No batch from here can hold more inputs than one of copies of its first, the shortest.
         room = min(most or len(sizes), budget / max(sizes[start].prod(), 1) + 1)
-        padded = np.maximum.accumulate(sizes[start : start + int(room)]).prod(1)
+        greatest_lengths = np.maximum.accumulate(sizes[start : start + int(room)])
+        padded = greatest_lengths.prod(1)
         costs = padded * np.arange(1, len(padded) + 1)
         count = max(1, int(costs.searchsorted(budget, side="right")))
         batches.append(order[start : start + count].tolist())
@@ -122,7 +124,8 @@ def map_in_batches(
         try:
             return list(work([inputs[position] for position in positions]))
         except (MemoryError, RuntimeError) as error:
-            _as_chart_too_large(error)
+            if not is_out_of_memory(error):
+                raise
             return None
 
     if side_by_side is not None and len(batches) > 1:

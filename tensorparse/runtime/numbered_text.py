@@ -93,6 +93,7 @@ class NumberedText(Sequence[TokenRow]):
 
     def blocks(self, words: int) -> list[range]:
         """All lines, in consecutive runs that have about so many words in all components."""
+        # Each line counts one word more, so that a run of empty lines is bounded too.
         starts = self._offsets[:-1].sum(1) + torch.arange(len(self), device="cpu")
         sizes = (starts // words).unique_consecutive(return_counts=True)[1]
         bounds = prefix_sums(sizes).tolist()

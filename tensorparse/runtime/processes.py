@@ -108,10 +108,14 @@ def sum_tables_across_processes(own: KeyedSums) -> KeyedSums:
     if process_count() == 1:
         return own
     total, parts = KeyedSums(own.columns, own.device), own.drain()
-    while any(shares := gather([column.cpu() for column in next(parts, [])])):
-        for share in filter(None, shares):
+    while True:
+        # A process whose table has run out sends nothing, until all have.
+        own_part = [column.cpu() for column in next(parts, [])]
+        shares = [share for share in gather(own_part) if share]
+        if not shares:
+            return total
+        for share in shares:
             total.add(*(column.to(own.device) for column in share))
-    return total
 
 
 def wait_for_all() -> None:
@@ -150,6 +154,7 @@ def from_first_process(values: Iterable[T]) -> Iterator[T]:
         yield from values
         return
     stream = iter(values) if is_first_process() else iter(())
+    # A value travels in a list, so that an empty list can mark the end.
     while drawn := gather(list(islice(stream, 1)))[0]:
         yield drawn[0]
 
@@ -163,8 +168,8 @@ def _launched() -> int:
 
 
 def _patience(timeout: float | None) -> timedelta | None:
-    given = (os.environ.get(TIMEOUT_VARIABLE) or None) if timeout is None else timeout
-    if given is None:
+    given = os.environ.get(TIMEOUT_VARIABLE, "") if timeout is None else timeout
+    if given == "":
         return None
     try:
         if float(given) > 0:
@@ -194,7 +199,9 @@ def _watching_for_loss() -> Iterator[None]:
     except RuntimeError as error:
         if is_out_of_memory(error):
             raise
-        cause = str(error).partition("\n")[0].rpartition("] ")[2].partition(". ")[0]
+        # Gloo's messages read "[source file and line] The cause. Advice."
+        first_line = str(error).partition("\n")[0]
+        cause = first_line.rpartition("] ")[2].partition(". ")[0]
         raise ProcessLost(
             f"another process has ended, or has not answered in time ({cause}); "
             f"{TIMEOUT_VARIABLE} sets the seconds to wait"

@@ -29,8 +29,12 @@ class TuningDecoder:
         self.lines = list(shard(by_length))
         # A process with no share still needs a grammar, which names the features.
         rows = [dev[line] for line in self.lines] or [dev[0]]
-        self.inputs = [tuple(x if d in direction else None for d, x in enumerate(r)) for r in rows]
-        self.references = [[x for d, x in enumerate(r) if d not in direction] for r in rows]
+        self.inputs = [
+            tuple(words if d in direction else None for d, words in enumerate(row)) for row in rows
+        ]
+        self.references = [
+            [words for d, words in enumerate(row) if d not in direction] for row in rows
+        ]
         self.grammar = model.grammar_to_decode(self.inputs)
         weights = self.grammar.feature_weights or {}
         self.feature_names = list(weights)
@@ -43,7 +47,9 @@ class TuningDecoder:
             found |= share
         return [found[line] for line in range(self.size)]
 
-    def _own_candidates(self, weights: Float[Tensor, " feature"]) -> dict[int, Tensor]:
+    def _own_candidates(
+        self, weights: Float[Tensor, " feature"]
+    ) -> dict[int, Float[Tensor, "k column"]]:
         named = dict(zip(self.feature_names, weights.tolist(), strict=True))
         decoder = self.model.decoder(self.grammar, self.direction, named, _BEAM)
         lists = decoder.translate(self.inputs, k=K_BEST, progress=self.progress)

@@ -91,7 +91,8 @@ def test_a_stopped_run_resumes_to_the_same_model(tmp_path, corpus):
     train(checkpoints=tmp_path / "steps", report=lines.append).save(tmp_path / "resumed")
     train().save(tmp_path / "whole")
     resumed = [line.split(":")[0] for line in lines if "from a checkpoint" in line]
-    assert resumed == ["T4, T5", "tuning from component 1, pass 1 of 2"]
+    models = "4-gram language models (from a checkpoint)"
+    assert resumed == ["T4, T5", models, "tuning from component 1, pass 1 of 2"]
     for name in ("weights.0.txt", "fragments.safetensors"):
         assert len({(tmp_path / run / name).read_bytes() for run in ("resumed", "whole")}) == 1
 
