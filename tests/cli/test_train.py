@@ -190,3 +190,7 @@ def test_the_demo_learns_its_corpus(cli, no_compiler):
     assert result.status == 0 and "synthetic" in result.stdout and "X/X/X" in result.stdout
     counts = re.findall(r"(\d+) of (\d+) unseen lines exactly right", result.stdout)
     assert len(counts) == 2 and all(int(right) > 0.7 * int(lines) for right, lines in counts)
+    without, with_gaps = map(int, re.findall(r"--fan-out \d: (\d+) of", result.stdout))
+    assert with_gaps > 2 * without and re.search(r"X / X -> .* ; ", result.stdout)
+    assert re.findall(r"\((right|wrong)\)", result.stdout) == ["wrong", "right"]
+    assert "None of them spells out more than 1 of" in result.stdout
