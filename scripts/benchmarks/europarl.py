@@ -5,7 +5,8 @@
     long-pair    one pair of 5,000 words a side
     train        the 9,000 pairs with two passes of tuning, and BLEU on `test`
     large-train  90,000 pairs made of such copies
-    translate    Europarl's `test` with that model, and hiero-bn-en
+    translate    Europarl's `test` with that model
+    hiero        hiero-bn-en's 100 sentences, from a grammar and an ARPA file: the median of 3 runs
     processes    `train` on two processes of one thread, against one
 
 Times include start-up. The first run on a machine also compiles the fused loops, so a short run
@@ -123,25 +124,35 @@ def translate():
 
     This version first saves that model in its own format, as its `train` would have.
     """
-    europarl, hiero = ARGS.data / "europarl", ARGS.data / "hiero-bn-en"
+    europarl = ARGS.data / "europarl"
     model = ARGS.folder / versions()[-1][0]
     if not model.exists():
         run(*training_arguments(PAIRS, model.name), release=versions()[-1][1])
     Translator.load(model).save(ARGS.folder / "saved-again", overwrite=True)
     references = list(read_lines(europarl / "test.en"))
-    grammar = [hiero / "grammar.gz", hiero / "source.txt", "--weights", hiero / "weights"]
-    grammar += ["--lm", hiero / "lm.arpa.gz", "--glue", "--max-span", 10, "--pass-through"]
     for name, release in versions():
         own = model if release else ARGS.folder / "saved-again"
-        for title, words in ("Europarl", [own, europarl / "test.fr"]), ("hiero-bn-en", grammar):
-            found = run("translate", *words, "--scores", release=release)
-            lines = [line.rpartition(" ||| ") for line in found.result.splitlines()]
-            figure = f"{found}; scores sum to {sum(float(score) for *_, score in lines):.2f}"
-            if title == "Europarl":
-                bleu = BLEU(tokenize="none", force=True)
-                score = bleu.corpus_score([text for text, *_ in lines], [references]).score
-                figure += f"; BLEU {score:.1f}"
-            report(f"translate, {title}, {name}", figure, "1/2")
+        found = run("translate", own, europarl / "test.fr", "--scores", release=release)
+        texts, total = texts_and_total_score(found.result)
+        bleu = BLEU(tokenize="none", force=True).corpus_score(texts, [references]).score
+        figure = f"{found}; scores sum to {total:.2f}; BLEU {bleu:.1f}"
+        report(f"translate, Europarl, {name}", figure, "1/2")
+
+
+def hiero():
+    folder = ARGS.data / "hiero-bn-en"
+    words = [folder / "grammar.gz", folder / "source.txt", "--weights", folder / "weights"]
+    words += ["--lm", folder / "lm.arpa.gz", "--glue", "--max-span", 10, "--pass-through"]
+    for name, release in versions():
+        runs = [run("translate", *words, "--scores", release=release) for _ in range(3)]
+        median = sorted(runs, key=lambda found: found.seconds)[1]
+        _, total = texts_and_total_score(median.result)
+        report(f"translate, hiero-bn-en, {name}", f"{median}; scores sum to {total:.2f}", "1/2")
+
+
+def texts_and_total_score(output):
+    lines = [line.rpartition(" ||| ") for line in output.splitlines()]
+    return [text for text, *_ in lines], sum(float(score) for *_, score in lines)
 
 
 def processes():
@@ -160,6 +171,7 @@ WORK = {
     "train": train,
     "large-train": large_train,
     "translate": translate,
+    "hiero": hiero,
     "processes": processes,
 }
 
