@@ -33,6 +33,7 @@ from tensorparse.errors import ChartTooLarge, InputError
 from tensorparse.runtime.interruption import check_limits, interruptible
 from tensorparse.semirings import Log, Semiring
 from tensorparse.semirings.inside import segment_max
+from tensorparse.semirings.ties import lowest_tie
 from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.sparse.join import CHUNK
@@ -277,11 +278,13 @@ class _Deduction:
         if self.may_stop_early:
             goals = self._goal_items()
             best = segment_max(self.chart.scores(goals.ids), goals.sentence, count)
-            self.settled = best >= segment_max(priorities, waiting.sentence, count)
-            # Nothing below a known goal can beat it. But what a beam keeps depends on the bands,
+            # Whatever might tie with the best goal is expanded too, so that ties fall as under CKY.
+            cutoff, highest = lowest_tie(best), segment_max(priorities, waiting.sentence, count)
+            self.settled = (highest < cutoff) | (highest == -math.inf)
+            # A band need not reach below the cutoff. But what a beam keeps depends on the bands,
             # so there they must be those of a search that does not stop early.
             if not self.filters.item_tests:
-                lowest = torch.where(self.settled, lowest, best)
+                lowest = torch.where(self.settled, lowest, cutoff)
         finished = torch.bincount(waiting.sentence, minlength=count) == 0
         finished |= self.settings.termination.met(self._progress())
         self.bands.open(waiting, priorities, lowest, finished)

@@ -176,7 +176,7 @@ def _worth_planning(logic: LogicCT) -> bool:
 def _is_faster(problem: DenseProblem) -> bool:
     cost, device = problem.chart.cost, problem.logic.inputs.device
     levels, speed = problem.logic.longest, 1 if device.type == "cpu" else _ACCELERATION
-    work = cost.products.sum() + cost.rule_uses.sum()
+    work = cost.operations.sum()
     in_tensors = _TENSOR_LEVEL * levels + _TENSOR_PRODUCT * (work + cost.addresses.sum()) / speed
     sparse = _SPARSE_LEVEL * levels
     if in_tensors < sparse:

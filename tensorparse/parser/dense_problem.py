@@ -16,7 +16,6 @@ from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import Predicate
 from tensorparse.dense.rule_lists.chart import FillValues, RuleListChart
 from tensorparse.dense.rule_lists.host_lists import upload
-from tensorparse.dense.rule_lists.rules import NO_CHILD
 from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.parser.dense_layout import NO_LABEL, DenseLayout
 from tensorparse.semirings import Expectation, Semiring
@@ -24,7 +23,6 @@ from tensorparse.semirings.best import segment_argmax
 from tensorparse.sparse.evaluation import evaluate
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Inferences
-from tensorparse.sparse.ranking import Ranking
 from tensorparse.structures.multitree import Multitree
 
 #: The semiring values of axioms, given the input that each is used in and its number.
@@ -153,36 +151,34 @@ class DenseProblem:
 
     @torch.no_grad()
     def trees(
-        self, derivations: list[list[int]], finite: list[bool], scores: Sequence[Tensor]
+        self, derivations: list[list[int]], scores: Sequence[Tensor]
     ) -> list[Multitree | None]:
-        """The multitrees of the best derivations, for the inputs whose score is `finite`."""
+        """The multitrees of the chart's best derivations, where no child can be null."""
         rows = 1 if scores[0].dim() == 1 else self.batch
         users, axioms, terms = self._term_axioms(rows)
         weights = self._log_weights(users, axioms, scores)
         _, winners = segment_argmax(weights, terms, rows * self._terms)
         best_axioms = axioms[winners].view(rows, self._terms).cpu().numpy()
-        origins = list(zip(*(column.tolist() for column in self.layout.origins), strict=True))
-        seed_arcs, null_parts = self.layout.seed_arc.tolist(), self._best_nulls(scores)
+        origins, seed_arcs = self.layout.origins, self.layout.seed_arc.tolist()
+        term_of, children_of = origins.term.tolist(), origins.children.tolist()
         build: Callable[..., tuple[Any, ...]] = self.logic.build
 
         def tree(number: int, derivation: list[int]) -> Multitree:
             # Read backwards, a breadth-first list has a node's children first in the queue.
             made: deque[tuple[Any, ...]] = deque()
             for inference in reversed(derivation):
-                term, null_child, null_is_left, children = origins[inference]
+                term, children = term_of[inference], children_of[inference]
                 right = made.popleft() if children == 2 else ()
                 if children:
                     left = made.popleft()
                 else:
                     left = build(None, seed_arcs[inference - self.rules], (), ())
-                if null_child != NO_CHILD:
-                    null = null_parts(number, null_child)
-                    left, right = (null, left) if null_is_left else (left, null)
                 axiom = None if term == NO_TERM else int(best_axioms[number % rows, term])
                 made.append(build(None, axiom, left, right))
-            return made[0][0] if derivation else null_parts(number, self.layout.start)[0]
+            (root,) = made.pop()
+            return root
 
-        return [tree(b, own) if finite[b] else None for b, own in enumerate(derivations)]
+        return [tree(b, own) if own else None for b, own in enumerate(derivations)]
 
     def _log_weights(self, inputs: Tensor, axioms: Tensor, scores: Sequence[Tensor]) -> Tensor:
         return self.logic.log_weights(inputs, axioms, _promoted(scores, axioms))
@@ -233,17 +229,6 @@ class DenseProblem:
         table = semiring.zero((self.batch, self.logic.rules.labels), values)
         items = forest.items
         return table.index_put((items.sentence, items.label), values[forest.item_nodes])
-
-    def _best_nulls(self, scores: Sequence[Tensor]) -> Callable[[int, int], tuple[Any, ...]]:
-        """A function from an input and a null label to the subtrees of its best derivation."""
-        if not self.layout.has_nulls:
-            return lambda number, label: ()
-        forest = self._null_forest
-        weights = self._log_weights(forest.axiom_sentences, forest.axioms, scores)
-        ranking = Ranking(forest, weights, self.logic.build)
-        keys = zip(forest.items.sentence.tolist(), forest.items.label.tolist(), strict=True)
-        nodes = {key: node for node, key in enumerate(keys, forest.first_item)}
-        return lambda number, label: next(ranking(nodes[number, label]))[0]
 
 
 def _promoted(scores: Sequence[Tensor], like: Tensor) -> list[Tensor]:

@@ -69,6 +69,11 @@ class PlacedItems(NamedTuple):
     kinds: Int64[Tensor, " items"]
     slots: Int64[Tensor, " items"]
 
+    @classmethod
+    def cat(cls, parts: Sequence["PlacedItems"]) -> "PlacedItems":
+        """Several batches as one."""
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
 
 def placed_items(
     part: ChartPart, items: Int64[Tensor, "2 items"], first_piece: Sequence[int]
@@ -86,7 +91,7 @@ class ItemSet:
     """Some of the items of a batch's charts."""
 
     def __init__(self, parts: Sequence[PlacedItems], chart: RuleListChart) -> None:
-        self.items = items = PlacedItems(*map(torch.cat, zip(*parts, strict=True)))
+        self.items = items = PlacedItems.cat(parts)
         self._layout = Layout(
             slot=int(chart.tables.labels.kind_slots.max()),
             spans=(int(chart.inputs.lengths.max()) + 1, items.spans.shape[1]),

@@ -97,7 +97,7 @@ class Parser:
             self.chart, logic, self.semiring, self.search, self.termination, pruning
         )
         if problem is not None:
-            return DenseParses(problem, self.semiring, finish=run)
+            return DenseParses(problem, self.semiring, pruning, finish=run)
         search = self.search
         if self.chart is None:
             search = faster_search(logic, self.semiring, search, self.termination, pruning)

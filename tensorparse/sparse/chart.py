@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.base import lower_by_rounding, rounding
+from tensorparse.semirings.ties import lowest_tie
 from tensorparse.sparse.items import Inferences, Items, Keys, Layout, cat, take
 from tensorparse.sparse.join import Join, Register
 from tensorparse.tensors.ragged import where_true
@@ -124,7 +125,7 @@ class SparseChart:
             scores = self._edge_scores(edges, weights)
             self._scores.scatter_reduce_(0, heads, scores, "amax")
             if self.best_only:
-                kept = scores >= self.scores(heads)
+                kept = scores >= lowest_tie(self.scores(heads))
         if may_be_flat:
             sizes = (self._sizes.index_select(0, tails) for tails in (edges.left, edges.right))
             flat = torch.maximum(*sizes) == size

@@ -12,15 +12,15 @@ from torch import Tensor
 from tensorparse.semirings import Log, Viterbi
 from tensorparse.semirings.base import lower_by_rounding, rounding
 from tensorparse.semirings.inside import segment_max
+from tensorparse.semirings.ties import lowest_tie, tie_margin
 from tensorparse.sparse.evaluation import evaluate
-from tensorparse.sparse.forest import Forest, Stratum
+from tensorparse.sparse.forest import Cycles, Forest, Stratum
 from tensorparse.sparse.items import UNIT, Item
+from tensorparse.sparse.strata import ACYCLIC, rank_nodes
 from tensorparse.tensors.memory import require_memory
 from tensorparse.tensors.ragged import prefix_sums, where_true
 
 _times = Viterbi().times
-# A gain below this share of a score is rounding, and must not close a loop of back-pointers.
-_ROUNDING = 1e-13
 # What a step of a derivation takes once it is a node of a multitree.
 _BYTES_PER_STEP = 400
 
@@ -75,7 +75,8 @@ def best(
 ) -> BestEdges:
     """The Viterbi-derivation semiring, with its back-pointers. `gains` adds to each node's score.
 
-    A node that a gaining cycle feeds has the score inf, and no best derivation.
+    A node that a cycle of weight above 1 feeds has the score inf, and no best derivation. Of tied
+    edges, a node takes the one whose tails come first in `forest.node_ranks`.
     """
     scores = torch.zeros(forest.nodes, dtype=torch.float64, device=forest.heads.device)
     is_best = torch.zeros_like(forest.heads, dtype=torch.bool)
@@ -91,7 +92,8 @@ def best(
             peaks, is_best[stratum.edges] = _best_on_cycles(stratum, products, log_weights.dtype)
         else:
             peaks = segment_max(products, stratum.heads, stratum.count)
-            torch.eq(products, peaks.index_select(0, stratum.heads), out=is_best[stratum.edges])
+            lowest = lowest_tie(peaks).index_select(0, stratum.heads)
+            torch.ge(products, lowest, out=is_best[stratum.edges])
         scores[stratum.nodes] = peaks
     return BestEdges(scores, _break_ties(forest, where_true(is_best)))
 
@@ -100,38 +102,55 @@ def _best_on_cycles(
     stratum: Stratum, factors: Float64[Tensor, " edges"], precision: torch.dtype
 ) -> tuple[Float64[Tensor, " nodes"], Bool[Tensor, " edges"]]:
     """The scores of a stratum with cycles, and which edges give them without closing a loop."""
-    assert stratum.cycles is not None
-    scores, is_best = _relax(stratum, factors)
-    unbounded = scores == math.inf
-    if not bool(unbounded.any()):
-        return scores, is_best
-    lowered = lower_by_rounding(factors, rounding(precision)).where(stratum.cycles.inner, factors)
-    second_scores, second_best = _relax(stratum, lowered)
-    return second_scores.where(unbounded, scores), second_best.where(
-        unbounded[stratum.heads], is_best
-    )
+    cycles, heads = stratum.cycles, stratum.heads
+    assert cycles is not None
+    scores, got_there_first = _relax(stratum, factors)
+    if bool((unbounded := scores == math.inf).any()):
+        # A cycle of weight 1 may have gained by rounding alone.
+        lowered = lower_by_rounding(factors, rounding(precision)).where(cycles.inner, factors)
+        second_scores, second_first = _relax(stratum, lowered)
+        scores = second_scores.where(unbounded, scores)
+        got_there_first = second_first.where(unbounded[heads], got_there_first)
+
+    products = _edge_products(cycles, scores, factors)
+    is_tied = (products >= lowest_tie(scores)[heads]) & (products > -math.inf) | got_there_first
+    # Tied edges form a loop only along a cycle of weight 1. There, a node keeps to the edges that
+    # reached its score first.
+    tails = torch.cat([cycles.left, cycles.right])
+    inside = where_true(is_tied.repeat(2) & (tails >= 0))
+    _, blocks = rank_nodes(heads.repeat(2)[inside], tails[inside], stratum.count)
+    return scores, torch.where(blocks[heads] == ACYCLIC, is_tied, got_there_first)
 
 
 def _relax(
     stratum: Stratum, factors: Float64[Tensor, " edges"]
 ) -> tuple[Float64[Tensor, " nodes"], Bool[Tensor, " edges"]]:
-    """Bellman-Ford. `factors` is each edge's product over its tails below the stratum."""
-    cycles = stratum.cycles
+    """Bellman-Ford: the scores, and the edges by which the nodes last improved.
+
+    `factors` is each edge's product over its tails below the stratum.
+    """
+    cycles, heads = stratum.cycles, stratum.heads
     assert cycles is not None
-    padded = factors.new_full((stratum.count + 1,), -math.inf)
-    padded[-1] = 0  # for a tail below the stratum
-    scores, is_best = padded[:-1], torch.zeros_like(factors, dtype=torch.bool)
+    scores = factors.new_full((stratum.count,), -math.inf)
+    improving = torch.zeros_like(factors, dtype=torch.bool)
     for turn in range(2 * cycles.width + 2):
-        products = _times(padded[cycles.left] + padded[cycles.right], factors)
-        peaks = segment_max(products, stratum.heads, stratum.count)
-        better = peaks > scores + _ROUNDING * (1 + scores.abs().nan_to_num(posinf=0))
+        products = _edge_products(cycles, scores, factors)
+        peaks = segment_max(products, heads, stratum.count)
+        better = peaks > scores + tie_margin(scores)
         if not bool(better.any()):
             break
-        is_best = torch.where(better[stratum.heads], products == peaks[stratum.heads], is_best)
-        if turn >= cycles.width:  # without a gaining cycle, no best derivation visits a node twice
+        improving = torch.where(better[heads], products >= lowest_tie(peaks)[heads], improving)
+        if turn >= cycles.width:  # a best derivation visits no node twice, unless a cycle gains
             peaks.fill_(math.inf)
-        scores.copy_(peaks.where(better, scores))
-    return scores, is_best
+        scores = peaks.where(better, scores)
+    return scores, improving
+
+
+def _edge_products(
+    cycles: Cycles, scores: Float64[Tensor, " nodes"], factors: Float64[Tensor, " edges"]
+) -> Float64[Tensor, " edges"]:
+    padded = torch.nn.functional.pad(scores, (0, 1))  # index -1 is a tail below the stratum
+    return _times(padded[cycles.left] + padded[cycles.right], factors)
 
 
 def _break_ties(forest: Forest, edges: Int64[Tensor, " tied"]) -> Int64[Tensor, " nodes"]:

@@ -23,6 +23,8 @@ from tensorparse.runtime.interruption import check_limits
 
 #: The goal of an input that can have no derivation.
 NO_GOAL = -1
+# So many splits are copied between two checks of the limits.
+_SPLITS_PER_STEP = 2**20
 
 
 class SeededInputs(NamedTuple):
@@ -36,6 +38,7 @@ class SeededInputs(NamedTuple):
 
     @property
     def wide_seed_labels(self) -> Int64[np.ndarray, " wide"]:
+        """The labels of the seeds that cover several positions, as an arc of a lattice may."""
         return self.seed_label[self.seed_span[:, 1] - self.seed_span[:, 0] > 1]
 
 
@@ -62,6 +65,7 @@ class CellTables(NamedTuple):
 
     @property
     def addresses(self) -> int:
+        """The length of one input's chart."""
         return int(self.address[-1])
 
 
@@ -91,18 +95,36 @@ class ChartTables(NamedTuple):
 
     @classmethod
     def unflatten(cls, tensors: Sequence[Tensor]) -> "ChartTables":
+        """The inverse of `flatten`."""
         arrays = (tensor.numpy() for tensor in tensors)
         parts = cls.__annotations__.values()
         return cls(*(part(*islice(arrays, len(part._fields))) for part in parts))
 
+    @staticmethod
+    def input_table(tensors: Sequence[Tensor], name: str) -> Tensor:
+        """One field of `inputs`, from the result of `flatten`. Its contents are not read."""
+        fields = PlacedInputs._fields
+        return tensors[len(tensors) - len(fields) + fields.index(name)]
+
+    @property
+    def rule_tables(self) -> RuleTables:
+        """The tables that do not depend on the inputs."""
+        return RuleTables(self.labels, self.binary, self.unary)
+
     @property
     def rules(self) -> int:
-        return len(self.binary.rule_number) + len(self.unary.rule_number)
+        """How many rules there are."""
+        return self.rule_tables.rules
+
+    def cost(self) -> "ChartCost":
+        """The size of each input's chart, and the work of filling it."""
+        return chart_cost(self.rule_tables, self.inputs.lengths)
 
     @property
     def longest_derivation(self) -> int:
         """The most inferences in a derivation that goes round no cycle."""
         chain = len(self.unary.stage_updates) + len(self.unary.core_chains)
+        # Each of fewer than two cells a word has a chain of unary rules over one other inference.
         return 2 * int(self.cells.sizes.sum()) * (chain + 1)
 
     def select(self, chosen: Int64[np.ndarray, " chosen"]) -> tuple["ChartTables", Tensor]:
@@ -120,13 +142,18 @@ class ChartCost(NamedTuple):
     products: Float64[np.ndarray, " batch"]  # of two children's values, over all splits
     rule_uses: Float64[np.ndarray, " batch"]  # at most
 
+    @property
+    def operations(self) -> Float64[np.ndarray, " batch"]:
+        """The products and the uses of rules together: the measure of a fill's work."""
+        return self.products + self.rule_uses
 
-Batch = TypeVar("Batch", SeededInputs, PlacedInputs)
+
+InputTables = TypeVar("InputTables", SeededInputs, PlacedInputs)
 
 
 def select_inputs(
-    inputs: Batch, chosen: Int64[np.ndarray, " chosen"]
-) -> tuple[Batch, Int64[np.ndarray, " seeds"]]:
+    inputs: InputTables, chosen: Int64[np.ndarray, " chosen"]
+) -> tuple[InputTables, Int64[np.ndarray, " seeds"]]:
     """Some of the inputs, in rising order, and the positions of their seeds."""
     seeds = np.flatnonzero(np.isin(inputs.seed_input, chosen))
     columns = {
@@ -141,7 +168,8 @@ def chart_cost(tables: RuleTables, lengths: Int64[np.ndarray, "batch components"
     """The cost in closed form, so that it is known before anything is built."""
     labels, binary, unary = tables
     cells = _increasing_tuples(lengths[:, None] + 1, 2 * labels.kind_fan_outs)
-    # A split has a boundary for each symbol and each piece. A narrow child ties two together.
+    # A split is an increasing tuple of boundaries: one for each symbol of the precedence array and
+    # one for each piece. A narrow child's end follows from its begin, which leaves one fewer free.
     parent_kinds = np.repeat(np.arange(len(labels.kind_slots)), np.diff(binary.kind_groups))
     boundaries = (binary.group_arrays > 0).sum(2) + labels.kind_fan_outs[parent_kinds]
     tied = binary.group_narrow.sum(1)
@@ -178,68 +206,115 @@ def _increasing_tuples(
 
 def cell_tables(tables: RuleTables, sizes: Sequence[int]) -> CellTables:
     """The cells for inputs of at most `sizes[d]` words in each component d."""
-    labels, binary, _ = tables
-    fan_outs = labels.kind_fan_outs.tolist()
-    rows, ends, levels, strides = [], [], [], []
-    for own in fan_outs:
-        check_limits()
-        spans = [dspan_rows(Extent(*pair)).boundaries for pair in zip(sizes, own, strict=True)]
-        counts = [len(boundaries) for boundaries in spans]
-        digits = np.indices(counts).reshape(len(sizes), -1)
-        chosen = [boundaries[digit] for boundaries, digit in zip(spans, digits, strict=True)]
-        rows.append(digits.T)
-        ends.append(np.stack([boundaries.max(1, initial=0) for boundaries in chosen], 1))
-        levels.append(sum(b[:, 1::2].sum(1) - b[:, ::2].sum(1) for b in chosen))
-        strides.append([math.prod(counts[d + 1 :]) for d in range(len(sizes))])
-    kind_cells = np.cumsum([0, *map(len, rows)])
-    kind = np.repeat(np.arange(len(rows)), np.diff(kind_cells))
-    level, kind_strides = np.concatenate(levels), np.array(strides)
-
-    nothing = np.zeros(0, dtype=np.int64)
-    firsts, counts_of_rows, children = [nothing], [nothing], [nothing.reshape(2, 0)]
-    parent_kinds = np.repeat(np.arange(len(rows)), np.diff(binary.kind_groups)).tolist()
-    listed = 0
-    for group, kinds in enumerate(binary.group_kinds):
-        for d, array in enumerate(binary.arrays(group)):
-            check_limits()
-            narrow = binary.group_narrow[group, :, d].tolist()
-            extents = [Extent(sizes[d], fan_outs[kinds[c]][d], narrow[c]) for c in (0, 1)]
-            parent = Extent(sizes[d], fan_outs[parent_kinds[group]][d])
-            # A narrow child's rows need no translation: one-word spans come first among all spans.
-            table = split_table(array, parent, tuple(extents))
-            entries = table.children * kind_strides[kinds, d, None]
-            children.append(entries + kind_cells[kinds, None] if d == 0 else entries)
-            firsts.append(table.first[:-1] + listed)
-            counts_of_rows.append(np.diff(table.first))
-            listed += entries.shape[1]
+    labels = tables.labels
+    kinds = [_cells_of_kind(sizes, fan_outs) for fan_outs in labels.kind_fan_outs.tolist()]
+    kind_sizes = [len(own.rows) for own in kinds]
+    kind_cells = np.cumsum([0, *kind_sizes])
+    kind_strides = np.array([own.strides for own in kinds])
+    kind = np.repeat(np.arange(len(kinds)), kind_sizes)
+    splits = _group_splits(tables, sizes, kind_cells, kind_strides)
     return CellTables(
         sizes=np.array(sizes),
         kind_cells=kind_cells,
         kind_strides=kind_strides,
         kind=kind,
-        rows=np.ascontiguousarray(np.concatenate(rows)),
-        ends=np.concatenate(ends),
-        level=level,
+        rows=np.ascontiguousarray(np.concatenate([own.rows for own in kinds])),
+        ends=np.concatenate([own.ends for own in kinds]),
+        level=np.concatenate([own.level for own in kinds]),
         address=np.concatenate([[0], labels.kind_slots[kind].cumsum()]),
-        group_rows=np.cumsum([len(first) for first in firsts])[:-1].reshape(-1, len(sizes)),
-        split_first=np.concatenate(firsts),
-        split_count=np.concatenate(counts_of_rows),
-        split_children=np.concatenate(children, 1),
+        **splits._asdict(),
     )
 
 
+class _KindCells(NamedTuple):
+    """The part of `CellTables` for one kind."""
+
+    rows: Int64[np.ndarray, "cells components"]
+    ends: Int64[np.ndarray, "cells components"]
+    level: Int64[np.ndarray, " cells"]
+    strides: list[int]
+
+
+def _cells_of_kind(sizes: Sequence[int], fan_outs: Sequence[int]) -> _KindCells:
+    """Every choice of one d-span in each component. The last component's changes fastest."""
+    check_limits()
+    dspans = [dspan_rows(Extent(*extent)) for extent in zip(sizes, fan_outs, strict=True)]
+    counts = [len(own.boundaries) for own in dspans]
+    rows = np.indices(counts).reshape(len(sizes), -1)
+    ends, widths = [], []
+    for own, own_rows in zip(dspans, rows, strict=True):
+        ends.append(own.boundaries.max(1, initial=0)[own_rows])
+        widths.append(own.widths[own_rows])
+    strides = [math.prod(counts[d + 1 :]) for d in range(len(sizes))]
+    return _KindCells(rows.T, np.stack(ends, 1), np.sum(widths, 0), strides)
+
+
+class _GroupSplits(NamedTuple):
+    """The last four fields of `CellTables`."""
+
+    group_rows: Int64[np.ndarray, "groups components"]
+    split_first: Int64[np.ndarray, " rows"]
+    split_count: Int64[np.ndarray, " rows"]
+    split_children: Int64[np.ndarray, "2 splits"]
+
+
+def _group_splits(
+    tables: RuleTables,
+    sizes: Sequence[int],
+    kind_cells: Int64[np.ndarray, " kinds+1"],
+    kind_strides: Int64[np.ndarray, "kinds components"],
+) -> _GroupSplits:
+    """The table of splits of each group in each component, laid end to end."""
+    binary, fan_outs = tables.binary, tables.labels.kind_fan_outs.tolist()
+    parent_kinds = np.repeat(np.arange(len(fan_outs)), np.diff(binary.kind_groups)).tolist()
+    listed = []
+    for group, kinds in enumerate(binary.group_kinds):
+        for d, array in enumerate(binary.arrays(group)):
+            check_limits()
+            narrow = binary.group_narrow[group, :, d].tolist()
+            children = tuple(Extent(sizes[d], fan_outs[kinds[c]][d], narrow[c]) for c in (0, 1))
+            parent = Extent(sizes[d], fan_outs[parent_kinds[group]][d])
+            listed.append((kinds, d, split_table(array, parent, children)))
+
+    split_children = np.empty((2, sum(table.children.shape[1] for *_, table in listed)), np.int64)
+    nothing = np.zeros(0, dtype=np.int64)
+    firsts, counts, start = [nothing], [nothing], 0
+    for kinds, d, table in listed:
+        # A narrow child's rows need no translation: one-word spans come first among all spans.
+        # The first component's entries also say where the child's kind starts.
+        strides, offsets = kind_strides[kinds, d, None], kind_cells[kinds, None] * (d == 0)
+        own = split_children[:, start : start + table.children.shape[1]]
+        for first in range(0, own.shape[1], _SPLITS_PER_STEP):
+            check_limits()
+            step = slice(first, first + _SPLITS_PER_STEP)
+            own[:, step] = table.children[:, step] * strides + offsets
+        firsts.append(table.first[:-1].astype(np.int64) + start)
+        counts.append(np.diff(table.first))
+        start += own.shape[1]
+    group_rows = np.cumsum([len(own) for own in firsts])[:-1].reshape(-1, len(sizes))
+    return _GroupSplits(group_rows, np.concatenate(firsts), np.concatenate(counts), split_children)
+
+
 def place_inputs(tables: RuleTables, cells: CellTables, inputs: SeededInputs) -> PlacedInputs:
+    """Find the cell and the slot of each goal and each seed."""
     labels = tables.labels
 
-    def cells_of(label: np.ndarray, begins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """The cells of labels without gaps. Rows are in order of width, and then of start."""
-        kind, shorter = labels.kind[label], ends - begins - 1
-        rows = shorter * cells.sizes - shorter * (shorter - 1) // 2 + begins
-        digits = rows * labels.kind_fan_outs[kind] * cells.kind_strides[kind]
-        return cells.kind_cells[kind] + digits.sum(1)
+    def cells_of(
+        label: Int64[np.ndarray, " items"],
+        begins: Int64[np.ndarray, "items #components"],
+        ends: Int64[np.ndarray, "items #components"],
+    ) -> Int64[np.ndarray, " items"]:
+        """The cells of labels without gaps. Rows are in order of width, and then of begin."""
+        kind, narrower_widths = labels.kind[label], ends - begins - 1
+        # Of n words, there are n spans of width 1, n - 1 of width 2, and so on.
+        narrower_spans = (
+            narrower_widths * cells.sizes - narrower_widths * (narrower_widths - 1) // 2
+        )
+        rows = (narrower_spans + begins) * labels.kind_fan_outs[kind]  # 0 where it is inactive
+        return cells.kind_cells[kind] + (rows * cells.kind_strides[kind]).sum(1)
 
     goal_cells = cells_of(inputs.goals, np.zeros_like(inputs.lengths), inputs.lengths)
-    begins, ends = inputs.seed_span.T[:, :, None]
+    begins, ends = inputs.seed_span[:, :1], inputs.seed_span[:, 1:]
     return PlacedInputs(
         lengths=inputs.lengths,
         goal_cell=np.where(inputs.goals == NO_GOAL, NO_GOAL, goal_cells),

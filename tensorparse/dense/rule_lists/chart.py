@@ -23,7 +23,7 @@ from tensorparse.dense.rule_lists.cells import (
 )
 from tensorparse.dense.rule_lists.host_lists import upload
 from tensorparse.dense.rule_lists.rules import RuleTables
-from tensorparse.dense.rule_lists.tensor_census import InferenceCensus, take_census
+from tensorparse.dense.rule_lists.tensor_counting import InferenceCounts, count_inferences
 from tensorparse.dense.rule_lists.tensor_inside import TensorChart
 from tensorparse.dense.rule_lists.unary import close_core
 from tensorparse.runtime.batching import batches_by_length, in_halves
@@ -48,20 +48,22 @@ class FillValues(NamedTuple):
     seeds: Float[Tensor, " seeds"]
 
     def detach(self) -> "FillValues":
+        """The same values, out of autograd's sight."""
         return FillValues(self.rules.detach(), self.seeds.detach())
 
 
 class ChartPart(NamedTuple):
     """Some inputs of a batch in a chart of their own, and an operator's arguments for them."""
 
-    inputs: Int64[np.ndarray, " batch"]
-    seeds: Int64[np.ndarray, " seeds"]
+    inputs: Int64[np.ndarray, " batch"]  # their positions in the whole batch
+    seeds: Int64[np.ndarray, " seeds"]  # and those of their seeds
     tables: ChartTables
     values: FillValues
     allowed: Bool[Tensor, "batch cells"] | None
 
     @property
     def arguments(self) -> tuple[Tensor, Tensor, Tensor | None, list[Tensor]]:
+        """The first four arguments of every operator."""
         return self.values.rules, self.values.seeds, self.allowed, self.tables.flatten()
 
 
@@ -82,6 +84,7 @@ class RuleListChart:
 
     @cached_property
     def cost(self) -> ChartCost:
+        """The size of each input's chart, and the work of filling it."""
         return chart_cost(self.tables, self.inputs.lengths)
 
     def totals(self, semiring: str, values: FillValues) -> Float[Tensor, " batch"]:
@@ -89,7 +92,8 @@ class RuleListChart:
         recording = torch.is_grad_enabled() and any(part.requires_grad for part in values)
         if recording and semiring == "log" and values.rules.device.type != "cpu":
             # Launches are what an accelerator waits for, so it does not fill the chart twice.
-            return self.counts(values)[0]
+            log_totals, _ = self.counts(values)
+            return log_totals
         parts, totals = self._map(
             values, lambda part: operators.rule_list_totals(*part.arguments, semiring)
         )
@@ -111,6 +115,7 @@ class RuleListChart:
         derivations: list[list[int]] = [[] for _ in self.inputs.lengths]
         rules = values.rules.shape[1]
         for part, (_, inferences, sizes) in zip(parts, found, strict=True):
+            # A part numbers its seeds from 0.
             renumbered = np.concatenate([np.arange(rules), rules + part.seeds])
             own = np.split(renumbered[inferences.cpu().numpy()], sizes.cpu().numpy().cumsum())
             for number, derivation in zip(part.inputs.tolist(), own, strict=False):
@@ -148,31 +153,52 @@ class RuleListChart:
 
         Those have an expected count of at least `threshold`, and are an input and an address each.
         """
+        return self._listed_items(operators.rule_list_likely, values, threshold, read)
 
+    def near_best_items(
+        self,
+        values: FillValues,
+        tolerance: float,
+        read: Callable[[ChartPart, Int64[Tensor, "2 items"]], R],
+    ) -> tuple[Float[Tensor, " batch"], list[R]]:
+        """As `likely_items`, for the best scores and the items of the derivations near them.
+
+        Such a derivation falls short of the best score by at most `tolerance` · (1 + its size).
+        """
+        return self._listed_items(operators.rule_list_near_best, values, tolerance, read)
+
+    def _listed_items(
+        self,
+        operator: Callable[..., tuple[Tensor, Tensor]],
+        values: FillValues,
+        threshold: float,
+        read: Callable[[ChartPart, Int64[Tensor, "2 items"]], R],
+    ) -> tuple[Float[Tensor, " batch"], list[R]]:
         def work(part: ChartPart) -> tuple[Tensor, R]:
-            totals, items = operators.rule_list_likely(*part.arguments, threshold)
+            totals, items = operator(*part.arguments, threshold)
             return totals, read(part, items)
 
         parts, found = self._map(values.detach(), work)
         totals = _in_order([totals for totals, _ in found], [part.inputs for part in parts])
         return totals, [result for _, result in found]
 
-    def census(self, counted: Bool[Tensor, " seeds"]) -> InferenceCensus:
+    def count_inferences(self, counted: Bool[Tensor, " seeds"]) -> InferenceCounts:
         """The inferences under any weights. The seeds that are not `counted` repeat others."""
 
-        def work(part: ChartPart) -> InferenceCensus:
-            return take_census(TensorChart(part.tables, Viterbi(), *part.values, part.allowed))
+        def work(part: ChartPart) -> InferenceCounts:
+            return count_inferences(TensorChart(part.tables, Viterbi(), *part.values, part.allowed))
 
-        rules = len(self.tables.binary.rule_number) + len(self.tables.unary.rule_number)
         seeds = torch.where(counted, 0.0, -math.inf)
-        parts, found = self._map(
-            FillValues(seeds.new_zeros(1, rules), seeds), work, whole_charts=True
-        )
+        values = FillValues(seeds.new_zeros(1, self.tables.rules), seeds)
+        parts, found = self._map(values, work, whole_charts=True)
         inputs = [part.inputs for part in parts]
-        return InferenceCensus(*(_in_order(list(c), inputs) for c in zip(*found, strict=True)))
+        return InferenceCounts(
+            fired=_in_order([own.fired for own in found], inputs),
+            masked=_in_order([own.masked for own in found], inputs),
+        )
 
     def cycle_weights(self, semiring: str, values: FillValues) -> Float[Tensor, "rows cycles"]:
-        """On the host, the values that closing the unary cycles takes the star of."""
+        """The weights of the unary cycles, on the host: those whose `star` a fill takes."""
         if not self.tables.unary.cyclic:
             return torch.zeros(1, 0, device="cpu")
         rules = values.rules.detach()
@@ -181,7 +207,13 @@ class RuleListChart:
     def _map(
         self, values: FillValues, work: Callable[[ChartPart], R], whole_charts: bool = False
     ) -> tuple[list[ChartPart], list[R]]:
-        """`whole_charts` says that the work holds every input's chart, whichever kernels run."""
+        """Cut the batch into parts, and do the work for each: the parts, and their results.
+
+        `whole_charts` says that the work holds every input's chart, whichever kernels run.
+        """
+        lengths, device = self.inputs.lengths, values.rules.device
+        # The fused loops fill one input after another, in one chart for each thread.
+        one_by_one = not whole_charts and operators.runs_fused(device, self.cost.operations.sum())
 
         def one_part(chosen: list[int]) -> Iterator[tuple[ChartPart, R]]:
             check_limits()
@@ -190,9 +222,7 @@ class RuleListChart:
             check_limits()
             yield part, work(part)
 
-        lengths, device = self.inputs.lengths, values.rules.device
-        products = self.cost.products.sum() + self.cost.rule_uses.sum()
-        one_by_one = not whole_charts and operators.runs_fused(device, products)
+        # A part is padded in each component, so an input counts as if all were like its longest.
         longest = np.broadcast_to(lengths.max(1, keepdims=True), lengths.shape)
         padded = chart_cost(self.tables, np.minimum(longest, lengths.max(0))).addresses
         if one_by_one:

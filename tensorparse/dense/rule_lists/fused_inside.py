@@ -3,7 +3,11 @@
 Maxima are taken of logs. Sums are first taken of float64 factors, under the range guard of
 `dense/guard.py`: a cell's true values are its `values` times 2 to its `exponent`. Scaling by powers
 of two rounds nothing, so counts of derivations stay exact. While a cell is being filled, its values
-are `large` times as great.
+are `large` times as great. A factor under the guard's floor is *raised* to it; what that may have
+added to an item is its *excess*, and the excess over the item's value is its *doubt*.
+
+In all the fused passes, `number` is the input's position in the batch, and `row` is the address of
+a cell's first slot.
 """
 
 import math
@@ -42,6 +46,7 @@ _NO_EXPONENT = -(2**62)
 
 @inner
 def _raised(value: float, floor: float) -> float:
+    """At least the floor, unless it is zero. It is written so as to compile without a branch."""
     at_least = value if value > floor else floor
     return at_least if value > 0 else 0.0
 
@@ -132,6 +137,7 @@ def _apply_runs(
 
 @inner
 def _apply_unary(mode: int, rules: LoopRules, work: Workspace, kind: int, row: int) -> None:
+    """Apply the stages in turn. All the updates of a stage read the values from before it."""
     values = work.values
     for stage in range(rules.kind_stages[kind], rules.kind_stages[kind + 1]):
         start, stop = rules.stage_updates[stage], rules.stage_updates[stage + 1]
@@ -145,7 +151,11 @@ def _apply_unary(mode: int, rules: LoopRules, work: Workspace, kind: int, row: i
 
 @inner
 def _extremes(work: Workspace, start: int, stop: int) -> tuple[float, float]:
-    """The least value that is not zero, and the largest. Their bits compare faster."""
+    """The least value that is not zero, and the largest.
+
+    Floats that are not negative are ordered as their bits are, which compare faster. Taking one
+    from the bits of zero wraps round to the largest integer, so a zero is never the least.
+    """
     one = np.uint64(1)
     least, largest = np.uint64(2**64 - 1), np.uint64(0)
     for address in range(start, stop):
@@ -179,8 +189,9 @@ def _fill_cell(
     cell: int,
     allowed: bool,
 ) -> float:
-    """Returns the largest doubt of the cell's items."""
+    """Fill one cell from its seeds and its splits, and return the largest doubt of its items."""
     mode, values, kind = inputs.mode, work.values, cells.kind[cell]
+    # The cell's scale is that of its largest split or seed.
     ways = list_splits(rules, cells, work, cell)
     exponent = _NO_EXPONENT
     for split in range(ways):
@@ -192,9 +203,10 @@ def _fill_cell(
         seed = work.next_seed[seed]
     if ways == 0:
         return 0.0
-    exponent = (
-        0 if mode != FACTORS else exponent + math.frexp(work.gains[kind])[1] - _LARGE_EXPONENT
-    )
+    if mode == FACTORS:  # leave room for what the rules can add
+        exponent += math.frexp(work.gains[kind])[1] - _LARGE_EXPONENT
+    else:
+        exponent = 0
     work.exponent[cell] = exponent
 
     row, stop = cells.address[cell], cells.address[cell + 1]
@@ -223,7 +235,7 @@ def _fill_cell(
         work.filled[cell] = row < stop
     else:
         doubt = _rescale(work, cell, row, stop, _RAISES * _LARGE_FLOOR * ways * work.gains[kind])
-    if work.filled[cell]:
+    if work.filled[cell]:  # copy the values out, in the order in which the parents will read them
         start = rules.kind_operands[kind]
         shift = cells.operands[cell] - start
         for operand in range(start, rules.kind_operands[kind + 1]):
@@ -291,6 +303,7 @@ def inside(
     for cell in range(cells.size):
         work.filled[cell] = 0
         work.cell_seed[cell] = NONE
+    # Link each cell's seeds, in rising order.
     for seed in range(inputs.seeds[number + 1] - 1, inputs.seeds[number] - 1, -1):
         work.next_seed[seed] = work.cell_seed[inputs.seed_cell[seed]]
         work.cell_seed[inputs.seed_cell[seed]] = seed
@@ -298,6 +311,7 @@ def inside(
     for position in range(cells.size):
         cell = cells.order[position]
         kind, allowed = cells.kind[cell], inputs.allowed[number * inputs.allowed_step + cell] != 0
+        # A mask concerns only constituents, so it leaves a cell's other labels to be filled.
         wanted = allowed | (rules.kind_constituents[kind] < rules.kind_slots[kind])
         for d in range(components):
             wanted &= cells.ends[cell * components + d] <= inputs.lengths[number * components + d]

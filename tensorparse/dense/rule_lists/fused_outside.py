@@ -27,7 +27,7 @@ from tensorparse.dense.rule_lists.fused_tables import (
     COUNTS,
     FACTORS,
     ITEMS,
-    LIKELY_ITEMS,
+    LISTED_ITEMS,
     LoopCells,
     LoopInputs,
     LoopResults,
@@ -45,7 +45,9 @@ def _list_live_slots(mode: int, rules: LoopRules, work: Workspace, kind: int, ro
     slots, reached = rules.kind_slots[kind], False
     for address in range(row, row + slots):
         own = outside[address]
-        outside[address] = own = own if values[address] != nothing else nothing
+        if values[address] == nothing:
+            own = nothing
+        outside[address] = own
         reached |= own != nothing
     if not reached:
         return 0
@@ -58,14 +60,14 @@ def _list_live_slots(mode: int, rules: LoopRules, work: Workspace, kind: int, ro
             child = row + rules.update_child[update]
             outside[child] = plus(mode, outside[child], work.offers[update])
     live = 0
-    for slot in range(slots):
+    for slot in range(slots):  # each is written, and only a live one stays: no branch is needed
         work.live_slots[live] = slot
         live += (outside[row + slot] != nothing) & (values[row + slot] != nothing)
     return live
 
 
 @inner
-def _reverse_splits(
+def _hand_to_children(
     mode: int,
     rules: LoopRules,
     cells: LoopCells,
@@ -95,7 +97,7 @@ def _reverse_splits(
 
 
 @inner
-def _reverse_rules(
+def _hand_down(
     rules: LoopRules,
     parents: RulesByParent,
     cells: LoopCells,
@@ -106,7 +108,10 @@ def _reverse_rules(
     live: int,
     counting: bool,
 ) -> None:
-    """From the live slots of a cell to its children, by way of the pairs that their rules want."""
+    """Pass outside values from a cell's live slots to its children.
+
+    They go by way of the *wanted* pairs: those that a live slot's rule uses and that have a value.
+    """
     mode, kind, row = inputs.mode, cells.kind[cell], cells.address[cell]
     weights, flags, nothing = number * inputs.weight_step, cells.pairs[cell], zero(mode)
     first_group, last_group = rules.kind_groups[kind], rules.kind_groups[kind + 1]
@@ -130,7 +135,7 @@ def _reverse_rules(
             work.wanted_pairs[end] = pair
             end += (work.outside_pairs[pair] != nothing) & work.has_pair[flags + pair]
         work.wanted_ends[group] = end
-        _reverse_splits(mode, rules, cells, work, group, work.exponent[cell], counting)
+        _hand_to_children(mode, rules, cells, work, group, work.exponent[cell], counting)
 
 
 @inner
@@ -185,6 +190,9 @@ def outside(
         work.outside[goal] = 1 / work.values[goal]
     else:
         work.outside[goal] = 0.0 if mode == BEST_LOGS else -work.values[goal]
+    threshold = results.threshold
+    if mode == BEST_LOGS:  # it is a tolerance, and gives the lowest score that is near the best
+        threshold = work.values[goal] - threshold * (1 + abs(work.values[goal]))
     for position in range(cells.size - 1, -1, -1):
         cell = cells.order[position]
         if not work.filled[cell] or stopped(queue):
@@ -195,16 +203,19 @@ def outside(
             continue
         for k in range(live):
             address = row + work.live_slots[k]
-            item = work.outside[address]
+            own = work.outside[address]
             if mode == FACTORS:
-                error += item * work.excess[cell]
+                error += own * work.excess[cell]
+            # The item's expected count; or under max-plus, the best score through it.
+            through = times(mode, own, work.values[address])
             if mode != BEST_LOGS:
-                item = plain(mode, times(mode, item, work.values[address]))
+                through = plain(mode, through)
             if results.task == ITEMS:
-                results.items[number * cells.address[cells.size] + address] = item
-            elif results.task == LIKELY_ITEMS and item >= results.threshold:
+                entry = number * cells.address[cells.size] + address
+                results.items[entry] = own if mode == BEST_LOGS else through
+            elif results.task == LISTED_ITEMS and through >= threshold:
                 append(results, number, address)
-        _reverse_rules(rules, parents, cells, inputs, work, number, cell, live, counting)
+        _hand_down(rules, parents, cells, inputs, work, number, cell, live, counting)
         if counting:
             _add_counts(parents, cells, inputs, work, results, number, cell, live)
     return error

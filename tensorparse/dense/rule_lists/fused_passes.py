@@ -17,7 +17,7 @@ from tensorparse.dense.fused.compiler import (
     restore_denormals,
 )
 from tensorparse.dense.fused.threads import TaskQueue, share, thread_count
-from tensorparse.dense.rule_lists.cells import NO_GOAL, ChartTables, chart_cost
+from tensorparse.dense.rule_lists.cells import NO_GOAL, ChartTables
 from tensorparse.dense.rule_lists.fused_best import walk_down
 from tensorparse.dense.rule_lists.fused_inside import inside
 from tensorparse.dense.rule_lists.fused_outside import outside
@@ -28,7 +28,7 @@ from tensorparse.dense.rule_lists.fused_tables import (
     DERIVATIONS,
     FACTORS,
     ITEMS,
-    LIKELY_ITEMS,
+    LISTED_ITEMS,
     SUMMED_LOGS,
     TOTALS,
     LoopCells,
@@ -40,14 +40,15 @@ from tensorparse.dense.rule_lists.fused_tables import (
     pointer,
 )
 from tensorparse.dense.rule_lists.host_lists import run_offsets
-from tensorparse.dense.rule_lists.rules import RuleTables
 from tensorparse.dense.rule_lists.tensor_best import BestDerivations
 from tensorparse.dense.rule_lists.unary import with_chains
 from tensorparse.semirings import Log, Semiring, Viterbi
 
 _TOLERANCE = GUARD.tolerance
-# So many products and uses of rules take well under a second; and too little to wake a thread for.
-_BRIEF, _ONE_THREAD = 1e8, 1e6
+# Fewer products and uses of rules take well under a second, so they need not be interrupted.
+_BRIEF = 1e8
+# With fewer, a second thread is not worth waking.
+_ONE_THREAD = 1e6
 
 
 @inner
@@ -61,7 +62,7 @@ def _fill_input(
     results: LoopResults,
     number: int,
 ) -> float:
-    """Do the task for one input, and return its total."""
+    """Do the task for one input, and return its total; or NaN, if that may be inexact."""
     doubt = inside(queue, rules, cells, inputs, work, number)
     if math.isnan(doubt):
         return math.nan
@@ -133,9 +134,8 @@ class FusedChart:
         weights: Float[Tensor, "#batch rules"],
         seeds: Float[Tensor, " seeds"],
         allowed: Bool[Tensor, "batch cells"] | None,
-        work: float,
     ) -> None:
-        self.tables, self.work, self.batch = tables, work, len(tables.inputs.lengths)
+        self.tables, self.cost, self.batch = tables, tables.cost(), len(tables.inputs.lengths)
         self.best, self.in_logs = isinstance(semiring, Viterbi), isinstance(semiring, Log)
         of_rules = with_chains(tables.unary, semiring, weights.detach().double()).numpy()
         of_seeds = seeds.detach().double().numpy()
@@ -170,9 +170,15 @@ class FusedChart:
             )
 
     def totals(self) -> Float64[Tensor, " batch"]:
-        return self._run(TOTALS)[0]
+        """The value of each input's goal."""
+        totals, _ = self._run(TOTALS)
+        return totals
 
-    def counts(self) -> tuple[Float64[Tensor, " batch"], Tensor, Tensor]:
+    def counts(
+        self,
+    ) -> tuple[
+        Float64[Tensor, " batch"], Float64[Tensor, "batch rules"], Float64[Tensor, " seeds"]
+    ]:
         """The totals, and the expected counts of the rules and of the seeds."""
         of_rules = np.zeros((self.batch, self.tables.rules))
         of_seeds = np.zeros(len(self.tables.inputs.seed_input))
@@ -180,18 +186,22 @@ class FusedChart:
         return totals, torch.from_numpy(of_rules), torch.from_numpy(of_seeds)
 
     def items(self) -> tuple[Float64[Tensor, " batch"], Float64[Tensor, "batch addresses"]]:
+        """The totals, and each item's expected count; under `Viterbi`, its best outside score."""
         items = np.full((self.batch, self.tables.cells.addresses), -math.inf if self.best else 0.0)
-        return self._run(ITEMS, items=Pointer(items))[0], torch.from_numpy(items)
+        totals, _ = self._run(ITEMS, items=Pointer(items))
+        return totals, torch.from_numpy(items)
 
-    def likely_items(
+    def listed_items(
         self, threshold: float
     ) -> tuple[Float64[Tensor, " batch"], Int64[Tensor, "2 items"]]:
-        """The totals, and the input and the address of each item that is counted so often."""
-        room = chart_cost(RuleTables(*self.tables[:3]), self.tables.inputs.lengths).addresses
-        totals, items = self._run(LIKELY_ITEMS, int(room.max()), threshold=float(threshold))
-        return totals, torch.from_numpy(items.take(np.lexsort(items[::-1]), 1))
+        """The totals, and the input and the address of each likely item, or near-best one."""
+        room = int(self.cost.addresses.max())
+        totals, items = self._run(LISTED_ITEMS, room, threshold=float(threshold))
+        inputs, addresses = items
+        return totals, torch.from_numpy(items.take(np.lexsort((addresses, inputs)), 1))
 
     def best_derivations(self) -> BestDerivations:
+        """Under `Viterbi`, each input's best derivation."""
         scores, (owners, inferences) = self._run(DERIVATIONS, self.tables.longest_derivation)
         sizes = np.bincount(owners, minlength=self.batch)
         return BestDerivations(scores, torch.from_numpy(inferences), torch.from_numpy(sizes))
@@ -203,7 +213,8 @@ class FusedChart:
 
         `wanted` are the fields of `LoopResults` that the task needs.
         """
-        totals = np.where(self.infinite, math.nan, -math.inf if self.best or self.in_logs else 0.0)
+        no_derivation = -math.inf if self.best or self.in_logs else 0.0
+        totals = np.where(self.infinite, math.nan, no_derivation)
         rules, parents = LoopRules.of(self.tables), RulesByParent.of(self.tables)
         cells, nothing = LoopCells.of(self.tables, rules), Pointer(np.empty(0))
         outputs: dict[str, Any] = {
@@ -216,6 +227,7 @@ class FusedChart:
 
         def take_inputs(queue: TaskQueue) -> None:
             work = Workspace.of(self.tables, cells)
+            # An entry takes two integers. With at most half in use, any input's entries fit.
             listed, size = np.empty(4 * room, dtype=np.int64), np.zeros(1, dtype=np.int64)
             results = LoopResults(
                 task=task,
@@ -233,14 +245,17 @@ class FusedChart:
                     return
                 size[0] = 0
 
-        threads = 1 if self.work < _ONE_THREAD else thread_count(self.inputs.size)
-        share(take_inputs, threads, brief=bool(self.work < _BRIEF))
+        operations = float(self.cost.operations.sum())
+        threads = 1 if operations < _ONE_THREAD else thread_count(self.inputs.size)
+        share(take_inputs, threads, brief=operations < _BRIEF)
         pairs = np.concatenate(found).reshape(-1, 2).T
         return torch.from_numpy(totals), pairs.take(np.argsort(pairs[0], kind="stable"), 1)
 
 
 def _factors(values: Float64[np.ndarray, " *shape"], in_logs: bool) -> Pointer:
     """Weights or seeds as plain numbers, raised to the floor unless they are zero."""
-    with np.errstate(over="ignore"):
-        plain, possible = (np.exp(values), values > -math.inf) if in_logs else (values, values > 0)
+    plain, possible = values, values > 0
+    if in_logs:
+        with np.errstate(over="ignore"):
+            plain, possible = np.exp(values), values > -math.inf
     return pointer(np.where(possible, plain.clip(min=GUARD.floor), 0), np.float64)

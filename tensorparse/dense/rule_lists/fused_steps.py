@@ -24,6 +24,7 @@ _POWERS_OF_TWO = np.concatenate([[0], 2.0 ** np.arange(_LEAST_EXPONENT + 1, _LAR
 
 @inner
 def zero(mode: int) -> float:
+    """The zero of the mode's semiring. `plus` and `times` are its operations."""
     return -math.inf if mode != FACTORS else 0.0
 
 
@@ -50,11 +51,13 @@ def plain(mode: int, value: float) -> float:
 
 @inner
 def power_of_two(exponent: int) -> float:
+    """From a table, which is faster than `ldexp`. Below the normal range it is 0."""
     return _POWERS_OF_TWO[min(max(exponent, _LEAST_EXPONENT), _LARGEST_EXPONENT) - _LEAST_EXPONENT]
 
 
 @inner
 def fill(vector: Any, start: int, stop: int, value: float) -> None:
+    """`vector[start:stop] = value`, for a bare pointer."""
     for k in range(start, stop):
         vector[k] = value
 
@@ -67,6 +70,7 @@ def list_splits(rules: LoopRules, cells: LoopCells, work: Workspace, cell: int) 
     """
     first, second, kind, end = work.first, work.second, cells.kind[cell], 0
     for group in range(rules.kind_groups[kind], rules.kind_groups[kind + 1]):
+        # Start from one split of no component, and multiply it by each component's ways.
         start, count = end, 1
         first[start] = second[start] = 0
         for d in range(cells.components):
@@ -93,6 +97,7 @@ def list_splits(rules: LoopRules, cells: LoopCells, work: Workspace, cell: int) 
 
 @inner
 def append(results: LoopResults, number: int, value: int) -> None:
+    """List an address or an inference of input `number`."""
     size = results.size[0]
     results.listed[size], results.listed[size + 1] = number, value
     results.size[0] = size + 2
@@ -100,4 +105,5 @@ def append(results: LoopResults, number: int, value: int) -> None:
 
 @inner
 def split_exponent(work: Workspace, split: int) -> int:
+    """The scale of the products of a split's two children."""
     return work.exponent[work.first[split]] + work.exponent[work.second[split]]

@@ -1,6 +1,10 @@
 """What the fused loops read and write, and the memory that they work in.
 
-The loops get bare pointers, so a table of several axes is flat, with its last axis contiguous.
+The loops get bare pointers, so a table of several axes is flat, with its last axis contiguous. A
+table named `a_b` has the b of each a. One named `a_bs` holds offsets: a has the bs from `a_bs[a]`
+up to `a_bs[a + 1]`. Two are exceptions, and hold counts: `kind_slots` and `kind_constituents` of
+`LoopRules`.
+
 Slots are unsigned and of 32 bits, which halves the memory that the innermost loops read.
 """
 
@@ -16,7 +20,7 @@ from tensorparse.dense.rule_lists.host_lists import distinct_rows, run_offsets
 from tensorparse.dense.rule_lists.tensor_best import NONE, WalkTables
 
 #: What the loops are to find besides the totals.
-TOTALS, COUNTS, ITEMS, LIKELY_ITEMS, DERIVATIONS = range(5)
+TOTALS, COUNTS, ITEMS, LISTED_ITEMS, DERIVATIONS = range(5)
 #: How they compute: sums of scaled factors, maxima of logs, or sums of logs. The last is several
 #: times slower, and takes the inputs that are inexact in factors.
 FACTORS, BEST_LOGS, SUMMED_LOGS = range(3)
@@ -25,6 +29,7 @@ _STRIP = 4
 
 
 def pointer(array: np.ndarray, dtype: type = np.int64) -> Pointer:
+    """An array as the loops take it. It is copied only if its type or its order differs."""
     return Pointer(np.ascontiguousarray(array, dtype))
 
 
@@ -68,7 +73,7 @@ class LoopRules(NamedTuple):
         group_rules = binary.pair_rules[binary.group_pairs]
         group = np.repeat(np.arange(len(binary.group_kinds)), np.diff(group_rules))
         first, second = binary.pair_slots[:, binary.rule_pair]
-        run, leaders = distinct_rows(group, first)
+        run, leaders = distinct_rows(group, first)  # a leader is the first rule of its run
 
         fan_outs = labels.kind_fan_outs[binary.group_kinds[:, 0]]
         wide = binary.group_narrow[:, 0].sum(1) < fan_outs.sum(1)
@@ -140,7 +145,7 @@ class LoopCells(NamedTuple):
     rows: Any
     ends: Any
     address: Any
-    operands: Any
+    operands: Any  # where each cell's start in `Workspace.operands`
     pairs: Any  # pair p of a cell is at `pairs[cell] + p` in `Workspace.has_pair`
     pair_count: int
     group_rows: Any
@@ -202,7 +207,7 @@ class LoopInputs(NamedTuple):
     lengths: Any
     goal_cell: Any
     goal_slot: Any
-    seeds: Any  # offsets
+    seeds: Any  # offsets: where each input's seeds start
     seed_cell: Any
     seed_slot: Any
     seed_values: Any
@@ -216,7 +221,7 @@ class LoopResults(NamedTuple):
     """What a task finds. What it does not need is empty.
 
     A total is NaN if it may be inexact, and a sum is given as its log if `in_logs` is set.
-    Likely addresses and inferences are appended to one thread's `listed`, each after its input. No
+    Addresses and inferences are appended to one thread's `listed`, each after its input. No
     input lists more than `room`, and `size[0]` integers are in use.
     """
 
@@ -241,7 +246,7 @@ class Workspace(NamedTuple):
     outside: Any
     has_pair: Any  # whether a pair's sum over a cell's splits is not zero
     # For each cell.
-    filled: Any
+    filled: Any  # whether any of its values is not zero
     exponent: Any
     excess: Any
     cell_seed: Any  # the first of a linked list
@@ -252,25 +257,27 @@ class Workspace(NamedTuple):
     gains: Any
     # The splits of the cell in hand, group after group.
     group_splits: Any
-    first: Any
+    first: Any  # the cell of the first child
     second: Any
-    pairs: Any
-    offers: Any
+    pairs: Any  # each pair's sum over the splits
+    offers: Any  # what each update of a unary stage adds
     # For the passes from the goal down.
     outside_pairs: Any
-    wanted_pairs: Any
+    wanted_pairs: Any  # a list for each group, which starts where the group's pairs do
     wanted_ends: Any
     live_slots: Any
-    walk_cells: Any
+    walk_cells: Any  # the queue of `walk_down`
     walk_slots: Any
 
     @classmethod
     def of(cls, tables: ChartTables, loop_cells: LoopCells) -> "Workspace":
         labels, binary, unary, cells, inputs = tables
+        # The most splits of any cell: for each group, the product of each component's most.
         most = np.zeros_like(cells.group_rows)
         if most.size:
             most = np.maximum.reduceat(cells.split_count, cells.group_rows.ravel())
         splits = int(most.reshape(cells.group_rows.shape).clip(min=1).prod(1).sum())
+        # The large tables share one block: three of float64, and then the bytes of `has_pair`.
         ends = 8 * np.cumsum([cells.addresses, loop_cells.operands.array[-1], cells.addresses])
         memory = scratch(int(ends[-1]) + loop_cells.pair_count)
         values, operands, outside = (part.view(np.float64) for part in np.split(memory, ends)[:3])

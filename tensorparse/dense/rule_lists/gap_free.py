@@ -31,28 +31,31 @@ def without_gaps(rules: RuleList) -> GapFreeRules:
     """The approximation of rules of one component."""
     fan_outs = rules.fan_outs[:, 0]
     first_piece = np.concatenate([[0], fan_outs.cumsum()])
-    parents, *children = (first_piece[c] for c in (rules.parent, rules.left, rules.right))
+    # The first piece of each rule's parent, of its left child and of its right one.
+    parents, lefts, rights = (first_piece[c] for c in (rules.parent, rules.left, rules.right))
     unary = rules.right == NO_CHILD
-    # Columns of a parent, a left child, a right child and a source.
+    # Blocks of new rules, whose rows are the parent, the left child, the right one and the source.
     made = [np.zeros((4, 0), dtype=np.int64)]
     for piece in range(fan_outs.max()):
         own = np.flatnonzero(unary & (fan_outs[rules.parent] > piece))
-        made.append(
-            np.stack([parents[own] + piece, children[0][own] + piece, rules.right[own], own])
-        )
-    labels = first_piece[-1]
+        made.append(np.stack([parents[own] + piece, lefts[own] + piece, rules.right[own], own]))
+
+    labels = int(first_piece[-1])
     for shape in np.unique(rules.shape[~unary]):
         own = np.flatnonzero(~unary & (rules.shape == shape))
-        next_pieces = [child[own] for child in children]
-        for piece, indexes in enumerate(rules.shapes[shape][0]):
+        (array,) = rules.shapes[shape]
+        next_piece = {1: lefts[own], 2: rights[own]}
+        for piece, children in enumerate(array):
             symbols = []
-            for child in indexes:
-                symbols.append(next_pieces[child - 1])
-                next_pieces[child - 1] = symbols[-1] + 1
+            for child in children:
+                symbols.append(next_piece[child])
+                next_piece[child] = next_piece[child] + 1
+            # A piece of more than two symbols is binarized from the left, under new labels.
             while len(symbols) > 2:
                 joined = labels + np.arange(len(own))
+                labels += len(own)
                 made.append(np.stack([joined, *symbols[:2], np.full_like(own, NO_SOURCE)]))
-                symbols[:2], labels = [joined], labels + len(own)
+                symbols[:2] = [joined]
             right = symbols[1] if len(symbols) == 2 else np.full_like(own, NO_CHILD)
             made.append(np.stack([parents[own] + piece, symbols[0], right, own]))
     parent, left, right, source = np.concatenate(made, 1)

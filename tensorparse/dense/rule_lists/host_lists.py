@@ -16,10 +16,11 @@ def distinct_rows(
     >>> distinct_rows(np.array([7, 2, 7]), np.array([1, 1, 1]))
     (array([1, 0, 1]), array([1, 0]))
     """
+    # The columns become the digits of one key, which is below `capacity`.
     keys, capacity = np.zeros(len(columns[0]), dtype=np.int64), 1
     for column in columns:
         bound = int(column.max(initial=0)) + 1
-        if capacity * bound >= 2**63:
+        if capacity * bound >= 2**63:  # the keys so far make way for their ranks
             keys, capacity = np.unique(keys, return_inverse=True)[1], len(keys)
         keys, capacity = keys * bound + column, capacity * bound
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
@@ -41,7 +42,8 @@ def list_members(
     """
     starts, sizes = offsets[lists], offsets[lists + 1] - offsets[lists]
     owners = np.repeat(np.arange(len(lists)), sizes)
-    return owners, np.arange(len(owners)) + (starts + sizes - sizes.cumsum())[owners]
+    members_before = sizes.cumsum() - sizes
+    return owners, np.arange(len(owners)) + (starts - members_before)[owners]
 
 
 def upload(arrays: Sequence[np.ndarray], device: torch.device) -> list[Tensor]:

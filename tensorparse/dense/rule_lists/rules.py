@@ -43,8 +43,8 @@ class BinaryTables(NamedTuple):
     """The binary rules, sorted by kind, then by group, then by pair of children.
 
     The rules of a *group* split a cell in the same ways. They have one shape, and the same
-    children are narrow, which leaves a cell few splits. If only one
-    child is narrow it comes first, since most labels do not fit a given word.
+    children are narrow, which leaves a cell few splits. If only one child is narrow it comes first,
+    since most labels do not fit a given word.
 
     A table named `a_bs` holds offsets: a has the bs from `a_bs[a]` up to `a_bs[a + 1]`.
     """
@@ -73,6 +73,11 @@ class RuleTables(NamedTuple):
     binary: BinaryTables
     unary: UnaryTables
 
+    @property
+    def rules(self) -> int:
+        """How many rules there are."""
+        return len(self.binary.rule_number) + len(self.unary.rule_number)
+
     @classmethod
     def of(cls, rules: RuleList, wide_seeds: Int64[np.ndarray, " wide"]) -> "RuleTables":
         """`wide_seeds` are the labels of the seeds that cover several words, as in a lattice."""
@@ -87,12 +92,12 @@ class RuleTables(NamedTuple):
 def _label_tables(rules: RuleList, narrow: Bool[np.ndarray, "labels components"]) -> LabelTables:
     kind, first = distinct_rows(np.zeros(len(rules.fan_outs), dtype=np.int64), *rules.fan_outs.T)
     offsets = run_offsets(kind, len(first))
-    # The children that are read for every split lie together, in few lines of the cache.
+    # Constituents come first. Then labels go by how often they are a child beside another wide
+    # one: those are read for every split, and so lie together in few lines of the cache.
     children = np.stack([rules.left, rules.right])[:, rules.right != NO_CHILD]
-    children = children[:, narrow[children].sum((0, 2)) == 0]
-    order = np.lexsort(
-        (-np.bincount(children.ravel(), minlength=len(kind)), ~rules.constituent, kind)
-    )
+    both_wide = ~narrow[children].any((0, 2))
+    reads = np.bincount(children[:, both_wide].ravel(), minlength=len(kind))
+    order = np.lexsort((-reads, ~rules.constituent, kind))
     slot = np.empty_like(kind)
     slot[order] = np.arange(len(kind)) - offsets[kind[order]]
     constituents = np.bincount(kind[rules.constituent], minlength=len(first))
@@ -108,10 +113,16 @@ def _narrow_labels(
     children = np.concatenate([rules.left, rules.right[binary]])
     narrow = rules.fan_outs == 1
     narrow[wide_seeds] = False
-    for own, active in zip(narrow.T, (rules.fan_outs > 0).T, strict=True):
-        own[rules.parent[binary & active[rules.left] & active[rules.right]]] = False
-        while len(widened := parents[own[parents] & active[children] & ~own[children]]):
-            own[widened] = False
+    for component in range(narrow.shape[1]):
+        is_narrow, is_active = narrow[:, component], rules.fan_outs[:, component] > 0
+        # A label is wide if a rule gives it two children here, or one that is wide.
+        is_narrow[rules.parent[binary & is_active[rules.left] & is_active[rules.right]]] = False
+        while True:
+            has_wide_child = is_active[children] & ~is_narrow[children]
+            widened = parents[is_narrow[parents] & has_wide_child]
+            if not len(widened):
+                break
+            is_narrow[widened] = False
     return narrow
 
 
@@ -125,6 +136,7 @@ def _binary_tables(rules: RuleList, labels: LabelTables) -> BinaryTables:
     children = np.where(swapped, children[::-1], children)
 
     flags = swapped, *narrow[children[0]].T, *narrow[children[1]].T
+    # A leader is the first rule of a group, or of a pair, and stands for the others.
     group, leaders = distinct_rows(labels.kind[parent], shape, *flags)
     pair, pair_leaders = distinct_rows(group, *labels.slot[children])
     order = np.argsort(pair, kind="stable")
@@ -150,7 +162,8 @@ def _binary_tables(rules: RuleList, labels: LabelTables) -> BinaryTables:
 
 
 def _write_array(array: PrecedenceArray, swap: bool) -> list[int]:
-    """
+    """A precedence array as one row. With `swap`, the children 1 and 2 change names.
+
     >>> _write_array(((1, 2), (2,)), swap=True)
     [2, 1, 0, 1, 0]
     """

@@ -16,6 +16,7 @@ from tensorparse.dense.rule_lists.cells import ChartTables, cell_spans
 from tensorparse.dense.rule_lists.host_lists import list_members, run_offsets, upload
 from tensorparse.dense.rule_lists.tensor_inside import TensorChart
 from tensorparse.dense.rule_lists.tensor_steps import split_children
+from tensorparse.semirings.ties import TIE_TOLERANCE
 
 #: In place of a group, a cell or a slot: there is none.
 NONE = -1
@@ -25,9 +26,9 @@ class BestDerivations(NamedTuple):
     """One derivation for each input, as its inferences in breadth-first order, left child first.
 
     An inference is the number of a rule, or the number of rules plus the position of a seed. Of
-    several that are best, the one is taken whose left child's cell has the lowest `cell_rank`, and
-    then the lowest number. An input has no inferences if its score is not finite, or if the walk
-    goes round a cycle that loses too little to show.
+    those that tie, the one is taken whose left child's cell has the lowest `cell_rank`, and then
+    the lowest number; a seed comes after all rules. An input has no inferences if its score is not
+    finite, or if the walk goes round a cycle that loses too little to show.
     """
 
     scores: Float[Tensor, " batch"]
@@ -38,12 +39,12 @@ class BestDerivations(NamedTuple):
 class WalkTables(NamedTuple):
     """The rules of each kind and slot by rising number, and the order of cells that breaks ties."""
 
-    kind_slots: Int64[np.ndarray, " kinds+1"]
-    slot_rules: Int64[np.ndarray, " slots+1"]
+    kind_slots: Int64[np.ndarray, " kinds+1"]  # offsets, which number the slots of all kinds
+    slot_rules: Int64[np.ndarray, " slots+1"]  # offsets into the next five
     number: Int64[np.ndarray, " rules"]
     group: Int64[np.ndarray, " rules"]  # NONE for a unary rule
     swapped: Int64[np.ndarray, " rules"]  # 1 where the left child is the group's second
-    left: Int64[np.ndarray, " rules"]
+    left: Int64[np.ndarray, " rules"]  # a slot
     right: Int64[np.ndarray, " rules"]
     cell_rank: Int64[np.ndarray, " cells"]
 
@@ -63,7 +64,8 @@ class WalkTables(NamedTuple):
         none = np.full_like(unary.rule_number, NONE)
         of_unary = [unary.rule_number, none, np.zeros_like(none), unary.rule_child, none]
         columns = np.concatenate([of_binary, of_unary], 1)
-        number, group, swapped, left, right = columns[:, np.lexsort((columns[0], parent))].copy("C")
+        order = np.lexsort((np.concatenate([binary.rule_number, unary.rule_number]), parent))
+        number, group, swapped, left, right = np.ascontiguousarray(columns[:, order])
 
         # The sparse chart's order of items: by size, then by their boundaries from the last one.
         first_piece = np.concatenate([[0], labels.kind_fan_outs.max(0).cumsum()]).tolist()
@@ -80,7 +82,7 @@ class _WalkItems(NamedTuple):
 
 def best_derivations(chart: TensorChart, weights: Float[Tensor, "#batch rules"]) -> BestDerivations:
     """From a chart of best inside scores under `weights`."""
-    inputs, walk = chart.tables.inputs, _Walk(chart, weights)
+    inputs, walk = chart.tables.inputs, _DownwardWalk(chart, weights)
     parsed = np.flatnonzero((chart.totals.abs() < math.inf).cpu().numpy())
     items = _WalkItems(parsed, inputs.goal_cell[parsed], inputs.goal_slot[parsed])
     owners, inferences = [parsed[:0]], [parsed[:0]]
@@ -91,6 +93,7 @@ def best_derivations(chart: TensorChart, weights: Float[Tensor, "#batch rules"])
         chosen, items = walk.step(items)
         inferences.append(chosen)
     owner = np.concatenate(owners)
+    # An input that still has items to expand is going round a cycle.
     finished = np.flatnonzero(~np.isin(owner, items.input))
     order = finished[np.argsort(owner[finished], kind="stable")]
     sizes = np.bincount(owner[finished], minlength=chart.batch)
@@ -98,19 +101,21 @@ def best_derivations(chart: TensorChart, weights: Float[Tensor, "#batch rules"])
     return BestDerivations(chart.totals, *(torch.from_numpy(x).to(chart.device) for x in found))
 
 
-class _Walk:
+class _DownwardWalk:
+    """An *entry* is a position in the flattened chart: an address and an input."""
+
     def __init__(self, chart: TensorChart, weights: Float[Tensor, "#batch rules"]) -> None:
         self.chart, self.rules = chart, WalkTables.of(chart.tables)
         self.weights, self.seeds = weights.cpu().numpy(), chart.seeds.cpu().numpy()
         inputs = chart.tables.inputs
         entries = self._entries(inputs.seed_input, inputs.seed_cell, inputs.seed_slot)
-        # The best seed of an entry comes first. A last entry lies beyond all others.
-        self.seed_order = np.lexsort((-self.seeds, entries))
-        self.seed_entries = np.append(entries[self.seed_order], chart.values.numel())
+        self.seed_order = np.argsort(entries, kind="stable")
+        self.seed_entries = entries[self.seed_order]
 
     def step(self, items: _WalkItems) -> tuple[Int64[np.ndarray, " items"], _WalkItems]:
         """The best inference of each item, and their children in order."""
         rules, tables = self.rules, self.chart.tables
+        # Every way to apply a rule: its item, its rule, and the children's cells and slots.
         parents = rules.kind_slots[tables.cells.kind[items.cell]] + items.slot
         owner, rule = list_members(rules.slot_rules, parents)
         uses, cells = self._children(items.cell[owner], rule)
@@ -121,22 +126,34 @@ class _Walk:
         with np.errstate(invalid="ignore"):
             scores = left + np.where(slots[1] == NONE, 0, right)
             scores += self.weights[inputs % len(self.weights), rules.number[rule]]
+        seed_owner, seed = self._seeds_of(items)
+
         top = np.full(len(parents), -math.inf)
         np.fmax.at(top, owner, scores)
-        tied = np.flatnonzero(scores == top[owner])
+        np.fmax.at(top, seed_owner, self.seeds[seed])
+        lowest_tie = top - TIE_TOLERANCE * (1 + np.abs(top))
+        tied = np.flatnonzero(scores >= lowest_tie[owner])
         tied = tied[np.lexsort((rule[tied], rules.cell_rank[cells[0, tied]], owner[tied]))]
-        winners = tied[np.unique(owner[tied], return_index=True)[1]]
+        winners = tied[_first_of_each(owner[tied])]
+        tied = np.flatnonzero(self.seeds[seed] >= lowest_tie[seed_owner])
+        winning_seeds = tied[_first_of_each(seed_owner[tied])]
 
-        own_entries = self._entries(*items)
-        places = self.seed_entries.searchsorted(own_entries)
-        seed = self.seed_order[places.clip(max=len(self.seeds) - 1)]
-        from_seed = (self.seed_entries[places] == own_entries) & (self.seeds[seed] > top)
-        winners = winners[~from_seed[owner[winners]]]
-        chosen = tables.rules + seed
+        chosen = np.empty_like(parents)
+        chosen[seed_owner[winning_seeds]] = tables.rules + seed[winning_seeds]
         chosen[owner[winners]] = rules.number[rule[winners]]
         position, side = (slots[:, winners].T != NONE).nonzero()
         kept = winners[position]
         return chosen, _WalkItems(inputs[kept], cells[side, kept], slots[side, kept])
+
+    def _seeds_of(
+        self, items: _WalkItems
+    ) -> tuple[Int64[np.ndarray, " found"], Int64[np.ndarray, " found"]]:
+        """Every seed of these items in rising order, after the position of its item."""
+        entries = self._entries(*items)
+        bounds = [self.seed_entries.searchsorted(entries + step) for step in (0, 1)]
+        offsets = np.stack(bounds, 1).ravel()  # list 2k is that of item k
+        owners, places = list_members(offsets, 2 * np.arange(len(entries)))
+        return owners, self.seed_order[places]
 
     def _children(
         self, parents: Int64[np.ndarray, " uses"], rule: Int64[np.ndarray, " uses"]
@@ -154,3 +171,8 @@ class _Walk:
 
     def _entries(self, inputs: np.ndarray, cells: np.ndarray, slots: np.ndarray) -> np.ndarray:
         return (self.chart.tables.cells.address[cells] + slots) * self.chart.batch + inputs
+
+
+def _first_of_each(owners: Int64[np.ndarray, " rows"]) -> Int64[np.ndarray, " distinct"]:
+    _, first = np.unique(owners, return_index=True)
+    return first

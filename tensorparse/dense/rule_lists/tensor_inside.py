@@ -57,7 +57,8 @@ class TensorChart:
         self.pairs: dict[tuple[int, int], Float[Tensor, "pairs cells batch"]] = {}
         self.tables, self.semiring, self.seeds, self.allowed = tables, semiring, seeds, allowed
         self.device, self.batch = weights.device, len(tables.inputs.lengths)
-        self._upload_rules(with_chains(tables.unary, semiring, weights).T[:, None])
+        weights = with_chains(tables.unary, semiring, weights)
+        self._upload_rules(rearrange(weights, "batch rules -> rules 1 batch"))
         self.values = self._seeded_chart()
         for step in level_steps(tables, self.device):
             self._fill(step)
@@ -68,6 +69,7 @@ class TensorChart:
         return self.values.view(-1).index_select(0, self.goal_entries)
 
     def slot_addresses(self, step: CellStep[Tensor]) -> Int64[Tensor, "slots cells"]:
+        """The address of every item of a step."""
         return self.slots[: self.tables.labels.kind_slots[step.kind], None] + step.addresses
 
     def read(self, chart: Tensor, addresses: Int64[Tensor, " *shape"]) -> Tensor:
@@ -84,12 +86,14 @@ class TensorChart:
     def sum_over_splits(
         self, products: Float[Tensor, "cells splits pairs batch"]
     ) -> Float[Tensor, "pairs cells batch"]:
+        """The value of each pair of children in each cell."""
         sums = products[:, 0] if products.shape[1] == 1 else self.semiring.sum(products, 1)
         return rearrange(sums, "cells pairs batch -> pairs cells batch")
 
     def apply_rules(
         self, group: int, pairs: Float[Tensor, "pairs cells batch"]
     ) -> Float[Tensor, "rules cells batch"]:
+        """What each rule of a group gives its parent."""
         rules = self.groups[group]
         return self.semiring.times(pairs.index_select(0, rules.rule_pair), rules.weights)
 
@@ -111,20 +115,23 @@ class TensorChart:
             if self.keep_pairs and children.shape[2] > 1:
                 self.pairs[step.number, group] = pairs
         if offers:
-            values = semiring.segment_sum(join(offers), step.parents, len(addresses))
+            values = semiring.segment_sum(_concatenated(offers), step.parents, len(addresses))
             if step.seeded:
                 values = semiring.plus(values, self.read(self.values, addresses))
         else:
             values = self.read(self.values, addresses)
         for stage in self.stages[step.kind]:
-            raised = semiring.times(values.index_select(0, stage.children), stage.weights)
-            values = semiring.plus(values, semiring.segment_sum(raised, stage.parents, len(values)))
+            offers_of_stage = semiring.times(values.index_select(0, stage.children), stage.weights)
+            values = semiring.plus(
+                values, semiring.segment_sum(offers_of_stage, stage.parents, len(values))
+            )
         if self.allowed is not None:
             values = torch.where(self.forbidden(step), semiring.zero((), values), values)
         self.values.index_copy_(0, addresses.flatten(), values.flatten(0, 1))
 
     def _seeded_chart(self) -> Float[Tensor, "addresses batch"]:
-        labels, _, _, cells, inputs = self.tables
+        """The seeds, and zeros elsewhere. A last cell stays zero, for padding and absent goals."""
+        labels, cells, inputs = self.tables.labels, self.tables.cells, self.tables.inputs
         goals = cells.address[inputs.goal_cell] + inputs.goal_slot
         goals = np.where(inputs.goal_cell == NO_GOAL, cells.addresses, goals)
         seeds = (cells.address[inputs.seed_cell] + inputs.seed_slot) * self.batch
@@ -144,7 +151,7 @@ class TensorChart:
         return chart.view(-1, self.batch)
 
     def _upload_rules(self, weights: Float[Tensor, "rules+chains 1 #batch"]) -> None:
-        _, binary, unary, _, _ = self.tables
+        binary, unary = self.tables.binary, self.tables.unary
         group_rules = binary.pair_rules[binary.group_pairs]
         own_pair = binary.rule_pair - np.repeat(binary.group_pairs[:-1], np.diff(group_rules))
         arrays = [
@@ -171,6 +178,6 @@ class TensorChart:
         self.stages = [stages[first:last] for first, last in bounds]
 
 
-def join(parts: list[Tensor]) -> Tensor:
+def _concatenated(parts: list[Tensor]) -> Tensor:
     """`torch.cat`, with no copy of a lone part."""
     return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from einops import rearrange
-from jaxtyping import Float, Int64
+from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
 from tensorparse.dense.rule_lists.tensor_inside import StepValues, TensorChart
@@ -25,7 +25,8 @@ def expected_counts(chart: TensorChart) -> ExpectedCounts:
     """From a chart of log inside values that has kept its pairs.
 
     An item hands its count to the inferences that make it, by their shares of its inside value,
-    and an inference hands its own to its children. Counts need no log space, as they are absolute.
+    and an inference hands its own to its children. Counts are near 1 or negligible, so they need
+    no log space.
     """
     tables = chart.tables
     counts = torch.zeros_like(chart.values)
@@ -36,6 +37,7 @@ def expected_counts(chart: TensorChart) -> ExpectedCounts:
         inside, own = chart.read(chart.values, addresses), chart.read(counts, addresses)
         handed_down = partial(_inference_counts, inside, own)
         if stages := chart.stages[step.kind]:
+            # The stages complete the items' counts, from which those of the unary rules follow.
             for stage in reversed(stages):
                 offers = inside.index_select(0, stage.children).add_(stage.weights)
                 own.index_add_(0, stage.children, handed_down(stage.parents, offers))
@@ -67,7 +69,8 @@ def expected_counts(chart: TensorChart) -> ExpectedCounts:
             for side in operand_addresses:
                 counts.index_add_(0, side.flatten(), of_splits)
 
-    inside, own = (t.view(-1).index_select(0, chart.seed_entries) for t in (chart.values, counts))
+    inside = chart.values.view(-1).index_select(0, chart.seed_entries)
+    own = counts.view(-1).index_select(0, chart.seed_entries)
     of_seeds = _shares(chart.seeds, inside).mul_(own)
     return ExpectedCounts(of_rules.T, of_seeds, counts[: tables.cells.addresses].T)
 
@@ -93,12 +96,20 @@ def best_outside_scores(chart: TensorChart) -> Float[Tensor, "batch addresses"]:
             offers = semiring.times(parents, binary.weights)
             pairs = semiring.segment_sum(offers, binary.rule_pair, binary.slots.shape[-1])
             operand_addresses, operands = chart.operands(group, children)
-            offers = semiring.times(operands.flip(0), _per_split(pairs)).reshape(-1, chart.batch)
+            siblings = operands.flip(0)
+            offers = semiring.times(siblings, _per_split(pairs)).reshape(-1, chart.batch)
             outside.scatter_reduce_(
                 0, operand_addresses.view(-1, 1).expand_as(offers), offers, "amax"
             )
     outside.masked_fill_(chart.values == -math.inf, -math.inf)
     return outside[: chart.tables.cells.addresses].T
+
+
+def near_best_items(chart: TensorChart, tolerance: float) -> Bool[Tensor, "batch addresses"]:
+    """The items of the derivations within `tolerance` · (1 + its size) of a finite best score."""
+    through = best_outside_scores(chart) + chart.values[: chart.tables.cells.addresses].T
+    best = chart.totals[:, None]
+    return (through >= best - tolerance * (1 + best.abs())) & best.isfinite()
 
 
 def _inference_counts(
@@ -107,6 +118,7 @@ def _inference_counts(
     parents: Int64[Tensor, " rules"],
     offers: Float[Tensor, "rules cells batch"],
 ) -> Float[Tensor, "rules cells batch"]:
+    """Each inference's share of its parent's count. `offers` are the values that they give it."""
     return _shares(offers, inside.index_select(0, parents)).mul_(counts.index_select(0, parents))
 
 

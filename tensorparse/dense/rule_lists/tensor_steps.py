@@ -74,10 +74,10 @@ def _uploaded(
 def _host_steps(
     tables: ChartTables, device: torch.device, downward: bool
 ) -> Iterator[CellStep[np.ndarray]]:
+    """Each run of cells of one level and kind, cut into steps that keep to the budget."""
     labels, binary, _, cells, inputs = tables
-    budget = (_STEP_ENTRIES_ON_CPU if device.type == "cpu" else _STEP_ENTRIES) // len(
-        inputs.lengths
-    )
+    step_entries = _STEP_ENTRIES_ON_CPU if device.type == "cpu" else _STEP_ENTRIES
+    budget = step_entries // len(inputs.lengths)
     seeded = np.zeros(len(cells.kind), dtype=bool)
     seeded[inputs.seed_cell] = True
     group_rules = binary.pair_rules[binary.group_pairs]
@@ -87,11 +87,13 @@ def _host_steps(
     for first, last in reversed(runs) if downward else runs:
         level = order[first:last]
         kind = int(cells.kind[level[0]])
+        # The groups that can split these cells, and the entries that one cell then takes.
         groups, entries = [], int(labels.kind_slots[kind])
         for group in range(*binary.kind_groups[kind : kind + 2]):
-            if most := cells.split_count[cells.group_rows[group] + cells.rows[level]].prod(1).max():
+            splits = cells.split_count[cells.group_rows[group] + cells.rows[level]].prod(1)
+            if most_splits := splits.max():
                 groups.append(group)
-                entries += most * (binary.group_pairs[group + 1] - binary.group_pairs[group])
+                entries += most_splits * (binary.group_pairs[group + 1] - binary.group_pairs[group])
                 entries += group_rules[group + 1] - group_rules[group]
         parents = [binary.rule_parent[group_rules[g] : group_rules[g + 1]] for g in groups]
         size = max(budget // entries, 1)
@@ -109,6 +111,7 @@ def _host_steps(
 def _children(
     tables: ChartTables, group: int, parents: Int64[np.ndarray, " cells"]
 ) -> Int64[np.ndarray, "2 cells splits"]:
+    """The first addresses of the children, padded to the most splits that any parent has."""
     cells = tables.cells
     rows = (cells.group_rows[group] + cells.rows[parents])[:, None]
     counts = cells.split_count[rows].prod(2)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from einops import rearrange
 from jaxtyping import Bool, Float, Float64, Int64
 from torch import Tensor
 
@@ -45,13 +46,14 @@ class UnaryTables(NamedTuple):
 
     @property
     def cyclic(self) -> bool:
+        """Whether some chain leads from a label back to itself."""
         return bool(self.core_chains.diagonal().any())
 
 
 class ClosedCore(NamedTuple):
     """The sums over the core's chains, and over the cycles that were met on the way."""
 
-    chains: Float64[Tensor, "rows chains"]
+    chains: Float64[Tensor, "rows chains"]  # a row for each input, or one for all
     cycles: Float64[Tensor, "rows pivots"]
 
 
@@ -70,12 +72,13 @@ def unary_tables(
     ends = ends.reshape(2, len(core))
     chains = np.zeros((len(core_labels), len(core_labels)), dtype=bool)
     chains[ends[0], ends[1]] = True
-    for pivot in _pivots(chains):
+    for pivot in _pivots(chains):  # Warshall's transitive closure
         chains[chains[:, pivot]] |= chains[pivot]
 
     def updates_of(layer: np.ndarray) -> Int64[np.ndarray, "3 updates"]:
         return np.stack([parents[layer], children[layer], numbers[layer]])
 
+    # The layers in the order in which they apply. A stage is one layer's updates for one kind.
     tops, bottoms = core_labels[np.stack(chains.nonzero())]
     of_core = np.stack([tops, bottoms, rules + np.arange(len(tops))])
     layers = [*map(updates_of, below), of_core, *map(updates_of, reversed(above))]
@@ -107,7 +110,8 @@ def close_core(
     size = len(unary.core_chains)
     own = weights.cpu()[:, torch.from_numpy(unary.core_rules)].double()
     entries = torch.from_numpy(unary.core_ends[0] * size + unary.core_ends[1])
-    matrix = semiring.segment_sum(own.T, entries, size * size).view(size, size, len(own))
+    matrix = semiring.segment_sum(own.T, entries, size * size)
+    matrix = rearrange(matrix, "(parent child) row -> parent child row", parent=size)
     cycles = [own.T[:0]]
     for pivot in _pivots(unary.core_chains):
         check_limits()

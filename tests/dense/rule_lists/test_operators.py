@@ -39,6 +39,7 @@ def test_the_fused_loops_equal_the_tensors(case):
                     operators.rule_list_items(*arguments, "log", addresses),
                     operators.rule_list_items(*arguments, "max", addresses),
                     operators.rule_list_likely(*arguments, 0.0123),
+                    operators.rule_list_near_best(*arguments, 0.123),
                     operators.rule_list_best(*arguments),
                 ]
             )
@@ -57,6 +58,7 @@ def test_the_operators_are_registered_in_full():
         (operators.rule_list_counts, recorded),
         (operators.rule_list_items, (*plain, "max", part.tables.cells.addresses)),
         (operators.rule_list_likely, (*plain, 0.01)),
+        (operators.rule_list_near_best, (*plain, 0.01)),
         (operators.rule_list_best, plain),
     ]:
         torch.library.opcheck(operator, arguments, test_utils=checks)
