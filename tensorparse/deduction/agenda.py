@@ -9,6 +9,8 @@ from tensorparse.sparse.items import Inferences, Items
 from tensorparse.sparse.join import CHUNK
 from tensorparse.tensors.ordering import sort_keys
 
+_RECORDED_AT_ONCE = 4 * CHUNK
+
 
 class Agenda:
     """An inference is `pending` until the chart records it, and then a new item is `waiting`.
@@ -44,7 +46,7 @@ class Agenda:
         """Remove some of the pending inferences of a size: as many as one step should record."""
         batches = self.pending[size]
         taken = [batches.pop()]
-        while batches and sum(map(len, taken)) < 4 * CHUNK:
+        while batches and sum(map(len, taken)) < _RECORDED_AT_ONCE:
             taken.append(batches.pop())
         if not batches:
             del self.pending[size]

@@ -20,9 +20,9 @@ from torch import Tensor
 
 from tensorparse.deduction.agenda import Agenda
 from tensorparse.deduction.bands import Bands
-from tensorparse.deduction.checks import check_inferences
 from tensorparse.deduction.filters import Filters
 from tensorparse.deduction.inputs import Inputs
+from tensorparse.deduction.logic_checks import check_inferences
 from tensorparse.deduction.logics.base import Logic, make_logic
 from tensorparse.deduction.logics.unprepared import UnpreparedLogic
 from tensorparse.deduction.outcome import Outcome
@@ -41,13 +41,13 @@ from tensorparse.sparse.packing import unpack_forest
 from tensorparse.tensors.memory import format_bytes, is_out_of_memory, require_memory
 
 # Making a forest of a chart takes up to this many times the chart's own memory.
-_PEAK = 5
+_PEAK_MEMORY = 5
 # What one step of a join holds for each of its rows.
 _BYTES_PER_ROW = 256
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _RunSettings:
     #: Whether the run may keep the best derivations alone.
     best_suffices: bool
     search: Search
@@ -59,7 +59,7 @@ class _Settings:
     earlier: Outcome | None = None
 
 
-class _StepsBack(Exception):
+class _InferredSmallerItem(Exception):
     """The logic has inferred an item of a size that is past, as Earley's prediction does.
 
     A score may then improve after it was used, so no inference can be dropped as beaten.
@@ -93,17 +93,17 @@ def deduce(
 ) -> Outcome:
     """Parse for `logic.inputs.goals`. `started` is when the clock began, by `time.monotonic`."""
     if isinstance(logic, UnpreparedLogic):
-        return _Deduction(logic, _Settings(False, search, termination, (), ()), 0).outcome()
+        return _Deduction(logic, _RunSettings(False, search, termination, (), ()), 0).outcome()
     if logic.needs_cky_order and not isinstance(search, CKY):
         raise InputError(f"{type(logic).__name__} needs CKY order: {logic.needs_cky_order}")
     best_suffices = semiring.best_suffices and not logic.has_reverse_items
-    settings = _Settings(best_suffices, search, termination, pruning, pruning)
-    with suppress(_StepsBack):
+    settings = _RunSettings(best_suffices, search, termination, pruning, pruning)
+    with suppress(_InferredSmallerItem):
         return _deduce(logic, settings, started)
     return _deduce(logic, replace(settings, best_suffices=False), started)
 
 
-def _deduce(logic: Logic, settings: _Settings, started: float | None = None) -> Outcome:
+def _deduce(logic: Logic, settings: _RunSettings, started: float | None = None) -> Outcome:
     # The forest's tensors are saved for backward passes, which inference mode would forbid.
     with torch.inference_mode(False), torch.no_grad():
         deduction = _Deduction(logic, settings, time.monotonic() if started is None else started)
@@ -121,7 +121,7 @@ def _deduce(logic: Logic, settings: _Settings, started: float | None = None) -> 
     return outcome
 
 
-def _deduce_again(logic: Logic, settings: _Settings, earlier: Outcome) -> Outcome:
+def _deduce_again(logic: Logic, settings: _RunSettings, earlier: Outcome) -> Outcome:
     return _deduce(logic, replace(settings, earlier=earlier))
 
 
@@ -133,7 +133,7 @@ def _met_for_all(termination: Termination, progress: ParseProgress) -> bool:
 class _Deduction:
     """One run of the algorithm. A logic with a first pass makes another run inside this one."""
 
-    def __init__(self, logic: Logic, settings: _Settings, started: float) -> None:
+    def __init__(self, logic: Logic, settings: _RunSettings, started: float) -> None:
         self.logic, self.settings, self.started = logic, settings, started
         self.filters, self.agenda = Filters(logic), Agenda()
         self.chart = SparseChart(logic.layout, len(logic.inputs), logic.inputs.device)
@@ -202,7 +202,11 @@ class _Deduction:
         self.logic.continue_from(forest)
 
     def _expand(self, size: int) -> None:
-        """Expand all the items of one size that lie in the band."""
+        """Expand all the items of one size that lie in the band.
+
+        The unary rules go first, until they give no more. Only then are the items pruned, and the
+        survivors composed.
+        """
         agenda = self.agenda
         while True:
             self._record(size)
@@ -218,12 +222,12 @@ class _Deduction:
 
     def _fire(self, batches: Iterable[Inferences], size: int = 0) -> None:
         """Put on the agenda what items of one size gave, if it passes the side conditions."""
-        held: list[Inferences] = []
+        held: list[Inferences] = []  # small batches are joined, to spread the cost of a step
         for batch in batches:
             if self.logic.layout.checked:
                 check_inferences(self.logic, batch, self.chart)
                 if self.chart.best_only and bool((batch.consequents.size < size).any()):
-                    raise _StepsBack
+                    raise _InferredSmallerItem
             if batch:
                 held.append(batch)
             if sum(map(len, held)) >= CHUNK // 4:
@@ -295,7 +299,7 @@ class _Deduction:
         progress = self._progress()
         if progress.memory > 1.1 * self.guarded_memory:
             self.guarded_memory = progress.memory
-            for_the_forest = progress.memory * (_PEAK - 1) / _PEAK
+            for_the_forest = progress.memory * (_PEAK_MEMORY - 1) / _PEAK_MEMORY
             for_a_step = _BYTES_PER_ROW * min(CHUNK, progress.inferences)
             work = f"finishing a parse with {self.describe()}"
             require_memory(for_the_forest + for_a_step, self.chart.device, work)
@@ -312,7 +316,7 @@ class _Deduction:
         pending_bytes = (self.fired - self.chart.inferences) * 8 * (3 + self.chart.layout.words)
         return ParseProgress(
             seconds=time.monotonic() - self.started,
-            memory=_PEAK * (self.chart.nbytes + pending_bytes),
+            memory=_PEAK_MEMORY * (self.chart.nbytes + pending_bytes),
             inferences=self.fired,
             settled={Goal(): self.settled} if self.may_stop_early else {},
         )
@@ -320,7 +324,7 @@ class _Deduction:
     def describe(self) -> str:
         """The size of the chart, in words."""
         progress, chart = self._progress(), (self.first_pass or self).chart
-        size = format_bytes(progress.memory / _PEAK)
+        size = format_bytes(progress.memory / _PEAK_MEMORY)
         return f"{len(chart):,} items and {progress.inferences:,} inferences so far ({size})"
 
     def _goal_items(self) -> Items:

@@ -21,6 +21,7 @@ class Bands:
         self, search: Search, priority: Priority, logic: Logic, chart: SparseChart
     ) -> None:
         self.search, self.priority, self.logic, self.chart = search, priority, logic, chart
+        #: For each input, how many items have been expanded, and the lowest priority of its band.
         self.expanded = torch.zeros(chart.sentences, dtype=torch.int64, device=chart.device)
         self.floors = torch.full_like(self.expanded, math.inf, dtype=torch.float64)
         # By id, the items that the band was opened for; the last entry is for all newer items.
@@ -41,8 +42,9 @@ class Bands:
         priorities = self.priority(items, scores)
         if not isinstance(priorities, Tensor) or priorities.shape != scores.shape:
             raise InputError("a search strategy must give one priority for each item")
-        # An infinite floor holds everything back, and reverse items need all the forward ones.
+        # This also makes inf finite, so that an infinite floor holds every item back.
         priorities = priorities.to(scores).nan_to_num(nan=-math.inf, neginf=-math.inf)
+        # Reverse items go last, since they need all the forward ones.
         reverse = self.logic.reverse(items)
         return priorities if reverse is None else priorities.masked_fill(reverse, -math.inf)
 
@@ -53,9 +55,13 @@ class Bands:
         lowest: Float64[Tensor, " sentences"],
         finished: Bool[Tensor, " sentences"],
     ) -> None:
-        """Start a band for each input that is not finished. It holds at least the best item."""
+        """Start a band for each input that is not finished.
+
+        It reaches no lower than `lowest`, but always holds the best waiting item.
+        """
         floors = self.search.floors(waiting.sentence, priorities, self.expanded)
         highest = segment_max(priorities, waiting.sentence, len(floors))
-        self.floors = floors.clamp(min=lowest).fmin(highest).masked_fill_(finished, math.inf)
+        self.floors = floors.clamp(min=lowest).fmin(highest)
+        self.floors.masked_fill_(finished, math.inf)
         self._admitted = self._admitted.new_zeros(len(self.chart) + 1)
         self._admitted[waiting.ids] = priorities >= self.floors[waiting.sentence]

@@ -9,7 +9,7 @@ from einops import rearrange
 from jaxtyping import Bool, Int64
 from torch import Tensor
 
-from tensorparse.deduction.links import LinkCounts, OwnWords
+from tensorparse.deduction.linked_words import ForbiddenLinks, LinkCounts
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.logics.unprepared import UnpreparedLogic
@@ -41,6 +41,7 @@ class AllowedSpans(SideCondition):
         def test(candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
             items = candidates.consequents
             begins, ends = parser.boundaries(items, place)
+            # A piece that is empty, or that the item lacks, is always allowed.
             allowed = mask[items.sentence[:, None], begins, ends] | (begins == ends)
             return allowed.all(1) | ~parser.constituents(items)
 
@@ -67,8 +68,9 @@ class AllowedLinks(SideCondition):
         parser, places = _two_places(self, logic, self.components)
         rows, columns = (_longest(parser, place) for place in places)
         forbidden = ~_checked_mask(self, parser, self.mask, rows, columns)[:, :rows, :columns]
+        # The test adds a column to the items, so a second parse must use the same one.
         if self not in parser.annotations:
-            parser.annotations[self] = OwnWords(parser, places, forbidden)
+            parser.annotations[self] = ForbiddenLinks(parser, places, forbidden)
         return parser.annotations[self].test
 
 
@@ -96,12 +98,12 @@ class RequiredLinks(SideCondition):
         in_both = (parser.rules.fan_outs[:, places] > 0).all(1)
 
         def test(candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
-            rows = parser.constituents(candidates.consequents)
-            items = candidates.consequents[rows]
+            is_constituent = parser.constituents(candidates.consequents)
+            items = candidates.consequents[is_constituent]
             inside = linked.with_both_ends(items)
             from_rows, from_columns = linked.with_each_end(items)
             whole = (inside == from_rows) & (inside == from_columns)
-            return (~rows).masked_scatter_(rows, whole | ~in_both[items.label])
+            return _passing(is_constituent, whole | ~in_both[items.label])
 
         return test
 
@@ -120,7 +122,8 @@ class RequiredLinks(SideCondition):
             )
         shape = len(lengths), _longest(parser, first), _longest(parser, second)
         mask = torch.zeros(shape, dtype=torch.bool, device=parser.inputs.device)
-        mask[parser.sizes.new_tensor(entries).view(-1, 3).unbind(1)] = True
+        sentences, rows, columns = parser.sizes.new_tensor(entries).view(-1, 3).unbind(1)
+        mask[sentences, rows, columns] = True
         return mask
 
 
@@ -162,13 +165,13 @@ class Posterior(SideCondition):
         ids, _ = register.add(tuple(key.to(device) for key in keys.of_theirs(items)))
         # The last entry is for the constituents that the coarse parse lacks.
         likely = sum_by(ids, counts.to(device), register.count + 1) >= self.threshold
-        is_seen = (ours.rules.fan_outs[:, :places] > 0).any(1)
+        is_in_coarse_inputs = (ours.rules.fan_outs[:, :places] > 0).any(1)
 
         def test(candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
-            rows = ours.constituents(candidates.consequents)
-            items = candidates.consequents[rows]
-            allowed = likely[register.find(keys.of_ours(items))] | ~is_seen[items.label]
-            return (~rows).masked_scatter_(rows, allowed)
+            is_constituent = ours.constituents(candidates.consequents)
+            items = candidates.consequents[is_constituent]
+            allowed = likely[register.find(keys.of_ours(items))] | ~is_in_coarse_inputs[items.label]
+            return _passing(is_constituent, allowed)
 
         return test
 
@@ -180,6 +183,7 @@ class _CommonKeys:
         self, ours: LogicCT, theirs: LogicCT, project: Callable[[Link], Link] | None
     ) -> None:
         self.ours, self.theirs = ours, theirs
+        # Without a projection every link is named None, so only the d-spans tell items apart.
         self._numbers: dict[Link | None, int] = {}
         self.their_links = self._number_links(theirs, lambda link: link if project else None)
         self.our_links = self._number_links(ours, project or (lambda link: None))
@@ -220,6 +224,13 @@ class _CommonKeys:
         return symbols.new_tensor(numbers + [0] * (logic.rules.labels - len(numbers)))
 
 
+def _passing(
+    is_tested: Bool[Tensor, " inferences"], passed: Bool[Tensor, " tested"]
+) -> Bool[Tensor, " inferences"]:
+    """The inferences that passed a test, and all those that were not put to it."""
+    return (~is_tested).masked_scatter_(is_tested, passed)
+
+
 def _places(
     condition: SideCondition, logic: Logic, components: Sequence[int]
 ) -> tuple[LogicCT, list[int]]:
@@ -254,7 +265,8 @@ def _checked_mask(
     name, least = type(condition).__name__, [len(logic.inputs), *sizes]
     if not isinstance(mask, Tensor):
         raise InputError(f"the mask of {name} must be a tensor, not a {type(mask).__name__}")
-    fits = mask.dim() == 3 and len(mask) == least[0] and all(map(int.__ge__, mask.shape, least))
+    fits = mask.dim() == 3 and len(mask) == len(logic.inputs)
+    fits = fits and all(size >= needed for size, needed in zip(mask.shape, least, strict=True))
     if mask.dtype != torch.bool or not fits:
         raise InputError(
             f"the mask of {name} must be bool and of shape {least} or wider, "

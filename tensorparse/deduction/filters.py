@@ -23,6 +23,7 @@ class Filters:
         self.pruned = torch.zeros(len(logic.inputs), dtype=torch.bool, device=logic.inputs.device)
         self.inference_tests: list[InferenceTest] = []
         self.item_tests: list[ItemTest] = []
+        # By size, the items that the tests have let through.
         self._survivors: dict[int, list[Items]] = defaultdict(list)
 
     def add_inference_tests(self, conditions: Sequence[SideCondition]) -> None:
@@ -50,7 +51,7 @@ class Filters:
         return Inferences.cat([candidates, *exempt])
 
     def worth_expanding(self, new: Items) -> Items:
-        """The new items, less those that a beam would see only because of the rest of the batch."""
+        """Under a beam, the new items less those that exist only by the rules of a batch mate."""
         usable = self.logic.may_be_used(new) if self.item_tests else None
         return new if usable is None else new[usable]
 
@@ -58,19 +59,20 @@ class Filters:
         """The new items that may compose. They compete with those that did so in earlier bands."""
         if not self.item_tests:
             return new
-        new = new[new.ranks().argsort()]
+        new = new[new.ranks().argsort()]  # so that a beam breaks ties alike in any batch
         for test in self.item_tests:
             rivals = Items.cat([*self._survivors[size], new])
             passed = _checked_mask(
                 test(rivals, chart.scores(rivals.ids)), len(rivals), chart.device
             )
-            passed = passed[len(rivals) - len(new) :]
+            passed = passed[len(rivals) - len(new) :]  # earlier survivors stay in any case
             self.pruned[new.sentence[~passed]] = True
             new = new[passed]
         self._survivors[size].append(new)
         return new
 
     def _note_losses(self, items: Items, passed: Bool[Tensor, " items"]) -> None:
+        """Mark the inputs that have lost an item which their own rules could have used."""
         if lost := items[~(passed | self.pruned[items.sentence])]:
             usable = self.logic.may_be_used(lost)
             self.pruned[lost.sentence if usable is None else lost.sentence[usable]] = True

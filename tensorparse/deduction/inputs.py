@@ -61,8 +61,10 @@ class Inputs:
             read_multitext(text, grammar.components, b) for b, text in enumerate(multitexts)
         ]
         self.components = _input_components(self.texts, grammar.components)
-        self._given = None if log_weights is None else self._checked(log_weights)
+        self._given_weights = None if log_weights is None else self._checked_weights(log_weights)
+        #: The batch's lattices, in the order of `scores[1:]`.
         self.lattices: list[Lattice] = []
+        #: The word of each arc.
         self.words: list[str] = []
         #: The inputs with a lattice path that reads no word at all.
         self.with_empty_path: list[int] = []
@@ -74,7 +76,9 @@ class Inputs:
     @property
     def scores(self) -> tuple[Tensor, ...]:
         """The log weights of the productions, then those of each lattice's arcs."""
-        productions = self.grammar.log_weights if self._given is None else self._given
+        productions = (
+            self.grammar.log_weights if self._given_weights is None else self._given_weights
+        )
         return productions, *map(self.grammar.arc_weights, self.lattices)
 
     @property
@@ -95,7 +99,7 @@ class Inputs:
     def reweighted(self, log_weights: Float[Tensor, "*batch P"]) -> Self:
         """The same text under other log weights of the productions."""
         other = copy.copy(self)
-        other._given = self._checked(log_weights)
+        other._given_weights = self._checked_weights(log_weights)
         return other
 
     def arc_weights(self, scores: Sequence[Tensor]) -> Float[Tensor, " arcs_and_bypasses"]:
@@ -145,7 +149,7 @@ class Inputs:
 
         return [[words_of(part) for part in text if part is not None] for text in self.texts]
 
-    def _checked(self, log_weights: Tensor) -> Float[Tensor, "*batch P"]:
+    def _checked_weights(self, log_weights: Tensor) -> Float[Tensor, "*batch P"]:
         shapes = [len(self.grammar)], [len(self), len(self.grammar)]
         if not isinstance(log_weights, Tensor) or not log_weights.is_floating_point():
             raise InputError("log_weights must be a tensor of floating-point numbers")
@@ -163,11 +167,14 @@ class Inputs:
         return log_weights
 
     def _read_arcs(self) -> None:
-        arcs: list[tuple[int, int, int, int, int]] = []
+        """Set the columns of the arcs and of the bypasses."""
+        arcs: list[tuple[int, int, int, int, int]] = []  # sentence, place, start, end, number
         # For each arc of a lattice and each bypass, the lattices' own arcs that it passes along.
         passed: dict[int, list[int]] = {}
+        # Each bypass's sentence and its path in each place, which is empty where it takes none.
         bypasses: list[tuple[int, tuple[list[int], ...]]] = []
-        lengths, first_arc = [], 0
+        lengths = []
+        first_arc = 0  # of the next lattice, among the arcs of all the lattices
         for b, text in enumerate(self.texts):
             # For each place: no path, or any that reads nothing.
             choices: list[list[list[int]]] = []

@@ -29,12 +29,15 @@ def word_paths(lattice: Lattice) -> list[WordPath]:
     """
     # The paths that read nothing, by their last node: each one's first node and its arcs.
     silent_into: dict[int, list[tuple[int, tuple[int, ...]]]] = defaultdict(list)
-    for number, arc in sorted(enumerate(lattice.arcs), key=lambda pair: pair[1].start):
+    in_order = sorted(range(len(lattice.arcs)), key=lambda number: lattice.arcs[number].start)
+    for number in in_order:
+        arc = lattice.arcs[number]
         if arc.word is None:
             for first, before in [(arc.start, ()), *silent_into[arc.start]]:
                 silent_into[arc.end].append((first, (*before, number)))
             if len(silent_into[arc.end]) * len(lattice.arcs) > MOST_PATHS:
                 raise InputError("a lattice has too many paths of arcs that read nothing")
+    # Those that reach the final node, by their first node.
     endings_from = defaultdict(list)
     for first, arcs in silent_into[lattice.final]:
         endings_from[first].append((lattice.final, arcs))

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from tensorparse.deduction.checks import check_arc_weights
+from tensorparse.deduction.logic_checks import check_arc_weights
 from tensorparse.deduction.logics.base import Logic
 from tensorparse.errors import ChartTooLarge
 from tensorparse.sparse.chart import SparseChart

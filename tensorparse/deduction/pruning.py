@@ -14,7 +14,9 @@ from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.items import Inferences, Items
 from tensorparse.tensors.ragged import number_rows, ranks_within
 
+#: From candidates and the chart of their antecedents, to which of them may fire.
 InferenceTest = Callable[[Inferences, SparseChart], Bool[Tensor, " inferences"]]
+#: From items and their best inside scores, to which of them may compose.
 ItemTest = Callable[[Items, Float64[Tensor, " items"]], Bool[Tensor, " items"]]
 
 
@@ -48,7 +50,7 @@ class Predicate(SideCondition):
 
 
 @dataclass(frozen=True)
-class _PerCell(SideCondition):
+class _CellPruning(SideCondition):
     """Items compete by inside score, plus an outside estimate if `outside` is true or gives one."""
 
     width: float
@@ -62,8 +64,10 @@ class _PerCell(SideCondition):
 
     def on_items(self, logic: Logic) -> ItemTest:
         outside = None
-        if self.outside:
-            outside = self.outside(logic) if callable(self.outside) else logic.outside_estimate()
+        if callable(self.outside):
+            outside = self.outside(logic)
+        elif self.outside:
+            outside = logic.outside_estimate()
 
         def test(items: Items, scores: Float64[Tensor, " items"]) -> Bool[Tensor, " items"]:
             keys, competing = logic.cells(items)
@@ -77,10 +81,11 @@ class _PerCell(SideCondition):
     def _survivors(
         self, cells: Int64[Tensor, " items"], count: int, merits: Float64[Tensor, " items"]
     ) -> Bool[Tensor, " items"]:
+        """Which items stay, given their cells among `count` and the scores that rank them."""
         return ranks_within(cells, merits) < float(self.width)
 
 
-class Beam(_PerCell):
+class Beam(_CellPruning):
     """The `width` best items of each cell. Items share a cell if they have the same d-spans.
 
     With `outside=True` they are ranked with the logic's outside estimate; `outside` may also be a
@@ -89,12 +94,11 @@ class Beam(_PerCell):
     """
 
 
-class Threshold(_PerCell):
+class Threshold(_CellPruning):
     """The items within `width` nats of their cell's best; `outside` is as for `Beam`."""
 
     # Items compete within a cell: one threshold across all the cells of a size keeps fewer best
-    # trees at the same speed. Survivors still cost their requests to the join, so the time falls
-    # less than the inferences do.
+    # trees at the same speed.
     def _survivors(
         self, cells: Int64[Tensor, " items"], count: int, merits: Float64[Tensor, " items"]
     ) -> Bool[Tensor, " items"]:

@@ -26,7 +26,7 @@ Priority = Callable[[Items, Tensor], Float64[Tensor, " items"]]
 class Search(ABC):
     """A subclass says what an item's priority is."""
 
-    #: A band opens with this many items of each input, or this share of those expanded so far.
+    #: A band opens with `band` items of each input, or `growth` times as many as it has expanded.
     band, growth = 256, 0.5
 
     @abstractmethod
@@ -49,6 +49,7 @@ class Search(ABC):
         possible = priorities > -math.inf
         chosen = possible & (ranks_within(sentences, priorities) < wanted[sentences])
         floors.scatter_reduce_(0, sentences[chosen], priorities[chosen], "amin")
+        # An input with nothing but impossible items takes them all, so that its search ends.
         exhausted = torch.bincount(sentences[possible], minlength=len(floors)) == 0
         return floors.masked_fill_(exhausted, -math.inf)
 

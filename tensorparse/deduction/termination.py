@@ -88,6 +88,7 @@ class Goal(Termination):
         return (self,)
 
     def _link(self, components: int) -> Link | None:
+        """The label with a name for each component; None for the grammar's start."""
         return (self.label,) * components if isinstance(self.label, str) else self.label
 
     def matches(self, logic: Any, items: Items) -> Bool[Tensor, " items"]:

@@ -30,7 +30,7 @@ class Candidates(NamedTuple):
 
 #: The tokens of a batch, by sentence and input component.
 BatchTokens = Sequence[Sequence[Sequence[str]]]
-Words = BatchTokens
+#: From the tokens of a batch to a function that gives candidates their log weights.
 Scorer = Callable[[BatchTokens], Callable[[Candidates], Float[Tensor, " candidates"]]]
 
 
@@ -62,7 +62,7 @@ class BilexicalGrammar(nn.Module):
         if not isinstance(heads, Tensor) or heads.shape not in (shape, shape[:1]):
             found = list(heads.shape) if isinstance(heads, Tensor) else f"a {type(heads).__name__}"
             raise InputError(f"heads must be a tensor of shape {list(shape)}, not {found}")
-        heads = heads.to(table.lhs).view(len(table), -1).expand(shape)
+        heads = heads.to(table.lhs).reshape(len(table), -1).expand(shape)
         first_active, second_active = _active_children(table)
         both_active = first_active & second_active
         if bool((both_active & (heads != 0) & (heads != 1)).any()):
@@ -90,11 +90,14 @@ def _active_children(table: ProductionTable) -> tuple[Bool[Tensor, "productions 
     active = []
     for number, (arrays, terminals) in enumerate(table.patterns):
         if len(terminals) > 2:
+            # A table may list a pattern that no production has.
             for production in table.productions(where_true(table.pattern == number)[:1]):
                 raise InputError(
                     f"{production}: a bilexical production has one or two children, or none"
                 )
-        active.append(
-            [[any(child in piece for piece in array) for child in (1, 2)] for array in arrays]
-        )
+        in_each_component = []
+        for array in arrays:
+            children = {child for piece in array for child in piece}
+            in_each_component.append([1 in children, 2 in children])
+        active.append(in_each_component)
     return torch.tensor(active, device=table.lhs.device)[table.pattern].unbind(-1)

@@ -4,7 +4,7 @@ Only the input components matter: a translator keeps no output spans, so any bra
 for the outputs. The work here is done once for each pattern, not for each production.
 """
 
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -53,23 +53,24 @@ class BinarizationPlan(NamedTuple):
 @lru_cache(maxsize=2**16)
 def input_side(pattern: Pattern, inputs: tuple[int, ...]) -> tuple[InputSide, tuple[int, ...]]:
     """The side of `pattern` in the components `inputs`, and the child (from 0) in each slot."""
+    # From a child's index to its slot. Both count from 1, and slots go in order of appearance.
     slots: dict[int, int] = {}
 
     def slot(index: int) -> int:
         return slots.setdefault(index, len(slots) + 1)
 
     def renumber(piece: tuple[int, ...]) -> tuple[int, ...]:
-        if not piece:  # it takes an index of its own, below the children's
+        if not piece:  # an empty string gets a new index, of 0 or less so that it is no child's
             return (slot(-len(slots)),)
         return tuple(map(slot, piece))
 
     arrays = tuple(tuple(map(renumber, pattern.arrays[component])) for component in inputs)
     for index, terminal in enumerate(pattern.terminals, 1):
-        if not terminal:
+        if not terminal:  # a link that is active only in the outputs has no slot yet
             slot(index)
     sources = tuple(max(index - 1, EMPTY) for index in slots)
     terminals = tuple(source == EMPTY or pattern.terminals[source] for source in sources)
-    empty_slots = tuple(place for place, source in enumerate(sources) if source == EMPTY)
+    empty_slots = tuple(number for number, source in enumerate(sources) if source == EMPTY)
     return InputSide(arrays, terminals, empty_slots), sources
 
 
@@ -95,8 +96,10 @@ def binarize(side: InputSide) -> BinarizationPlan:
     """
     bracketing = _SlotMerger(side)
     if side.empty_slots and side.children == 2:
-        first_child = min(set(bracketing.groups) - set(side.empty_slots))
-        reduce(bracketing.merge, side.empty_slots, first_child)
+        # The first child takes all the empty strings, so that the second comes in the last step.
+        operand = min(set(bracketing.groups) - set(side.empty_slots))
+        for empty in side.empty_slots:
+            operand = bracketing.merge(operand, empty)
     while len(bracketing.groups) > 1:
         if pair := bracketing.free_pair():
             bracketing.merge(*pair)
@@ -104,14 +107,19 @@ def binarize(side: InputSide) -> BinarizationPlan:
             bracketing.merge_optimally()
         else:
             bracketing.merge(*min(bracketing.neighbours(), key=bracketing.merged_fan_out))
-    leaves = next((group.leaves for group in bracketing.groups.values()), ())
+    leaves: tuple[int, ...] = ()
+    if bracketing.groups:  # a side may have no slot at all
+        (root,) = bracketing.groups.values()
+        leaves = root.leaves
     return BinarizationPlan(tuple(bracketing.steps), leaves)
 
 
 class _SlotGroup(NamedTuple):
     """An operand: one slot, or several that have been merged."""
 
-    positions: int  # a bit for each place in the arrays; an unused bit parts two pieces
+    # A bit for each position in the arrays. An unused bit lies between two pieces, so that each
+    # run of set bits is one piece of the operand.
+    positions: int
     leaves: tuple[int, ...]
     links: int  # how many of the leaves are links
     height: int
@@ -128,7 +136,7 @@ class _SlotMerger:
     def __init__(self, side: InputSide) -> None:
         self.side = side
         self.steps: list[BinaryStep] = []
-        # For each piece, its component and the operand at each of its places.
+        # For each piece, its component and the operand at each of its positions.
         self.pieces = [
             (component, [index - 1 for index in piece])
             for component, array in enumerate(side.arrays)
@@ -152,13 +160,14 @@ class _SlotMerger:
         return touching or list(pairwise(self.groups))
 
     def merged_fan_out(self, pair: tuple[int, int]) -> int:
+        """The pieces that two operands would have as one, over all input components."""
         return _fan_out(self.groups[pair[0]].positions | self.groups[pair[1]].positions)
 
     def free_pair(self) -> tuple[int, int] | None:
         """The pair to merge next, if some merge does not raise the fan-out."""
-        unplaced = [operand for operand, group in self.groups.items() if not group.positions]
-        if len(unplaced) > 1:
-            return unplaced[0], unplaced[1]
+        output_only = [operand for operand, group in self.groups.items() if not group.positions]
+        if len(output_only) > 1:
+            return output_only[0], output_only[1]
         if len(self.groups) == 2:
             first, second = self.groups
             return first, second
@@ -167,9 +176,10 @@ class _SlotMerger:
             for pair in self.neighbours()
             if self.merged_fan_out(pair) <= max(_fan_out(self.groups[k].positions) for k in pair)
         ]
-        return min(free, key=self._urgency, default=None)
+        return min(free, key=self._order_of_merging, default=None)
 
-    def _urgency(self, pair: tuple[int, int]) -> tuple[bool, bool]:
+    def _order_of_merging(self, pair: tuple[int, int]) -> tuple[bool, bool]:
+        """A sort key: words with words, then words with links, and then links with links."""
         groups = [self.groups[operand] for operand in pair]
         has_a_link = any(group.links for group in groups)
         has_only_links = all(group.links == len(group.leaves) for group in groups)
@@ -180,6 +190,8 @@ class _SlotMerger:
         if min(self.groups[right].leaves) < min(self.groups[left].leaves):
             left, right = right, left
         merged = len(self.side.terminals) + len(self.steps)
+        # In each piece, every run of the two operands becomes one piece of the merged operand. The
+        # runs make the step's shape.
         shape: list[list[list[int]]] = [[] for _ in self.side.arrays]
         for component, piece in self.pieces:
             rest: list[int] = []
@@ -187,7 +199,7 @@ class _SlotMerger:
                 if operand not in (left, right):
                     rest.append(operand)
                     continue
-                if rest[-1:] != [merged]:
+                if not rest or rest[-1] != merged:  # a new run
                     rest.append(merged)
                     shape[component].append([])
                 shape[component][-1].append(1 if operand == left else 2)

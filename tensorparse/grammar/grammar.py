@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from tensorparse.errors import InputError
 from tensorparse.formats.features import Features
+from tensorparse.formats.grammar_file import GrammarFile, GrammarOptions
 from tensorparse.formats.grammars import given_weights, read_grammar, with_start
 from tensorparse.formats.native_writer import native_lines
 from tensorparse.formats.nltk import convert_nltk
 from tensorparse.formats.plf import FeatureLattice
-from tensorparse.formats.rules import GrammarFile, GrammarOptions
 from tensorparse.formats.text import (
     FilePath,
     display_name,
@@ -32,7 +32,7 @@ from tensorparse.structures.production import Link, Name, Production, format_lin
 from tensorparse.structures.table import ProductionTable
 from tensorparse.tensors.devices import require_float64
 from tensorparse.tensors.ragged import ranges, starts_of, where_true
-from tensorparse.views.tables import grammar_html
+from tensorparse.views.grammar_table import grammar_html
 
 _ROWS_SHOWN = 40
 
@@ -111,8 +111,11 @@ class Grammar(nn.Module):
             weights = torch.as_tensor(given, dtype=torch.float64)
         if weights.shape != (len(table),) or not bool(((weights >= 0) & weights.isfinite()).all()):
             raise InputError(f"weights must be {len(table)} finite numbers, none of them negative")
-        start = (start,) * table.components if isinstance(start, str) else start
-        return cls(table, weights.log(), table.labels[0].link if start is None else start)
+        if start is None:
+            start = table.labels[0].link
+        elif isinstance(start, str):
+            start = (start,) * table.components
+        return cls(table, weights.log(), start)
 
     @classmethod
     def from_nltk(cls, grammar: Any, *, start: str | None = None) -> Self:
@@ -204,11 +207,14 @@ class Grammar(nn.Module):
         A link with gaps is another link than the same one without. Weights of 0 stay 0.
         """
         log_weights, lhs = self.log_weights.detach(), self.table.lhs
+        # The peaks start from a finite value, since -inf less -inf would be NaN.
         peaks = log_weights.new_full((len(self.table.labels),), torch.finfo(log_weights.dtype).min)
-        shifted = log_weights - peaks.scatter_reduce(0, lhs, log_weights, "amax")[lhs]
+        peaks.scatter_reduce_(0, lhs, log_weights, "amax")
+        shifted = log_weights - peaks[lhs]
         # A link's best production adds 1 to its total, unless all its weights are 0.
         totals = torch.zeros_like(peaks).index_add(0, lhs, shifted.exp()).clamp(min=1)
-        return type(self)(*self._contents()._replace(log_weights=shifted - totals.log()[lhs]))
+        contents = self._contents()._replace(log_weights=shifted - totals.log()[lhs])
+        return type(self)(*contents)
 
     def sample(
         self, n: int, generator: torch.Generator | None = None, *, max_nodes: int = 10_000
@@ -248,9 +254,11 @@ class Grammar(nn.Module):
         return grammar_html(self._contents(), _ROWS_SHOWN)
 
     def _contents(self) -> GrammarFile:
+        """The arguments of `__init__`, which are also what a file holds."""
         return GrammarFile(*(getattr(self, field) for field in GrammarFile._fields))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """What `to`, `float` and the like call. A device without float64 raises a `TypeError`."""
         try:
             super()._apply(fn, recurse)
         except TypeError:

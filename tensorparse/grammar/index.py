@@ -62,7 +62,8 @@ class RuleIndex:
 
     The chart treats a bundle as one grammar term, whose value is the sum of its productions'.
 
-    A *symbol* is what fills a slot. The labels of the table come first. After them, each word has
+    A *slot* is a position on the input side that the chart must fill, as `InputSide` describes.
+    A *symbol* is what fills one. The labels of the table come first. After them, each word has
     one symbol in each input component; the empty string counts as the word after the table's last.
 
     Bundle b has the left-hand side `lhs[b]` and the side `sides[side[b]]`. `slots` groups its
@@ -156,7 +157,10 @@ class RuleIndex:
             unloaded = self._is_output_only.clone()
             _, slots = self.slots.expand(torch.cat(chosen))
             wanted = torch.cat([slots, words.new_tensor(goals)])
-            while len(wanted := wanted[unloaded[wanted]].unique()):
+            while True:
+                wanted = wanted[unloaded[wanted]].unique()
+                if not len(wanted):
+                    break
                 unloaded[wanted] = False
                 _, loaded = self._by_lhs.expand(wanted)
                 chosen.append(loaded)
@@ -165,15 +169,16 @@ class RuleIndex:
 
     def _derivable(self, words: Int64[Tensor, " words"]) -> list[Tensor]:
         """The bundles that cover some input, in rounds: each needs labels from the one before."""
+        # The empty string, and the word that copies any other, are there in every input.
         always = [self.empty_word]
         if COPY in self.word_ids:
             always.append(self.word_ids[COPY])
         extra = [self.symbol(word, place) for word in always for place in range(len(self.inputs))]
-        frontier = torch.cat(
-            [words[words < len(self._is_output_only)], words.new_tensor(extra)]
-        ).unique()
-        available = self._is_output_only.clone()
+        known_words = words[words < len(self._is_output_only)]
+        # The symbols that have just become available, and the bundles that still lack a label.
+        frontier = torch.cat([known_words, words.new_tensor(extra)]).unique()
         waiting = frontier[:0]
+        available = self._is_output_only.clone()
         chosen = [waiting]
         while len(frontier):
             check_limits()
@@ -237,6 +242,7 @@ def _side_layouts(
             yield
         side, children = input_side(pattern, inputs)
         if len(children) > MOST_SLOTS or sum(map(len, side.arrays)) > MOST_PIECES:
+            # A table may list a pattern that no production has.
             for production in table.productions(where_true(table.pattern == number)[:1]):
                 raise InputError(
                     f"the parser takes a production of at most {MOST_SLOTS:,} symbols and a "

@@ -79,11 +79,14 @@ def normal_form(index: RuleIndex, words: Int64[Tensor, " words"], goals: list[in
     bundles = index.matching(words, goals)
     check_limits()
     terms, sizes, slots = _instantiate(index, bundles, words)
+    # From here on, the parents and the slots hold the batch's labels, not the index's symbols.
     symbols, labels = torch.cat([index.lhs[bundles], slots]).unique(return_inverse=True)
-    parents, slots = labels[: len(bundles)][terms], labels[len(bundles) :]
+    parent_of_term, slots = labels.split([len(bundles), len(slots)])
+    parents = parent_of_term[terms]
     starts = starts_of(sizes)
 
     def short_rules(size: int) -> RuleColumns:
+        """The rules of no child or of one, which need no binarizing."""
         rules = where_true(sizes == size)
         none = torch.zeros_like(rules)
         children = slots[starts[rules]] if size else none
@@ -104,20 +107,20 @@ def normal_form(index: RuleIndex, words: Int64[Tensor, " words"], goals: list[in
     for height in range(1, tallest):
         check_limits()
         now = where_true((steps.height == height) & (steps.is_last == 0))
-        columns = operands[left[now]], operands[right[now]], steps.shape[now]
-        numbers, first = number_rows(*columns)
+        lefts, rights, shape = operands[left[now]], operands[right[now]], steps.shape[now]
+        numbers, first = number_rows(lefts, rights, shape)
         operands[len(slots) + now] = label_count + numbers
         made = label_count + torch.arange(len(first), device=first.device)
-        distinct = (column[first] for column in columns)
-        binary.append((made, *distinct, torch.full_like(made, NO_TERM)))
+        no_terms = torch.full_like(made, NO_TERM)
+        binary.append(RuleColumns(made, lefts[first], rights[first], shape[first], no_terms))
         label_count += len(first)
+    # A rule's last step gives its parent, and carries its term.
     now = where_true(steps.is_last)
-    rules = steps.rule[now]
-    binary.append(
-        (parents[rules], operands[left[now]], operands[right[now]], steps.shape[now], terms[rules])
-    )
+    lefts, rights, rules = operands[left[now]], operands[right[now]], steps.rule[now]
+    binary.append(RuleColumns(parents[rules], lefts, rights, steps.shape[now], terms[rules]))
     composed = RuleColumns(*map(torch.cat, zip(*binary, strict=True)))
 
+    # The first binary rules are those that make the intermediate labels, one each.
     intermediate_shapes = composed.shape[: label_count - len(symbols)]
     pieces = _fan_outs_of_labels(index, symbols, shapes, intermediate_shapes)
     return NormalForm(symbols, bundles, pieces, shapes, short_rules(0), short_rules(1), composed)
@@ -129,6 +132,7 @@ def _fan_outs_of_labels(
     shapes: list[PrecedenceArrayVector],
     intermediate_shapes: Int64[Tensor, " intermediate"],
 ) -> Int64[Tensor, "labels inputs"]:
+    """The fan-outs of the grammar's links, then of the words, then of the intermediate labels."""
     inputs = len(index.inputs)
     links = int((symbols < index.labels).sum())
     place_of_word = (symbols[links:, None] - index.labels) % max(inputs, 1)
@@ -143,13 +147,14 @@ def _instantiate(
     """A rule for each bundle, or one for each input word if it copies: terms, sizes and slots."""
     terms = torch.arange(len(bundles), device=bundles.device)
     owners, slots = index.slots.expand(bundles)
-    if COPY in index.word_ids and len(copying := owners[index.copies(slots)]):
+    copying = owners[index.copies(slots)] if COPY in index.word_ids else owners[:0]
+    if len(copying):
         inputs = len(index.inputs)
         copied = ((words - index.labels) // inputs).unique()
         repeats = torch.ones_like(terms).index_fill_(0, copying, len(copied))
         terms, choices = ranges(torch.zeros_like(terms), repeats)
         owners, slots = index.slots.expand(bundles[terms])
-        open_slots = where_true(index.copies(slots))
+        open_slots = where_true(index.copies(slots))  # each gets its rule's choice of word
         places = (slots[open_slots] - index.labels) % inputs
         slots[open_slots] = index.symbol(copied[choices[owners[open_slots]]], places)
     _, sizes = index.slots.extents(bundles[terms])
@@ -175,6 +180,6 @@ def _plan_steps(
     ]
     offsets = sides.new_tensor(list(accumulate(map(len, plans), initial=0)))
     rules, entries = ranges(offsets[sides], offsets.diff()[sides])
-    columns = sides.new_tensor(rows).view(-1, 5)[entries].unbind(1)
+    left, right, shape, height, is_last = sides.new_tensor(rows).view(-1, 5)[entries].unbind(1)
     tallest = max((plan[-1].height for plan in plans if plan), default=0)
-    return shapes, _PlannedSteps(rules, *columns), tallest
+    return shapes, _PlannedSteps(rules, left, right, shape, height, is_last), tallest

@@ -17,7 +17,7 @@ from tensorparse.structures.table import ProductionTable
 from tensorparse.tensors.ragged import Groups
 
 # How many times `max_nodes` may be spent on failed draws before one succeeds.
-_PATIENCE = 100
+_MOST_WASTED = 100
 
 
 def sample_multitrees(
@@ -44,7 +44,7 @@ def sample_multitrees(
         else:
             wasted += len(rules) + 1
             oversized += len(rules) == max_nodes
-        if wasted > _PATIENCE * max_nodes:
+        if wasted > _MOST_WASTED * max_nodes:
             raise InputError(
                 f"the grammar hardly ever finishes a derivation within {max_nodes:,} nodes: "
                 "it recurses without end, or needs a nonterminal that has no production"
@@ -63,8 +63,9 @@ class _TopDownSampler:
     ) -> None:
         self.table, self.probabilities, self.draws = table, probabilities, draws
         self.by_label = Groups.by(table.lhs, len(table.labels))
+        # Each of these is worked out once for a label or a production.
         self.choices = cache(self._choices)
-        self.links = cache(self._links)
+        self.child_labels = cache(self._child_labels)
         self.production = cache(table.__getitem__)
         self.log_probability = cache(lambda rule: float(probabilities[rule].log()))
 
@@ -89,7 +90,7 @@ class _TopDownSampler:
                 return rules, False
             drawn = bisect(totals, self.draws.random() * totals[-1], hi=len(totals) - 1)
             rules.append(candidates[drawn])
-            pending += self.links(rules[-1])
+            pending += self.child_labels(rules[-1])
         return rules, not pending
 
     def multitree(self, rules: list[int]) -> Multitree:
@@ -112,7 +113,7 @@ class _TopDownSampler:
         rules = rules[self.probabilities[rules] > 0]
         return rules.tolist(), self.probabilities[rules].cumsum(0).tolist()
 
-    def _links(self, rule: int) -> list[int]:
+    def _child_labels(self, rule: int) -> list[int]:
         """The labels of a production's children, the last one first."""
         start, end = self.table.offsets[rule : rule + 2].tolist()
         terminals = self.table.patterns[int(self.table.pattern[rule])].terminals

@@ -28,7 +28,7 @@ def known_word(word: str, vocabulary: Container[str]) -> str:
 
 
 def word_classes(word: str) -> list[str]:
-    """The classes of `word` by its shape and its ending, each within the next.
+    """The classes of `word` by its shape and its ending, from the narrowest to the widest.
 
     >>> word_classes("Oslo")[-3:]
     ['<unknown-word:capital:o>', '<unknown-word:capital>', '<unknown-word>']

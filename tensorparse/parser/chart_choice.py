@@ -30,9 +30,11 @@ from tensorparse.tensors.memory import require_memory
 ChartKind = Literal["dense", "sparse"]
 
 _DENSE_LOGICS = (LogicCT, LogicC, LogicD1C)
-# Under so many splits of a span, both charts take a few milliseconds, and the sparse one then
-# holds the forest for any query. This many binary rules count as one more split of each span.
-_FEW_SPLITS, _RULES_PER_SPLIT = 5_000, 50
+# With fewer splits of spans in a batch, both charts take a few milliseconds, and the sparse one
+# then holds the forest for any query.
+_FEW_SPLITS = 5_000
+# This many binary rules count as one more split of each span.
+_RULES_PER_SPLIT = 50
 # With fewer inferences in all, A* under a plain grammar does as well with the logic's estimate.
 _FEW_INFERENCES = 100_000
 # The cube of a larger core of unary cycles would outweigh the parse.
@@ -49,6 +51,7 @@ _ROUNDS = 16
 
 
 def check_chart(chart: object) -> None:
+    """Refuse anything but the name of a chart, or None."""
     if not (chart is None or (isinstance(chart, str) and chart in get_args(ChartKind))):
         raise InputError(f"chart must be 'dense', 'sparse' or None, not {chart!r}")
 
@@ -92,7 +95,8 @@ def faster_search(
     """
     if search != AStar() or termination != Goal() or not semiring.best_suffices:
         return search
-    if any(type(condition).on_items is not SideCondition.on_items for condition in pruning):
+    tests_items = (type(condition).on_items is not SideCondition.on_items for condition in pruning)
+    if any(tests_items):
         return search
     if type(logic) not in _DENSE_LOGICS or _has_span_limits(logic):
         return search
@@ -138,6 +142,7 @@ def _fits(problem: DenseProblem) -> bool:
 def _obstacle_in_parameters(
     search: Search, termination: Termination, pruning: Sequence[SideCondition]
 ) -> str | None:
+    """What keeps these parameters from the dense chart, if anything."""
     if type(search) is not CKY:
         return f"the search strategy {type(search).__name__}"
     if termination != Goal():
@@ -151,6 +156,7 @@ def _obstacle_in_parameters(
 def _allowed_spans(
     logic: LogicCT, conditions: Sequence[AllowedSpans]
 ) -> Bool[Tensor, "batch components N+1 N+1"] | None:
+    """The spans that all the conditions allow, in each input component."""
     if not conditions:
         return None
     lengths = logic.inputs.lengths
@@ -164,7 +170,7 @@ def _allowed_spans(
 
 
 def _worth_planning(logic: LogicCT) -> bool:
-    """A test that costs nothing, for parses that are small, or whose plan could be very large."""
+    """Whether to lay the dense chart out at all: not for a small parse, nor for a huge layout."""
     lengths = logic.inputs.listed_lengths
     splits = sum(math.prod((length + 1) ** 3 / 6 for length in row) for row in lengths)
     if splits * (1 + len(logic.rules.binary.parent) / _RULES_PER_SPLIT) < _FEW_SPLITS:
@@ -174,12 +180,13 @@ def _worth_planning(logic: LogicCT) -> bool:
 
 
 def _is_faster(problem: DenseProblem) -> bool:
+    """Whether the dense chart should beat the sparse one, in tensors or in fused loops."""
     cost, device = problem.chart.cost, problem.logic.inputs.device
     levels, speed = problem.logic.longest, 1 if device.type == "cpu" else _ACCELERATION
     work = cost.operations.sum()
     in_tensors = _TENSOR_LEVEL * levels + _TENSOR_PRODUCT * (work + cost.addresses.sum()) / speed
     sparse = _SPARSE_LEVEL * levels
-    if in_tensors < sparse:
+    if in_tensors < sparse:  # even before the sparse chart's inferences are counted
         return True
     sparse += _SPARSE_INFERENCE * expected_inferences(problem) / speed
     fused = cost.products.sum() + _FUSED_RULE_USE * (cost.rule_uses.sum() + cost.addresses.sum())
@@ -194,11 +201,8 @@ def expected_inferences(problem: DenseProblem) -> float:
     A label's *density* is the share that it fills of the cells that it could. A rule then fires in
     its number of splits times its children's densities, and so gives its parent a density.
     """
-    rules, (labels, binary, _), cost = (
-        problem.layout.rules,
-        problem.chart.tables,
-        problem.chart.cost,
-    )
+    rules, cost = problem.layout.rules, problem.chart.cost
+    labels, binary = problem.chart.tables.labels, problem.chart.tables.binary
     room = np.maximum(label_cells(problem.chart.tables, problem.chart.inputs.lengths), 1)
     splits = np.zeros(len(rules.parent))
     group_rules = np.diff(binary.pair_rules[binary.group_pairs])
@@ -209,6 +213,7 @@ def expected_inferences(problem: DenseProblem) -> float:
     # The last density is that of a unary rule's missing child.
     density, made = np.ones(len(seeds) + 1), seeds
     for _ in range(_ROUNDS):
+        # Throwing m things at random into r cells fills the share 1 - exp(-m / r) of them.
         density[:-1] = -np.expm1(-made / room)
         fired = splits * density[rules.left] * density[rules.right]
         made = seeds + np.bincount(rules.parent, fired, len(seeds))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from weakref import WeakSet
 
 import numpy as np
@@ -15,7 +16,7 @@ from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.pruning import InferenceTest, SideCondition
 from tensorparse.deduction.termination import Goal
 from tensorparse.dense.rule_lists.cells import NO_GOAL
-from tensorparse.dense.rule_lists.chart import ChartPart, FillValues, RuleListChart
+from tensorparse.dense.rule_lists.chart import FillValues, RuleListChart
 from tensorparse.dense.rule_lists.gap_free import without_gaps
 from tensorparse.dense.rule_lists.host_lists import upload
 from tensorparse.dense.rule_lists.rules import RuleTables
@@ -54,46 +55,57 @@ class CoarseToFine(SideCondition):
         parser = coarse_logic(logic, "CoarseToFine")
         if self.threshold == 0 or not len(parser.inputs):
             return None
-        problem = DenseProblem(parser)
-        scores = [score.detach() for score in parser.inputs.scores]
+        return _LikelyItems(parser, self.threshold).test
+
+
+class _LikelyItems:
+    """The result of the first pass over one batch."""
+
+    def __init__(self, logic: LogicCT, threshold: float) -> None:
+        self.logic, problem = logic, DenseProblem(logic)
+        scores = [score.detach() for score in logic.inputs.scores]
         chart, values = problem.chart, problem.values(Log(), scores).chart
-        first_piece, labels = parser.first_piece, np.arange(len(problem.layout.label_origin))[None]
-        if len(parser.inputs.components) == 1 and first_piece[-1] > 1:
+        # The chart's label for each piece of the problem's labels. If gaps stay, a label is whole.
+        labels = np.arange(len(problem.layout.label_origin))[None]
+        first_piece = logic.first_piece
+        if len(logic.inputs.components) == 1 and first_piece[-1] > 1:
             chart, values, labels = _in_pieces(problem, values, first_piece[-1])
             first_piece = [0, 1]
 
-        def columns(part: ChartPart, items: Int64[Tensor, "2 items"]) -> PlacedItems:
-            return placed_items(part, items, first_piece)
+        read = partial(placed_items, first_piece=first_piece)
+        totals, parts = chart.likely_items(values, threshold, read)
+        self.likely, self.slots = ItemSet(parts, chart), slots_of_labels(problem, chart, labels)
+        #: How many of an item's boundaries make a cell of the chart.
+        self.boundaries = 2 * first_piece[-1]
+        #: A sum that diverges gives no posteriors, so these inputs are not pruned.
+        self.divergent = totals == math.inf
 
-        totals, parts = chart.likely_items(values, self.threshold, columns)
-        likely, slots = ItemSet(parts, chart), slots_of_labels(problem, chart, labels)
-        # A sum that diverges gives no posteriors.
-        divergent, width = totals == math.inf, 2 * first_piece[-1]
-        # The logic need not look for the items that are known to fail.
-        listed = (slots[0] >= 0) & (slots[1:] < 0).all(0) & ~divergent.any()
-        possible = _whole_items(problem, chart, labels, likely.items)
-        told: WeakSet[SparseChart] = WeakSet()
+        # For a label that the chart has in one piece, the items that will pass are known now. The
+        # logic is told of them, once for each sparse chart, and then looks for no others.
+        in_one_piece = (self.slots[0] >= 0) & (self.slots[1:] < 0).all(0)
+        self.known_labels = in_one_piece & ~self.divergent.any()
+        self.known_items = _whole_items(problem, chart, labels, self.likely.items)
+        self.told: WeakSet[SparseChart] = WeakSet()
 
-        def test(candidates: Inferences, fine: SparseChart) -> Bool[Tensor, " inferences"]:
-            if fine not in told:
-                told.add(fine)
-                parser.expect(possible, listed, fine)
-            items = candidates.consequents
-            own_slots = slots[0][items.label]
-            passed = likely.holds(items.sentence, items.spans[:, :width], own_slots)
-            passed |= own_slots < 0
-            for piece in range(1, len(slots)):
-                own_slots = slots[piece][items.label]
-                rows = where_true(passed & (own_slots >= 0))
-                spans = items.spans[rows, 2 * piece : 2 * piece + 2]
-                passed[rows] = likely.holds(items.sentence[rows], spans, own_slots[rows])
-            return passed | divergent[items.sentence]
-
-        return test
+    def test(self, candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " inferences"]:
+        """Which consequents are likely in all their pieces. A label without a slot always is."""
+        if chart not in self.told:
+            self.told.add(chart)
+            self.logic.expect(self.known_items, self.known_labels, chart)
+        items = candidates.consequents
+        slots = self.slots[0][items.label]
+        passed = self.likely.holds(items.sentence, items.spans[:, : self.boundaries], slots)
+        passed |= slots < 0
+        for piece in range(1, len(self.slots)):
+            slots = self.slots[piece][items.label]
+            rows = where_true(passed & (slots >= 0))
+            spans = items.spans[rows, 2 * piece : 2 * piece + 2]
+            passed[rows] = self.likely.holds(items.sentence[rows], spans, slots[rows])
+        return passed | self.divergent[items.sentence]
 
 
 def coarse_logic(logic: Logic, user: str) -> LogicCT:
-    """The logic, once it is known that each of its items has one place in a dense chart."""
+    """The logic, if each of its items has one slot in a dense chart. Errors name the `user`."""
     if not isinstance(logic, LogicCT):
         raise InputError(f"{user} reads d-spans, which the items of {type(logic).__name__} lack")
     if obstacle := obstacle_to_a_first_pass(logic):
@@ -117,17 +129,18 @@ def obstacle_to_a_first_pass(logic: LogicCT) -> str | None:
 def slots_of_labels(
     problem: DenseProblem, chart: RuleListChart, labels: Int64[np.ndarray, "pieces labels"]
 ) -> Int64[Tensor, "pieces logic_labels"]:
-    """The slots in `chart` of the logic's labels, given its labels for those of the problem.
+    """For each piece of each of the logic's labels, its slot in `chart`.
 
-    A label that has none gets -1. So do the words: what the chart knows of one leaves out the
-    rules that make seeds of it.
+    `labels` has the chart's label for each piece of the problem's labels. A piece without a slot
+    gets -1. So do the words, since their values in the chart leave out the rules that make seeds.
     """
-    slots = np.full((len(labels), problem.logic.rules.labels + 1), -1)
+    slots = np.full((len(labels), problem.logic.rules.labels + 1), -1)  # the last takes NO_LABEL
     slots[:, problem.layout.label_origin] = np.where(
         labels < 0, -1, chart.tables.labels.slot[labels]
     )
     slots[:, problem.logic.written_labels : len(problem.logic.rules.symbols)] = -1
-    return upload([slots[:, :-1].copy()], problem.logic.inputs.device)[0]
+    (uploaded,) = upload([slots[:, :-1].copy()], problem.logic.inputs.device)
+    return uploaded
 
 
 def _whole_items(
@@ -136,13 +149,15 @@ def _whole_items(
     labels: Int64[np.ndarray, "pieces labels"],
     items: PlacedItems,
 ) -> Items:
-    """The logic's items, without sizes and heads, for those that are no mere piece of one."""
+    """The logic's items, without sizes and heads, for the chart's items that are whole ones."""
     tables, whole = chart.tables.labels, (labels[1:] < 0).all(0)
     origins = np.full((len(tables.kind_slots), tables.kind_slots.max()), NO_LABEL)
     own = labels[0, whole]
     origins[tables.kind[own], tables.slot[own]] = problem.layout.label_origin[whole]
-    label = upload([origins], items.slots.device)[0][items.kinds, items.slots]
-    rows, missing = where_true(label >= 0), 2 * problem.logic.first_piece[-1] - items.spans.shape[1]
+    (label_of_slot,) = upload([origins], items.slots.device)
+    label = label_of_slot[items.kinds, items.slots]
+    rows = where_true(label != NO_LABEL)
+    missing = 2 * problem.logic.first_piece[-1] - items.spans.shape[1]
     spans = torch.nn.functional.pad(items.spans[rows], (0, missing))
     return problem.logic.layout.items(label=label[rows], sentence=items.inputs[rows], spans=spans)
 
@@ -158,6 +173,7 @@ def _in_pieces(
     chart = RuleListChart(RuleTables.of(rules, inputs.wide_seed_labels), inputs)
     # Index -1, for a rule without a source, is the column of zeros.
     weights = torch.nn.functional.pad(values.rules, (0, 1))
-    weights = weights[:, upload([source], weights.device)[0]]
+    (columns,) = upload([source], weights.device)
+    weights = weights[:, columns]
     labels = first_piece[:-1] + np.arange(pieces)[:, None]
     return chart, FillValues(weights, values.seeds), np.where(labels < first_piece[1:], labels, -1)

@@ -26,8 +26,15 @@ from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings import Viterbi
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.items import Items
-from tensorparse.tensors.ragged import offsets_of, ranges, ranges_in_chunks, where_true
+from tensorparse.tensors.ragged import (
+    Groups,
+    number_rows,
+    offsets_of,
+    ranges_in_chunks,
+    where_true,
+)
 
+# The scorer is asked about this many pairs of words at a time.
 _CANDIDATES = 2**18
 # In nats. Each band takes a sweep over all sizes, and the estimate is seldom off by more than two.
 _BAND_WIDTH = 6.0
@@ -76,6 +83,7 @@ def has_ceilings(logic: LogicCT) -> bool:
 
 
 def _scorer_can_be_asked(logic: LogicCT) -> bool:
+    """Whether every child has one head word, so that all the pairs of heads can be listed."""
     return len(logic.inputs.components) == 1 and not len(logic.rules.nullary.parent)
 
 
@@ -111,7 +119,7 @@ def _term_ceilings(logic: LogicCT) -> Float64[Tensor, "#batch terms"]:
     inputs, terms, rules = logic.inputs, logic.terms, logic.rules.binary
     if not _scorer_can_be_asked(logic):
         return terms.ceilings
-    right_heads = logic.index.mark[logic.rules.bundles[rules.term]] & SECOND_IS_HEAD > 0
+    right_heads = (logic.index.mark[logic.rules.bundles[rules.term]] & SECOND_IS_HEAD) > 0
     head_child = torch.where(right_heads, rules.right, rules.left)
     dependent_child = torch.where(right_heads, rules.left, rules.right)
     label, arc = _possible_heads(logic, head_child).nonzero(as_tuple=True)
@@ -120,19 +128,23 @@ def _term_ceilings(logic: LogicCT) -> Float64[Tensor, "#batch terms"]:
     runs = offsets_of(label * batch + inputs.sentence[arc], logic.rules.labels * batch)
     sizes = runs.diff()
     sentences = torch.arange(batch, device=inputs.device)
+    # A *use* is a rule in an input. These are the runs of its two children.
     head_runs = (head_child[:, None] * batch + sentences).flatten()
     dependent_runs = (dependent_child[:, None] * batch + sentences).flatten()
+    # In a string, under a rule that does not invert, the left child's head is the earlier word.
     in_order = inputs.place.new_tensor([shape == (((1, 2),),) for shape in logic.rules.shapes])
     ordered = in_order.bool()[rules.shape] & (not inputs.lattices)
 
     ceilings = terms.ceilings.expand(batch, -1).clone(memory_format=torch.contiguous_format)
     ceilings[:, rules.term] = -math.inf
+    # Each use is scored with every pair of an arc from the one run and an arc from the other.
     pairs = sizes[head_runs] * sizes[dependent_runs]
     for uses, pair in ranges_in_chunks(torch.zeros_like(pairs), pairs, _CANDIDATES):
         check_limits()
         rule, dependents = uses // batch, sizes[dependent_runs[uses]]
-        head = inputs.number[arc[runs[head_runs[uses]] + pair // dependents]]
-        dependent = inputs.number[arc[runs[dependent_runs[uses]] + pair % dependents]]
+        head_arc = arc[runs[head_runs[uses]] + pair // dependents]
+        dependent_arc = arc[runs[dependent_runs[uses]] + pair % dependents]
+        head, dependent = inputs.number[head_arc], inputs.number[dependent_arc]
         misplaced = ordered[rule] & ((dependent < head) != right_heads[rule])
         kept = where_true((head != dependent) & ~misplaced)
         sentence, term = uses[kept] % batch, rules.term[rule[kept]]
@@ -144,19 +156,24 @@ def _term_ceilings(logic: LogicCT) -> Float64[Tensor, "#batch terms"]:
     return ceilings
 
 
-def _possible_heads(logic: LogicCT, head_child: Tensor) -> Bool[Tensor, "labels arcs"]:
+def _possible_heads(
+    logic: LogicCT, head_child: Int64[Tensor, " binary"]
+) -> Bool[Tensor, "labels arcs"]:
     """Which words can head which labels, by a chain of head children."""
-    rules, labels = logic.rules, logic.rules.labels
+    rules, labels, arcs = logic.rules, logic.rules.labels, len(logic.arc_labels)
+    children = torch.cat([head_child, rules.unary.left])
     parents = torch.cat([rules.binary.parent, rules.unary.parent])
-    inheritance = (torch.cat([head_child, rules.unary.left]) * labels + parents).unique()
-    heirs = offsets_of(inheritance // labels, labels)
-    possible = torch.zeros(labels, len(logic.arc_labels), dtype=torch.bool, device=parents.device)
+    _, distinct = number_rows(children, parents)
+    by_child, parents = Groups.by(children[distinct], labels), parents[distinct]
+    possible = torch.zeros(labels, arcs, dtype=torch.bool, device=parents.device)
+    # The pairs of a label and an arc that have just been found possible.
     arc = where_true(logic.arc_labels >= 0)
     label = logic.arc_labels[arc]
     while len(arc):
+        check_limits()
         possible[label, arc] = True
-        owners, entries = ranges(heirs[label], heirs[label + 1] - heirs[label])
-        reached = (inheritance[entries] % labels * possible.shape[1] + arc[owners]).unique()
+        owners, steps_up = by_child.expand(label)
+        reached = (parents[steps_up] * arcs + arc[owners]).unique()
         reached = reached[~possible.view(-1)[reached]]
-        label, arc = reached // possible.shape[1], reached % possible.shape[1]
+        label, arc = reached // arcs, reached % arcs
     return possible

@@ -3,11 +3,11 @@
 import copy
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int64
+from jaxtyping import Bool, Float, Int64, Shaped
 from torch import Tensor
 
 from tensorparse.deduction.algorithm import deduce
@@ -26,7 +26,9 @@ from tensorparse.sparse.items import Inferences
 from tensorparse.structures.multitree import Multitree
 
 #: The semiring values of axioms, given the input that each is used in and its number.
-AxiomValues = Callable[[Tensor, Tensor], Tensor]
+AxiomValues = Callable[
+    [Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]], Shaped[Tensor, "axioms ..."]
+]
 
 
 class ProblemValues(NamedTuple):
@@ -65,7 +67,7 @@ class DenseProblem:
 
         The chart's rules know no heads, so a bilexical scorer has no say in their values.
         """
-        plain_terms = copy.copy(self.logic.terms)
+        plain_terms = copy.copy(self.logic.terms)  # they weigh a production without the scorer
         plain_terms.lexical = None
 
         def lift(inputs: Tensor, axioms: Tensor) -> Tensor:
@@ -92,6 +94,7 @@ class DenseProblem:
     ) -> ProblemValues:
         """A rule is its term times its null child. A seed is that times its arc."""
         index, inputs = self._indexes, self.logic.inputs
+        # Each factor is a table of values, and the column that each inference takes from it.
         factors = [(of_terms, index.term)]
         wordless = None
         if self.layout.has_nulls:
@@ -101,17 +104,18 @@ class DenseProblem:
 
         of_rules, of_seeds = [], []
         for table, columns in factors:
-            table = torch.cat([semiring.one((len(table), 1), table), table], 1)
+            table = torch.cat([semiring.one((len(table), 1), table), table], 1)  # for none
             of_rules.append(table.index_select(1, columns[: self.rules]))
-            of_seeds.append(table[index.seed_input % len(table), columns[self.rules :]])
+            rows = index.seed_input % len(table)  # a table of one row serves all inputs
+            of_seeds.append(table[rows, columns[self.rules :]])
         if inputs.lattices:
             of_seeds.append(lift(index.seed_input, index.seed_arc))
-        for products in of_rules, of_seeds:
-            while len(products) > 1:
-                products.append(semiring.times(products.pop(), products.pop()))
-        return ProblemValues(FillValues(of_rules[0], of_seeds[0]), wordless)
+        values = FillValues(reduce(semiring.times, of_rules), reduce(semiring.times, of_seeds))
+        return ProblemValues(values, wordless)
 
-    def with_wordless(self, totals: Tensor, wordless: Tensor | None) -> Tensor:
+    def with_wordless(
+        self, totals: Float[Tensor, " batch"], wordless: Float[Tensor, " batch"] | None
+    ) -> Float[Tensor, " batch"]:
         """The chart's totals, completed by those of the inputs without words."""
         if wordless is None:
             return totals
@@ -128,13 +132,16 @@ class DenseProblem:
             return semiring.pair(weights, self._log_weights(inputs, axioms, features).to(weights))
 
         of_terms = self._term_values(semiring, lift, scores[0].dim() == features[0].dim() == 1)
-        (rules, seeds), wordless = self._values(semiring, lift, of_terms)
-        totals, counts = self.chart.counts(FillValues(rules[..., 0], seeds[..., 0]))
-        means = (counts.rules * rules[..., 1]).sum(1)
-        means = means.index_add(0, self._indexes.seed_input, counts.seeds * seeds[:, 1])
+        values, wordless = self._values(semiring, lift, of_terms)
+        rule_weights, rule_features = values.rules.unbind(-1)
+        seed_weights, seed_features = values.seeds.unbind(-1)
+        totals, counts = self.chart.counts(FillValues(rule_weights, seed_weights))
+        means = (counts.rules * rule_features).sum(1)
+        means = means.index_add(0, self._indexes.seed_input, counts.seeds * seed_features)
         if wordless is None:
             return totals, means
-        return self.with_wordless(totals, wordless[:, 0]), self.with_wordless(means, wordless[:, 1])
+        their_totals, their_means = wordless.unbind(-1)
+        return self.with_wordless(totals, their_totals), self.with_wordless(means, their_means)
 
     def derivation_scores(
         self, values: FillValues, derivations: list[list[int]]
@@ -143,8 +150,11 @@ class DenseProblem:
         owners = [number for number, derivation in enumerate(derivations) for _ in derivation]
         steps = [inference for derivation in derivations for inference in derivation]
         owner, step = torch.tensor([owners, steps], dtype=torch.int64, device=values.seeds.device)
+        # Positions in one vector of all the rules' rows and then the seeds. A seed's step already
+        # counts one row of rules.
         rows = len(values.rules)
-        of_rules, of_seeds = owner % rows * self.rules + step, (rows - 1) * self.rules + step
+        of_rules = (owner % rows) * self.rules + step
+        of_seeds = (rows - 1) * self.rules + step
         entries = torch.where(step < self.rules, of_rules, of_seeds)
         weights = torch.cat([values.rules.flatten(), values.seeds]).index_select(0, entries)
         return weights.new_zeros(self.batch).index_add(0, owner, weights)
@@ -187,9 +197,13 @@ class DenseProblem:
     def _terms(self) -> int:
         return len(self.logic.rules.bundles)
 
-    def _term_axioms(self, rows: int) -> tuple[Tensor, Tensor, Tensor]:
-        """For each of the first inputs and each axiom of a term: the input, the axiom, and the
-        term, counted on from one input to the next."""
+    def _term_axioms(
+        self, rows: int
+    ) -> tuple[Int64[Tensor, " entries"], Int64[Tensor, " entries"], Int64[Tensor, " entries"]]:
+        """Every axiom of every term in each of the first `rows` inputs: input, axiom and term.
+
+        The terms are counted on from one input to the next.
+        """
         owners, axioms = self._alternatives
         inputs = torch.arange(rows, device=axioms.device)[:, None]
         terms = (inputs * self._terms + owners).flatten()
@@ -211,7 +225,10 @@ class DenseProblem:
 
     @cached_property
     def _null_forest(self) -> Forest:
-        """The derivations of no words, at the start of each input. Their cycles are not linear."""
+        """The derivations of no words, which are alike everywhere and so are made at node 0.
+
+        They need the sparse chart, since a cycle such as E → E E is not linear.
+        """
 
         def at_the_start(logic: Logic, candidates: Inferences, chart: object) -> Tensor:
             return (candidates.consequents.spans == 0).all(1)
@@ -221,6 +238,7 @@ class DenseProblem:
         return deduce(logic, pruning=[Predicate(at_the_start)]).forest
 
     def _null_values(self, semiring: Semiring, lift: AxiomValues) -> Float[Tensor, "batch labels"]:
+        """The value of each label where it covers no word."""
         forest = self._null_forest
         axioms = lift(forest.axiom_sentences, forest.axioms)
         precision = torch.promote_types(self.logic.inputs.scores[0].dtype, torch.float32)

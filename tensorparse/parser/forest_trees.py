@@ -28,6 +28,7 @@ def best_trees(
 ) -> list[Multitree | None]:
     """Each input's best. With `gains` for the nodes, those count in place of the weights."""
     forest, weights = weighted.forest, weighted.log_weights
+    # Beside gains, a weight only says whether its axiom is possible.
     merits = weights if gains is None else torch.where(weights.isfinite(), 0, weights)
     scores, edges = best(forest, merits, gains)
     parsed = where_true(scores[forest.roots].isfinite())
@@ -46,7 +47,8 @@ def least_risky_trees(weighted: WeightedForest) -> list[Multitree | None]:
         numbers, first = number_rows(*keys)
         counts = sum_by(numbers, counts, len(first))[numbers]
     gains = counts.new_zeros(forest.nodes)
-    gains[forest.item_nodes] = -(1 - counts).clamp(min=0) * is_constituent
+    chance_of_error = (1 - counts).clamp(min=0)
+    gains[forest.item_nodes] = -chance_of_error * is_constituent
     return best_trees(weighted, gains)
 
 

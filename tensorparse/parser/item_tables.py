@@ -33,6 +33,7 @@ class ItemTable:
         columns, offset = [], 0
         for part, entries in parts:
             cells = part.tables.cells
+            # Each input of the part, with each cell that lies within its words.
             rows, own = np.nonzero((cells.ends <= part.tables.inputs.lengths[:, None]).all(2))
             starts = offset + rows * cells.addresses + cells.address[own]
             columns.append((part.inputs[rows], cell_spans(part.tables, first_piece)[own], starts))
@@ -78,7 +79,7 @@ class PlacedItems(NamedTuple):
 def placed_items(
     part: ChartPart, items: Int64[Tensor, "2 items"], first_piece: Sequence[int]
 ) -> PlacedItems:
-    """From the items' rows in a part, and their addresses."""
+    """The items that are given by their input's row in a part, and their address."""
     tables = part.tables
     arrays = [part.inputs, cell_spans(tables, first_piece), tables.cells.kind, tables.cells.address]
     inputs, spans, kinds, starts = upload(arrays, items.device)
@@ -126,9 +127,10 @@ def likely_constituents(
     links: Int64[np.ndarray, " logic_labels"],
     least: float,
 ) -> tuple[Items, Float[Tensor, " items"]]:
-    """The pools of constituents, with equal `links` and d-spans, whose counts sum to `least`.
+    """The constituents whose expected counts are at least `least`, and those counts.
 
-    The first label of a pool stands for it.
+    Constituents with equal d-spans whose labels have equal `links` form one *pool*, and their
+    counts are added. The first label of a pool stands for it.
     """
     logic, layout = problem.logic, problem.layout
     labels, cells = part.tables.labels, part.tables.cells
@@ -136,14 +138,16 @@ def likely_constituents(
     found, totals = [], []
     for kind, constituents in enumerate(labels.kind_constituents.tolist()):
         own_labels = np.flatnonzero((labels.kind == kind) & layout.rules.constituent)
+        # The logic's label for each slot that holds a constituent.
         origins = layout.label_origin[own_labels[labels.slot[own_labels].argsort()]]
         pool, first = distinct_rows(links[origins])
+        # Where no two labels share a pool, the slots stay in their own order.
+        pool_labels = origins if len(first) == constituents else origins[first]
         own = slice(*cells.kind_cells[kind : kind + 2])
         pooled = counts[:, cells.address[own.start] : cells.address[own.stop]]
         pooled = pooled.unflatten(1, (own.stop - own.start, int(labels.kind_slots[kind])))
         pooled = pooled[..., :constituents]
-        arrays = [pool, part.inputs, spans[own], cells.level[own]]
-        arrays.append(origins if len(first) == constituents else origins[first])
+        arrays = [pool, part.inputs, spans[own], cells.level[own], pool_labels]
         pools, inputs, own_spans, sizes, names = upload(arrays, counts.device)
         if len(first) < constituents:
             pooled = pooled.new_zeros(*pooled.shape[:2], len(first)).index_add_(2, pools, pooled)

@@ -40,6 +40,7 @@ def lattices_within(width: float, inputs: Inputs, weighted: WeightedForest) -> l
 
     totals = scores[forest.roots][torch.cat([inputs.sentence, inputs.bypass_sentence])]
     rounding = 64 * torch.finfo(log_weights.dtype).eps * (1 + through.abs())
+    # How far each arc's best derivation lies below its input's; and then each lattice arc's.
     margins = (through - totals + rounding).nan_to_num(nan=-math.inf, neginf=-math.inf)
     sizes = [len(lattice.arcs) for lattice in inputs.lattices]
     margins = segment_max(margins[inputs.path_owner], inputs.path_arc, sum(sizes))

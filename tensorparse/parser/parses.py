@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from jaxtyping import Bool, Float, Int64, Shaped
@@ -17,7 +17,6 @@ from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.deduction.outcome import Outcome
 from tensorparse.distributions.derivations import Derivations, gradients
 from tensorparse.errors import InputError
-from tensorparse.parser.failures import why_no_tree
 from tensorparse.parser.forest_trees import (
     RankedTrees,
     TreeSignature,
@@ -30,6 +29,7 @@ from tensorparse.parser.lattice_pruning import lattices_within
 from tensorparse.parser.outcomes import Outcomes, same_scores
 from tensorparse.parser.tree_scores import scores_in_forest, unrestricted_scores
 from tensorparse.parser.weighted_forest import WeightedForest
+from tensorparse.parser.why_not import why_no_tree
 from tensorparse.semirings import Log, Semiring, ViterbiDerivation
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import Items
@@ -39,6 +39,16 @@ from tensorparse.tensors.arguments import real_number, whole_number
 from tensorparse.tensors.memory import require_memory
 from tensorparse.tensors.ragged import where_true
 from tensorparse.tensors.uncompiled import eager
+
+# The least that a multitree takes.
+_BYTES_PER_TREE = 400
+
+
+class _KnownBest(NamedTuple):
+    """What `why_not` keeps, since it is asked about one input after another."""
+
+    best_scores: list[float]
+    weights: list[Tensor]  # the `scores` that they were found under
 
 
 class Parses(Derivations):
@@ -62,12 +72,12 @@ class Parses(Derivations):
         semiring: Semiring,
         finish: Callable[[], Outcome],
     ) -> None:
+        """Made by `Parser`. If there is no `outcome` yet, `finish` runs the sparse chart."""
         #: The logic that ran, which can tell about the items of `forest`.
         self.logic = logic
         self._inputs, self._semiring = inputs, semiring
         self._outcomes = Outcomes(outcome, finish, inputs.scores)
-        # For `why_not`: the best scores, and the scores that they were found under.
-        self._known_best: tuple[list[float], list[Tensor]] | None = None
+        self._known_best: _KnownBest | None = None
 
     @property
     def scores(self) -> tuple[Tensor, ...]:
@@ -90,6 +100,7 @@ class Parses(Derivations):
 
     @property
     def _forest_of_the_best(self) -> Forest:
+        """A forest that holds the best derivations under the present weights, if no others."""
         return self._outcomes.of_the_best(self.scores).forest
 
     @property
@@ -99,7 +110,10 @@ class Parses(Derivations):
 
     @property
     def cut_short(self) -> Bool[Tensor, " batch"]:
-        """Where a limit ended the parse, or one made again, so that values are lower bounds."""
+        """Where a limit has ended a parse, so that some values are lower bounds.
+
+        A query that parses again may reach a limit too, so read this after the queries.
+        """
         return self._outcomes.cut_short
 
     @property
@@ -198,7 +212,7 @@ class Parses(Derivations):
         n = whole_number("n", n)
         if not isinstance(generator, torch.Generator | None):
             raise InputError(f"generator must be a torch.Generator, not {generator!r:.60}")
-        require_memory(400 * n * len(self), self._inputs.device, f"drawing {n:,} trees")
+        require_memory(_BYTES_PER_TREE * n * len(self), self._inputs.device, f"drawing {n:,} trees")
         return sampled_trees(self._weighted(self.forest), n, generator)
 
     def items(self, semiring: Semiring | None = None) -> list[dict[Any, Tensor]]:
@@ -233,17 +247,17 @@ class Parses(Derivations):
     def why_not(self, index: int) -> str:
         """Why an input has no best multitree, in words; empty if it has one."""
         index = whole_number("index", index, -len(self), len(self) - 1) % len(self)
-        if self._known_best is None or not same_scores(self._known_best[1], self.scores):
+        if self._known_best is None or not same_scores(self._known_best.weights, self.scores):
             with torch.no_grad():
-                self._known_best = self.max().tolist(), [score.clone() for score in self.scores]
-        score = self._known_best[0][index]
+                weights = [score.clone() for score in self.scores]
+                self._known_best = _KnownBest(self.max().tolist(), weights)
+        score = self._known_best.best_scores[index]
         if math.isfinite(score):
             return ""
         # What counts is the run that gave the score, and not one that a later query has made.
-        cut_short = (
-            self.cut_short[index] and self._outcomes.of_the_best(self.scores).cut_short[index]
-        )
-        return why_no_tree(self.logic, index, score, bool(cut_short), lambda: self.pruned)
+        cut_short = bool(self.cut_short[index])
+        cut_short = cut_short and bool(self._outcomes.of_the_best(self.scores).cut_short[index])
+        return why_no_tree(self.logic, index, score, cut_short, lambda: self.pruned)
 
     def _check_comparable(self, q: Derivations) -> None:
         if not isinstance(q, Parses) or len(q) != len(self) or len(q.scores) != len(self.scores):
@@ -286,6 +300,6 @@ class Parses(Derivations):
     def _top(self, k: int, signature: TreeSignature | None = None) -> list[list[Multitree]]:
         k = min(whole_number("k", k), sys.maxsize)
         if k <= 1:
-            return [[tree][:k] if tree else [] for tree in self.argmax()]
+            return [[tree] if tree and k else [] for tree in self.argmax()]
         ranked = RankedTrees(self._weighted(self.forest), signature, k)
         return [list(islice(ranked.of(b), k)) for b in range(len(self))]

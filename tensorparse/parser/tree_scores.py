@@ -30,10 +30,10 @@ def unrestricted_scores(
 ) -> Float[Tensor, " batch"]:
     """Where every derivation of the grammar counts, a tree's score needs no forest."""
     log_weights = log_weights.to(torch.promote_types(log_weights.dtype, torch.float32))
-    scores = [
-        own[:0].sum() - math.inf
-        if tree is None
-        else logic.tree_patterns.unrestricted_score(b, tree, own)
-        for b, (tree, own) in enumerate(zip(trees, log_weights.expand(len(trees), -1), strict=True))
-    ]
+    scores = []
+    for b, (tree, own) in enumerate(zip(trees, log_weights.expand(len(trees), -1), strict=True)):
+        if tree is None:
+            scores.append(own[:0].sum() - math.inf)  # the empty sum keeps it in the autograd graph
+        else:
+            scores.append(logic.tree_patterns.unrestricted_score(b, tree, own))
     return torch.stack(scores)

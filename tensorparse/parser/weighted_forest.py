@@ -35,6 +35,7 @@ class WeightedForest:
             values = semiring.lift(log_weights)
             if unweighted is None:
                 return values
+            # These get the semiring's one. Lifting a log weight of 0 might count a feature.
             return values.index_put((unweighted,), semiring.one((), values))
 
         return self._evaluate(semiring, lift)
@@ -66,7 +67,7 @@ class WeightedForest:
             return totals
         parsed = where_true(totals.isfinite())
         sums = follow(forest, parsed + forest.roots.start, edges.__getitem__).scores(log_weights)
-        return totals.index_add(0, parsed, sums - sums.detach())
+        return totals.index_add(0, parsed, sums - sums.detach())  # it adds 0, and the gradient
 
     def total_and_mean(
         self, features: Float[Tensor, " axioms"]

@@ -32,15 +32,18 @@ class Semiring(ABC):
     #: Whether the best derivation alone decides a value, so that best-first search may stop at it.
     best_suffices = False
 
-    # Where ⊗ is addition, a function of products and their sums that gives ∂sum/∂product. It
-    # spares the sparse chart's reverse pass a call to autograd in every stratum.
+    # For a semiring whose ⊗ is addition: given products and the sums that they went into, each
+    # product's share of its sum, which is ∂sum/∂product. With it, the sparse chart's reverse pass
+    # need not call autograd in every stratum.
     _shares: Callable[[Tensor, Tensor], Tensor] | None = None
     # Whether values are the scores of single derivations, which only a cycle above 1 makes inf.
     _selects_scores = False
 
     def __init_subclass__(cls) -> None:
-        if "_shares" not in vars(cls) and vars(cls).keys() & {"plus", "times", "segment_sum"}:
-            cls._shares = None  # it is the derivative of the operations that were overridden
+        # An inherited `_shares` is the derivative of the parent's operations, not of these.
+        has_own_operations = any(name in vars(cls) for name in ("plus", "times", "segment_sum"))
+        if has_own_operations and "_shares" not in vars(cls):
+            cls._shares = None
 
     @abstractmethod
     def lift(self, log_weights: Tensor) -> Tensor:
@@ -66,7 +69,7 @@ class Semiring(ABC):
         """⊕ along one axis."""
         if values.shape[dim] == 0:
             return self.zero((), values).expand(values.shape[:dim] + values.shape[dim + 1 :])
-        while (size := values.shape[dim]) > 1:
+        while (size := values.shape[dim]) > 1:  # each round adds one half to the other
             first_half, second_half, odd = values.split([size // 2, size // 2, size % 2], dim)
             values = torch.cat([self.plus(first_half, second_half), odd], dim)
         return values.squeeze(dim)
@@ -80,7 +83,8 @@ class Semiring(ABC):
         while True:
             # Each round adds every second row of a segment to the row before it.
             positions = torch.arange(len(segments), device=segments.device)
-            is_odd = (positions - torch.searchsorted(segments, segments)) % 2 == 1
+            segment_starts = torch.searchsorted(segments, segments)
+            is_odd = (positions - segment_starts) % 2 == 1
             odd = positions[is_odd]
             if len(odd) == 0:
                 return self.zero((count,), values).index_put((segments,), values)
@@ -89,6 +93,7 @@ class Semiring(ABC):
 
     def star(self, a: Tensor) -> Tensor:
         """1 ⊕ a ⊕ a² ⊕ ..., the value of going round a cycle any number of times."""
+        # It is (1 ⊕ a)(1 ⊕ a²)(1 ⊕ a⁴)..., so each step doubles the terms.
         total = self.plus(self.one((), a), a)
         for _ in range(_DOUBLINGS):
             a = self.times(a, a)
@@ -123,6 +128,7 @@ def lower_by_rounding(log_weights: Tensor, tolerance: float) -> Tensor:
     A cycle of weight 1, such as 2 · 0.2 · 2.5, may sum to 1e-16 in logs. Lowered, it gains nothing.
     """
     sizes = log_weights.detach().abs().nan_to_num(posinf=0)
+    # The sign is 0 for a weight of exactly 1, and otherwise adds an absolute margin.
     return log_weights - tolerance * (sizes + sizes.sign())
 
 

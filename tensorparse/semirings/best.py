@@ -3,6 +3,7 @@
 import math
 
 import torch
+from einops import rearrange
 from jaxtyping import Float, Int64
 from torch import Tensor
 
@@ -55,6 +56,7 @@ class ViterbiDerivation(Viterbi):
 
     def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
         _, winners = segment_argmax(values.detach(), segments, count)
+        # An empty segment's winner is one past the last row, where the zero is put.
         return torch.cat([values, self.zero((1,), values)]).index_select(0, winners)
 
 
@@ -81,8 +83,9 @@ class KBest(Semiring):
         return self._best(torch.cat(torch.broadcast_tensors(a, b), -1))
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
-        # The i-th best with the j-th best is no better than i·j pairs, so i·j <= k will do:
-        # one of the two ranks is at most √k.
+        # The pair of the i-th best and the j-th best is no better than i·j pairs, so only those
+        # with i·j <= k can be among the best k. In each of them i or j is at most √k, so they lie
+        # in the first √k rows and the first √k columns of the table of all pairs.
         side = math.isqrt(self.k)
         rows = [a[..., i, None] + b[..., : self.k // (i + 1)] for i in range(side)]
         columns = [a[..., side : self.k // (j + 1)] + b[..., j, None] for j in range(side)]
@@ -91,9 +94,10 @@ class KBest(Semiring):
     def sum(self, values: Tensor, dim: int) -> Tensor:
         if values.shape[dim] == 0:
             return super().sum(values, dim)
-        return self._best(values.movedim(dim, -2).flatten(-2))
+        return self._best(rearrange(values.movedim(dim, 0), "term ... k -> ... (term k)"))
 
     def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
+        # Sort all scores, and then stably by segment, so that each segment has its best first.
         scores, order = values.flatten().sort(descending=True, stable=True)
         owners, regrouped = segments[order // self.k].sort(stable=True)
         ranks = torch.arange(len(owners), device=owners.device) - torch.searchsorted(owners, owners)
@@ -102,6 +106,7 @@ class KBest(Semiring):
         return empty.index_put((owners[kept], ranks[kept]), scores[regrouped[kept]])
 
     def star(self, a: Tensor) -> Tensor:
+        # A cycle that weighs more than 1 makes all k scores infinite.
         unbounded = a[..., :1] > rounding(a.dtype)
         bounded = a.clamp(max=0).masked_fill(unbounded, -math.inf)
         return super().star(bounded).masked_fill(unbounded, math.inf)

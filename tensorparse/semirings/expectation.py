@@ -58,7 +58,8 @@ class Expectation(Semiring):
     def sum(self, values: Tensor, dim: int) -> Tensor:
         log_weights, means = values.unbind(-1)
         totals = _LOG.sum(log_weights, dim)
-        return self.pair(totals, (_shares(log_weights, totals.unsqueeze(dim)) * means).sum(dim))
+        parts = _shares(log_weights, totals.unsqueeze(dim)) * means
+        return self.pair(totals, parts.sum(dim))
 
     def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
         log_weights, means = values.unbind(-1)
@@ -69,6 +70,7 @@ class Expectation(Semiring):
     def star(self, a: Tensor) -> Tensor:
         log_weights, means = a.unbind(-1)
         totals = _LOG.star(log_weights)
+        # A cycle of weight w is gone round w / (1 - w) times on average.
         turns = torch.where(totals.isfinite(), log_weights + totals, -math.inf).exp()
         return self.pair(totals, turns * means)
 

@@ -37,6 +37,7 @@ class Real(Semiring):
 
     def star(self, a: Tensor) -> Tensor:
         converges = a < 1 - rounding(a.dtype)
+        # The inner `where` keeps a division by zero out of the gradient.
         return torch.where(converges, 1 / (1 - torch.where(converges, a, 0)), math.inf)
 
 
@@ -71,12 +72,13 @@ class Log(Semiring):
         if values.shape[dim] == 0:
             return super().sum(values, dim)
         peaks = values.detach().amax(dim, keepdim=True)
-        return _log_above(_ratios(values, _finite(peaks)).sum(dim), peaks.squeeze(dim))
+        ratios = _ratios_to_peak(values, _clamped_to_finite(peaks))
+        return _log_of_sum(ratios.sum(dim), peaks.squeeze(dim))
 
     def segment_sum(self, values: Tensor, segments: Tensor, count: int) -> Tensor:
         peaks = segment_max(values.detach(), segments, count)
-        ratios = _ratios(values, _finite(peaks).index_select(0, segments))
-        return _log_above(torch.zeros_like(peaks).index_add(0, segments, ratios), peaks)
+        ratios = _ratios_to_peak(values, _clamped_to_finite(peaks).index_select(0, segments))
+        return _log_of_sum(torch.zeros_like(peaks).index_add(0, segments, ratios), peaks)
 
     def star(self, a: Tensor) -> Tensor:
         converges = a < -rounding(a.dtype)
@@ -89,7 +91,8 @@ class Log(Semiring):
 
     @staticmethod
     def _shares(products: Tensor, sums: Tensor) -> Tensor:
-        return _ratios(products, sums).where((products > -math.inf) & (sums < math.inf), 0)
+        has_a_share = (products > -math.inf) & (sums < math.inf)
+        return _ratios_to_peak(products, sums).where(has_a_share, 0)
 
 
 def segment_max(
@@ -101,18 +104,20 @@ def segment_max(
     return empty.scatter_reduce(0, index, values, "amax")
 
 
-def _finite(peaks: Tensor) -> Tensor:
+def _clamped_to_finite(peaks: Tensor) -> Tensor:
     limit = torch.finfo(peaks.dtype).max
     return peaks.clamp(-limit, limit)
 
 
-def _ratios(values: Tensor, peaks: Tensor) -> Tensor:
+def _ratios_to_peak(values: Tensor, peaks: Tensor) -> Tensor:
+    """exp(values - peaks)."""
     # Only +inf lies above its peak: the ceiling keeps it, and so the gradient, finite. The floor
     # changes no sum, and spares exp its slow path for results that underflow.
     floor = math.log(torch.finfo(values.dtype).tiny) + 1
     return (values - peaks).clamp(floor, 0).exp()
 
 
-def _log_above(totals: Tensor, peaks: Tensor) -> Tensor:
+def _log_of_sum(totals: Tensor, peaks: Tensor) -> Tensor:
+    """The log of a sum, given the total of its terms' ratios to the peak."""
     # A total is at least 1 unless its peak is -inf. The clamp keeps log 0 out of the gradient.
     return totals.clamp(min=0.5).log() + peaks

@@ -18,8 +18,8 @@ from tensorparse.sparse.join import Join, Register
 from tensorparse.tensors.ragged import where_true
 
 _VITERBI = Viterbi()
-# The rounds of relaxation before a gaining cycle is looked for.
-_PATIENCE = 16
+# After so many rounds of relaxation, what still improves may lie on a cycle of weight 1 or more.
+_PLAIN_ROUNDS = 16
 
 
 class ChartEdges(NamedTuple):
@@ -62,8 +62,10 @@ class SparseChart:
         self.best_only = False
         self.layout, self.sentences, self.device = layout, sentences, device
         self.levels: dict[int, ChartLevel] = defaultdict(ChartLevel)
+        #: How many inferences have been recorded, and how many of them are kept as edges.
         self.inferences = self._edges = 0
         self._count = 1  # item 0 is the unit
+        # By id, with room to grow.
         self._keys = [
             torch.zeros(64, dtype=torch.int64, device=device) for _ in range(layout.words)
         ]
@@ -105,8 +107,10 @@ class SparseChart:
     @property
     def nbytes(self) -> int:
         """The memory of the items, their registers, the edges and the joins."""
-        items = len(self._sizes) * (8 * self.layout.words + 12) + 16 * self._count
-        return items + 32 * self._edges + sum(join.nbytes for join in self._joins.values())
+        items = self._sizes.nbytes + self._scores.nbytes + sum(word.nbytes for word in self._keys)
+        # A register holds two int64 for an item, and an edge is four.
+        registers, edges = 16 * self._count, 32 * self._edges
+        return items + registers + edges + sum(join.nbytes for join in self._joins.values())
 
     def record(
         self, size: int, inferences: Inferences, weights: Float64[Tensor, " inferences"] | None
@@ -116,19 +120,19 @@ class SparseChart:
         Given the log weight of each one's term, the chart also keeps the items' best scores.
         """
         level = self.levels[size]
-        may_be_flat = level.register.count > 0
+        may_be_flat = level.register.count > 0  # a flat edge needs an earlier item of this size
         heads, new = self.add_items(size, inferences.consequents)
         self.inferences += len(heads)
         edges = ChartEdges(heads, inferences.left, inferences.right, inferences.terms)
-        kept = None
+        kept = None  # a mask of the rising edges to store, unless that is all of them
         if weights is not None:
             scores = self._edge_scores(edges, weights)
             self._scores.scatter_reduce_(0, heads, scores, "amax")
             if self.best_only:
                 kept = scores >= lowest_tie(self.scores(heads))
         if may_be_flat:
-            sizes = (self._sizes.index_select(0, tails) for tails in (edges.left, edges.right))
-            flat = torch.maximum(*sizes) == size
+            left_sizes = self._sizes.index_select(0, edges.left)
+            flat = torch.maximum(left_sizes, self._sizes.index_select(0, edges.right)) == size
             if len(rows := where_true(flat)):
                 self._store(level.flat, edges, rows)
                 if weights is not None:
@@ -153,9 +157,10 @@ class SparseChart:
             self._edges += count
 
     def relax(self, size: int, precision: torch.dtype) -> None:
-        """Pass better scores along the flat edges of one level; a gaining cycle gives inf.
+        """Pass better scores along the flat edges of one level, until none improves.
 
-        `precision` is that of the log weights, whose rounding must not count as a gain.
+        A cycle of weight above 1 gives inf. `precision` is that of the log weights, whose rounding
+        must not count as a gain.
         """
         level = self.levels[size]
         if not level.flat_weights:
@@ -165,15 +170,16 @@ class SparseChart:
         improved: list[Tensor] = []
         for turn in itertools.count():
             scores = self._edge_scores(edges, weights)
-            if turn >= _PATIENCE:
+            if turn >= _PLAIN_ROUNDS:
                 scores = self._less_rounding(scores, edges, precision)
             better = scores > self.scores(edges.head)
             if not bool(better.any()):
                 return
             improved.append(edges.head[better])
             # A chain of k improvements passes through k items, unless it goes round a cycle.
-            time_to_look = turn > _PATIENCE and turn.bit_count() == 1
-            if time_to_look and turn > _PATIENCE + self._most_in_one_sentence(improved):
+            # Counting the items is slow, so it is done only when `turn` is a power of two.
+            time_to_look = turn > _PLAIN_ROUNDS and turn.bit_count() == 1
+            if time_to_look and turn > _PLAIN_ROUNDS + self._most_in_one_sentence(improved):
                 scores.masked_fill_(better, math.inf)
             self._scores.scatter_reduce_(0, edges.head, scores, "amax")
 
@@ -181,9 +187,9 @@ class SparseChart:
         self, scores: Float64[Tensor, " edges"], edges: ChartEdges, precision: torch.dtype
     ) -> Float64[Tensor, " edges"]:
         """Flat edges' scores, lowered by the rounding of what they add and of the addition."""
-        left_is_level = self._sizes[edges.left] >= self._sizes[edges.right]
-        before = self.scores(torch.where(left_is_level, edges.left, edges.right))
-        added = (scores - before).nan_to_num(0, 0, 0)
+        left_is_larger = self._sizes[edges.left] >= self._sizes[edges.right]
+        of_larger_tail = self.scores(torch.where(left_is_larger, edges.left, edges.right))
+        added = (scores - of_larger_tail).nan_to_num(nan=0, posinf=0, neginf=0)
         excess = added - lower_by_rounding(added, 2 * rounding(precision))
         return lower_by_rounding(scores, rounding(torch.float64)) - excess
 
@@ -197,7 +203,9 @@ class SparseChart:
         return _VITERBI.times(self.scores(edges.left).add_(self.scores(edges.right)), weights)
 
     def _append(self, size: int, keys: Keys) -> Items:
-        first, self._count = self._count, self._count + len(keys[0])
+        """Give new items the next ids."""
+        first = self._count
+        self._count += len(keys[0])
         if self._count > len(self._sizes):
             room = 0, 2 * self._count - len(self._sizes)
             grow = torch.nn.functional.pad

@@ -5,8 +5,8 @@ solution. Newton's method finds it without subtraction (Esparza, Kiefer and Lutt
 
     Δ = J(x)* ⊗ δ        x ← x ⊕ Δ        δ ← the quadratic terms of f, at Δ
 
-starting from x = 0 and δ = f(0). One step solves a linear system. Where a sum diverges, the
-semiring's `star` is infinite, and so is everything that depends on it.
+starting from x = 0 and δ = f(0). J is the Jacobian of f. One step solves a linear system. Where a
+sum diverges, the semiring's `star` is infinite, and so is everything that depends on it.
 """
 
 import math
@@ -45,6 +45,7 @@ def solve(
     system = _CyclicSystem(semiring, cycles, inner, heads[inner], factors[inner])
     values = system.solve(constants)
     if semiring._selects_scores and bool((unbounded := values == math.inf).any()):
+        # A cycle of weight 1 may have gained by rounding alone.
         system.factors = lower_by_rounding(system.factors, rounding(precision))
         values = system.solve(constants).where(unbounded, values)
     return values
@@ -111,7 +112,9 @@ class _CyclicSystem:
     def _in_moving_block(
         self, values: Shaped[Tensor, "nodes ..."], previous: Shaped[Tensor, "nodes ..."]
     ) -> Bool[Tensor, " nodes"]:
-        moved = ~self.semiring._close(values, previous).reshape(len(values), -1).all(1)
+        """The nodes of the blocks in which some value still differs from the one before."""
+        is_close = self.semiring._close(values, previous)
+        moved = ~rearrange(is_close, "node ... -> node (...)").all(1)
         moving = moved.new_zeros(self.cycles.blocks).index_fill_(0, self.cycles.block[moved], True)
         return moving[self.cycles.block]
 
@@ -126,6 +129,7 @@ class _CyclicSystem:
         size = copies * entries * self.factors[:1].nbytes
         require_memory(size, values.device, f"a cycle through {width:,} items")
 
+        # The slope of an edge by one of its tails is the product of all its other factors.
         tails, siblings = torch.cat([self.left, self.right]), torch.cat([self.right, self.left])
         uses = where_true(tails >= 0)
         edges = uses % len(self.heads)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from einops import rearrange
 from jaxtyping import Float, Shaped
 from torch import Tensor
 
@@ -23,7 +24,7 @@ def evaluate(
 
     `precision` is that of the log weights that the values were lifted from.
     """
-    term_of_axiom = forest.heads[: len(forest.axioms)] - 1
+    term_of_axiom = forest.heads[: len(forest.axioms)] - 1  # node 0 is the unit
     terms = semiring.segment_sum(axioms, term_of_axiom, forest.first_item - 1)
     passes = _ForestPasses(forest, semiring, precision)
     if terms.requires_grad and not passes.semiring_has_parameters(terms):
@@ -44,6 +45,8 @@ def edge_counts(forest: Forest, log_weights: Float[Tensor, " axioms"]) -> Float[
 
 @dataclass(frozen=True)
 class _ForestPasses:
+    """The two passes over one forest under one semiring. They start from the terms' values."""
+
     forest: Forest
     semiring: Semiring
     precision: torch.dtype
@@ -73,7 +76,7 @@ class _ForestPasses:
     def outside(
         self, values: Float[Tensor, "nodes ..."], gradient: Float[Tensor, "nodes ..."]
     ) -> Iterator[tuple[Stratum, Float[Tensor, "edges ..."]]]:
-        """Walk down the strata, adding to `gradient`; yield each one's gradient for its terms.
+        """Walk down the strata, adding to `gradient`; yield each, and the gradient of its terms.
 
         Autograd through `inside` would make a gradient of the whole forest's size in every
         stratum. Here it sees one stratum at a time.
@@ -114,6 +117,8 @@ class _ForestPasses:
 
 
 class _ForestInside(torch.autograd.Function):
+    """The inside pass as one node of the autograd graph."""
+
     @staticmethod
     def forward(
         ctx: Any, terms: Float[Tensor, "terms ..."], passes: _ForestPasses
@@ -132,7 +137,7 @@ class _ForestInside(torch.autograd.Function):
 
 
 class _ForestOutside(torch.autograd.Function):
-    """The reverse pass. Only differentiating it in turn pays for plain autograd."""
+    """The reverse pass. Its own gradient, a second derivative, is left to plain autograd."""
 
     @staticmethod
     def forward(
@@ -146,18 +151,18 @@ class _ForestOutside(torch.autograd.Function):
         ctx.passes = passes
         forest = passes.forest
         gradient = seed.clone(memory_format=torch.contiguous_format)
-        for _ in passes.outside(values, gradient):
+        for _ in passes.outside(values, gradient):  # which fills `gradient` in
             pass
         if forest.cyclic and not passes.semiring._shares:
             # In an input whose sum diverges, a gradient of 0 times inf may have given NaN. If
             # nothing was asked of that input, it must not spoil the weights that it shares.
-            is_seeded = seed.reshape(forest.nodes, -1).ne(0).any(1)
+            is_seeded = rearrange(seed != 0, "node ... -> node (...)").any(1)
             gradient[~torch.isin(forest.sentences, forest.sentences[is_seeded])] = 0
         return gradient[1 : forest.first_item].clone()
 
     @staticmethod
     def backward(ctx: Any, outer: Float[Tensor, "terms ..."]) -> tuple[Tensor | None, ...]:
-        again = torch.is_grad_enabled()
+        higher_order = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views keep the two apart where the seed was itself computed from the terms.
             terms, seed = (
@@ -167,6 +172,6 @@ class _ForestOutside(torch.autograd.Function):
             values = ctx.passes.inside(terms)
             (first,) = torch.autograd.grad(values, terms, seed, create_graph=True)
             second = torch.autograd.grad(
-                first, (terms, seed), outer, create_graph=again, materialize_grads=True
+                first, (terms, seed), outer, create_graph=higher_order, materialize_grads=True
             )
         return *second, None, None

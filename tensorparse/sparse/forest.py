@@ -17,7 +17,7 @@ class Cycles(NamedTuple):
     left: Int64[Tensor, " edges"]  # -1 where the tail is below the stratum
     right: Int64[Tensor, " edges"]
     block: Int64[Tensor, " nodes"]  # nodes of different blocks do not depend on each other
-    place: Int64[Tensor, " nodes"]  # in the block
+    place: Int64[Tensor, " nodes"]  # the node's position in its block
     blocks: int
     width: int  # of the largest block
 
@@ -33,7 +33,8 @@ class Stratum(NamedTuple):
     nodes: slice
     edges: slice
     heads: Int64[Tensor, " edges"]  # counted from the stratum's first node
-    tails: tuple[Tensor, Tensor, Tensor]  # with the unit in place of a tail inside the stratum
+    # Each edge's left, right and term node, with the unit in place of one inside the stratum.
+    tails: tuple[Int64[Tensor, " edges"], Int64[Tensor, " edges"], Int64[Tensor, " edges"]]
     cycles: Cycles | None
 
     @property

@@ -12,7 +12,8 @@ from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.tensors.arguments import whole_number
 from tensorparse.tensors.ragged import number_rows, where_true
 
-#: One int64 vector for each word of a key. Most layouts need one word; none can overflow.
+#: An item's *key* is its columns, packed into the bits of one or more int64 *words*. This holds a
+#: vector for each word. Most layouts need only one.
 Keys = tuple[Int64[Tensor, " items"], ...]
 #: A value for each item, a row of them where the column has several fields, or one for all.
 ColumnValues = Int64[Tensor, " items"] | Int64[Tensor, "items fields"] | int
@@ -42,7 +43,7 @@ class Layout:
     its bound, is an error.
     """
 
-    #: Whether values are compared with their bounds. The built-in logics spare themselves that.
+    #: Whether values are compared with their bounds. The built-in logics turn it off, for speed.
     checked = True
 
     def __init__(self, **columns: int | tuple[int, int]) -> None:
@@ -129,7 +130,9 @@ class Items:
             self.ids = ids
 
     def __getattr__(self, name: str) -> Int64[Tensor, "items ..."]:
-        if name not in vars(self).get("layout", _NO_COLUMNS).fields:
+        # Unpickling asks for attributes before `layout` is set.
+        layout = vars(self).get("layout")
+        if layout is None or name not in layout.fields:
             raise AttributeError(f"these items have no column {name!r}")
         parts = [
             (self.keys[word] >> shift).bitwise_and_(mask)
@@ -157,7 +160,7 @@ class Items:
         """Other items, which differ from these in the given columns."""
         given = self.layout.pack(columns, like=self.keys[0])
         parts = zip(self.keys, self.layout.masks(*columns), given, strict=True)
-        return Items(self.layout, tuple(old & ~mask | new for old, mask, new in parts))
+        return Items(self.layout, tuple((old & ~mask) | new for old, mask, new in parts))
 
     def only(self, *names: str) -> Keys:
         """Keys that are equal where the items agree in these columns."""
@@ -170,7 +173,8 @@ class Items:
         Ties between scores are broken in this order. It does not depend on the rest of the batch,
         as the order in which items are found does.
         """
-        return number_rows(*reversed(self.keys))[0]
+        ranks, _ = number_rows(*reversed(self.keys))
+        return ranks
 
     @staticmethod
     def cat(batches: Sequence["Items"]) -> "Items":
@@ -190,7 +194,8 @@ class Item:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._layout.fields:
             raise AttributeError(f"this item has no column {name!r}")
-        values = [self._key[w] >> shift & mask for w, shift, mask in self._layout.fields[name]]
+        fields = self._layout.fields[name]
+        values = [(self._key[word] >> shift) & mask for word, shift, mask in fields]
         return values if isinstance(self._layout.columns[name], tuple) else values[0]
 
 
@@ -225,22 +230,22 @@ class Inferences:
         self, rows: Int64[Tensor, " chosen"] | Bool[Tensor, " inferences"] | slice
     ) -> "Inferences":
         if isinstance(rows, slice):
-            return self._of(tuple(column[rows] for column in self._columns()))
+            return self._from_columns(tuple(column[rows] for column in self._columns()))
         if rows.dtype == torch.bool:
             rows = where_true(rows)
-        return self._of(take(self._columns(), rows))
+        return self._from_columns(take(self._columns(), rows))
 
     @staticmethod
     def cat(batches: Sequence["Inferences"]) -> "Inferences":
         """Several batches as one."""
         if len(batches) == 1:
             return batches[0]
-        return batches[0]._of(cat([batch._columns() for batch in batches]))
+        return batches[0]._from_columns(cat([batch._columns() for batch in batches]))
 
     def _columns(self) -> tuple[Tensor, ...]:
         return self.left, self.right, self.terms, *self.consequents.keys
 
-    def _of(self, columns: tuple[Tensor, ...]) -> "Inferences":
+    def _from_columns(self, columns: tuple[Tensor, ...]) -> "Inferences":
         left, right, terms, *keys = columns
         return Inferences(Items(self.consequents.layout, tuple(keys)), left, right, terms)
 
@@ -255,6 +260,3 @@ def cat(tables: Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
     if len(tables) == 1:
         return tuple(tables[0])
     return tuple(map(torch.cat, zip(*tables, strict=True)))
-
-
-_NO_COLUMNS = Layout()

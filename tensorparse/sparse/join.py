@@ -1,4 +1,8 @@
-"""Tables that grow in batches and are searched by key: a register of ids, and a join."""
+"""Tables that grow in batches and are searched by key: a register of ids, and a join.
+
+A table is a list of *runs*, each sorted by key. A new batch is a new run, and short runs are
+merged, so a row is sorted only a few times and a search goes through only a few runs.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -40,7 +44,7 @@ class _SortedRun(NamedTuple):
 
 
 def _append(runs: list[_SortedRun], run: _SortedRun) -> None:
-    """Keep the runs few, by merging those that are not much longer than the ones after them."""
+    """Add a run, and merge it with the last ones unless they are much longer."""
     merged = [run]
     rows = run.rows
     short = _SHORT_ON_CPU if run.keys.is_cpu else _SHORT_ON_ACCELERATOR
@@ -67,6 +71,7 @@ class Register:
     def __init__(self) -> None:
         self.count = 0
         self._runs: list[_SortedRun] = []
+        # For keys of several words: a register of the first word, and one of the others.
         self._halves: tuple[Register, Register] | None = None
 
     def add(
@@ -116,7 +121,7 @@ class Register:
             half.add(words)[0] if adding else half.find(words)
             for half, words in zip(self._halves, (keys[:1], keys[1:]), strict=True)
         )
-        return first << 31 | rest  # negative, and so absent, if either is
+        return (first << 31) | rest  # negative, and so absent, if either is
 
 
 class Join:
@@ -156,13 +161,14 @@ class Join:
         own: list[_SortedRun],
         other: list[_SortedRun],
     ) -> Iterator[tuple[JoinColumns, JoinColumns]]:
-        if not isinstance(keys, Tensor):
+        if not isinstance(keys, Tensor):  # a key of several words is replaced by its id
             keys = keys[0] if len(keys) == 1 else self._long_keys.add(keys)[0]
         if len(keys) == 0:
             return iter(())
         new = _SortedRun.of(keys, columns)
         _append(own, new)
         self.nbytes += keys.nbytes + sum(column.nbytes for column in columns)
+        # The pairs are made lazily, from a copy of the list, since `other` may grow meanwhile.
         return (pair for old in tuple(other) for pair in _pairs(new, old))
 
 

@@ -14,6 +14,7 @@ import torch
 from jaxtyping import Float, Int64
 from torch import Tensor
 
+from tensorparse.errors import InputError
 from tensorparse.grammar.normal_form import NO_TERM
 from tensorparse.semirings import Log
 from tensorparse.sparse.forest import Forest
@@ -34,14 +35,39 @@ class EdgePattern(NamedTuple):
 
 
 class DerivationPatterns:
-    """Numbered patterns. A derivation fits one if its last inference fits any of its edges."""
+    """Numbered patterns. A derivation fits one if its last inference fits any of its edges.
+
+    A logic's `add_tree` describes the derivations of a tree with them, from the bottom up.
+    """
 
     def __init__(self) -> None:
         self._numbers: dict[tuple[int, tuple[EdgePattern, ...]], int] = {}
+        # By pattern. The first is `ABSENT`.
         self._heights = [0]
         self._edges: list[tuple[EdgePattern, ...]] = [()]
         #: For each height from 1, a row of (pattern, sentence, left, right, name) for each edge.
         self.rows: list[list[tuple[int, ...]]] = []
+
+    def inference(
+        self,
+        sentence: int,
+        left: int = ABSENT,
+        right: int = ABSENT,
+        terms: Iterable[int] = (NO_TERM,),
+    ) -> int:
+        """The pattern of the inferences that have any of `terms`, and antecedents that fit.
+
+        `left` and `right` are earlier patterns. As in `Inferences`, what is left out is absent.
+        """
+        for antecedent in left, right:
+            self.check(antecedent, "the pattern of an antecedent")
+        distinct = dict.fromkeys(map(int, terms))
+        return self.add(sentence, (EdgePattern(left, right, term) for term in distinct))
+
+    def check(self, pattern: object, what: str) -> None:
+        """Refuse anything but the number of a pattern."""
+        if not isinstance(pattern, int) or not 0 <= pattern < len(self):
+            raise InputError(f"{what} must come from patterns.inference, not be {pattern!r:.60}")
 
     def add(self, sentence: int, edges: Iterable[EdgePattern]) -> int:
         """The number of the pattern with these edges. Equal subtrees share one."""
@@ -73,17 +99,22 @@ def matching_weights(
     log_weights: Float[Tensor, " axioms"],
 ) -> Float[Tensor, " sentences"]:
     """For each input, the log of the total weight of the derivations that fit its pattern."""
+    for goal in goals:
+        if goal is not None:
+            patterns.check(goal, "what add_tree returns")
+    # An input's root is derived from its goal items by one more edge.
     tops = [
         patterns.add(sentence, [] if goal is None else [EdgePattern(goal)])
         for sentence, goal in enumerate(goals)
     ]
     matcher = _Matcher(forest, len(patterns), names, log_weights)
     for rows in patterns.rows:
-        matcher.match(*names.new_tensor(rows).view(-1, 5).T.contiguous())
+        pattern, sentence, left, right, name = names.new_tensor(rows).view(-1, 5).T.contiguous()
+        matcher.match(pattern, sentence, left, right, name)
     roots = torch.arange(forest.roots.start, forest.nodes, device=names.device)
     found = matcher.find(names.new_tensor(tops), roots)
+    weights = torch.nn.functional.pad(matcher.weights, (0, 1), value=-math.inf)  # for index -1
     # Adding the empty sum keeps a result that is all -inf in the graph of the weights.
-    weights = torch.nn.functional.pad(matcher.weights, (0, 1), value=-math.inf)
     return weights[found] + log_weights[:0].sum()
 
 
@@ -105,10 +136,11 @@ class _Matcher:
         # The edge after the last axiom's stands for an absent term.
         self.axiom_weights = torch.nn.functional.pad(log_weights, (0, 1))
         term_nodes = torch.nn.functional.pad(forest.heads[: len(names)], (0, 1), value=UNIT)
-        self.axioms = Register()
+        self.axioms = Register()  # of the pairs of a term node and an axiom's name
         _, self.edge_of_axiom = self.axioms.add(
             (term_nodes, torch.nn.functional.pad(names, (0, 1), value=NO_TERM))
         )
+        # The node and the log weight of each match.
         self.nodes, self.weights = names.new_zeros(1), log_weights.new_zeros(1)
         self.first, self.counts = names.new_zeros(patterns), names.new_zeros(patterns)
         self.matches = Register()
@@ -130,6 +162,7 @@ class _Matcher:
     ) -> None:
         """Match the patterns of one height."""
         forest = self.forest
+        # The candidates are the edges whose left tail matches a row's left pattern.
         rows, lefts = ranges(self.first[left], self.counts[left])
         owners, edges = self.by_left.expand(self.nodes[lefts])
         rows, lefts = take((rows, lefts), owners)
@@ -137,6 +170,7 @@ class _Matcher:
             owners, leaf_edges = self._leaf_edges(sentence[leaves], name[leaves])
             of_leaves = leaves[owners], leaf_edges, torch.zeros_like(owners)
             rows, edges, lefts = cat([(rows, edges, lefts), of_leaves])
+        # Their right tail and their axiom must match too.
         rights = self.find(right[rows], forest.right[edges])
         axioms = self.axioms.find((forest.terms[edges], name[rows]))
         fitting = where_true((rights >= 0) & (axioms >= 0))
@@ -159,7 +193,8 @@ class _Matcher:
         join = Join()
         join.right((forest.sentences[forest.heads[edges]], names), edges)
         pairs = join.left((sentence, name), torch.arange(len(name), device=name.device))
-        return cat([(name[:0], name[:0]), *(ours + theirs for ours, theirs in pairs)])
+        found = [(rows, their_edges) for (rows,), (their_edges,) in pairs]
+        return cat([(name[:0], name[:0]), *found])
 
     def _store(
         self,
@@ -167,6 +202,7 @@ class _Matcher:
         nodes: Int64[Tensor, " ways"],
         products: Float[Tensor, " ways"],
     ) -> None:
+        """Sum the ways in which each pattern matches each node."""
         keys = patterns * self.forest.nodes + nodes
         numbers, distinct = number_rows(keys)
         ids, _ = self.matches.add((keys[distinct],))

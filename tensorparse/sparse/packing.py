@@ -17,8 +17,8 @@ from tensorparse.sparse.strata import ACYCLIC, rank_nodes
 from tensorparse.tensors.ordering import search_keys, sort_keys
 from tensorparse.tensors.ragged import number_rows, offsets_of, starts_of, where_true
 
-#: Maps terms to the axioms that they sum: each axiom after the position of its term.
-Alternatives = Callable[
+#: From terms to the axioms that they sum: for each axiom, the position of its term, and the axiom.
+TermAxioms = Callable[
     [Int64[Tensor, " terms"]], tuple[Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]]
 ]
 
@@ -27,7 +27,7 @@ def pack_forest(
     chart: SparseChart,
     goals: Int64[Tensor, " goals"],
     kept: Int64[Tensor, " kept"],
-    alternatives: Alternatives,
+    alternatives: TermAxioms,
 ) -> Forest:
     """The part of a chart from which the items `goals` and `kept` (both ids) are derived."""
     check_limits()
@@ -54,23 +54,7 @@ def pack_forest(
     roots, order = sort_keys(first_root + sentence_of[goals])
     edges = _lay_out(term_of_axiom + 1, batches, node_of, roots, node_of[goals[order]])
     offsets = search_keys(edges.head, torch.arange(len(sentences) + 1, device=chart.device))
-
-    # The roots are the last stratum.
-    node_bounds = [*(first_item + stratum_starts).tolist(), first_root, len(sentences)]
-    edge_bounds = offsets[node_bounds].tolist()
-    cyclic = [*(blocks[stratum_starts] != ACYCLIC).tolist(), False]
-    strata = []
-    for (low, high), (begin, end), has_cycles in zip(
-        pairwise(node_bounds), pairwise(edge_bounds), cyclic, strict=True
-    ):
-        check_limits()
-        head, left, right, term = (column[begin:end] for column in edges)
-        stratum = Stratum(
-            slice(low, high), slice(begin, end), head - low, (left, right, term), None
-        )
-        if has_cycles:
-            stratum = _with_cycles(stratum, blocks[low - first_item : high - first_item])
-        strata.append(stratum)
+    strata = _strata(edges, offsets, first_item, stratum_starts, blocks)
     return Forest(
         items=Items(items.layout, items.keys),
         first_item=first_item,
@@ -86,8 +70,34 @@ def pack_forest(
     )
 
 
+def _strata(
+    edges: ChartEdges,
+    offsets: Int64[Tensor, " nodes+1"],
+    first_item: int,
+    starts: Int64[Tensor, " strata"],
+    blocks: Int64[Tensor, " items"],
+) -> list[Stratum]:
+    """The strata of the items, which begin at `starts` among them; and then that of the roots."""
+    first_root, nodes = first_item + len(blocks), len(offsets) - 1
+    node_bounds = [*(first_item + starts).tolist(), first_root, nodes]
+    edge_bounds = offsets[node_bounds].tolist()
+    cyclic = [*(blocks[starts] != ACYCLIC).tolist(), False]
+    strata = []
+    for (low, high), (begin, end), has_cycles in zip(
+        pairwise(node_bounds), pairwise(edge_bounds), cyclic, strict=True
+    ):
+        check_limits()
+        head, left, right, term = (column[begin:end] for column in edges)
+        tails = left, right, term
+        stratum = Stratum(slice(low, high), slice(begin, end), head - low, tails, cycles=None)
+        if has_cycles:
+            stratum = _with_cycles(stratum, blocks[low - first_item : high - first_item])
+        strata.append(stratum)
+    return strata
+
+
 def unpack_forest(forest: Forest, chart: SparseChart) -> None:
-    """Record the inferences of a forest in a chart of the same logic, but for those that it has."""
+    """Record in a chart of the same logic those inferences of a forest that it lacks."""
     assert forest.logic_terms is not None
     term_of_node = torch.nn.functional.pad(forest.logic_terms, (1, 0), value=NO_TERM)
     id_of_node = torch.zeros_like(forest.sentences)
@@ -113,7 +123,8 @@ def _trim(
 ) -> tuple[list[ChartEdges], ChartEdges]:
     """Mark all that the useful items are derived from, and return its edges.
 
-    They come in batches of whole levels, the largest size first, and the flat ones once more.
+    The first result has them in batches of whole levels, the largest size first. The second has
+    the flat ones among them, from which the order within a level follows.
     """
 
     def mark_tails(edges: ChartEdges, wanted: Bool[Tensor, " edges"]) -> ChartEdges:
@@ -128,7 +139,10 @@ def _trim(
         if level.flat:
             edges = ChartEdges(*cat(level.flat))
             seen = torch.zeros_like(edges.head, dtype=torch.bool)
-            while bool((wanted := useful.index_select(0, edges.head) ^ seen).any()):
+            while True:  # marking a flat edge's tails may make more of this level useful
+                wanted = useful.index_select(0, edges.head) & ~seen
+                if not bool(wanted.any()):
+                    break
                 flat.append(mark_tails(edges, wanted))
                 held.append(flat[-1])
                 seen |= wanted
@@ -155,8 +169,10 @@ def _order(
     # between the same two powers of 4.
     widths = torch.bincount(blocks + 1)[blocks + 1]
     width_classes = widths.double().log2().div(2).ceil().long() + 1
-    strata, _ = number_rows(items.size, ranks, width_classes.masked_fill_(blocks == ACYCLIC, 0))
-    _, order = sort_keys(strata * (len(ids) + 1) + blocks + 1)
+    width_classes.masked_fill_(blocks == ACYCLIC, 0)
+    strata, _ = number_rows(items.size, ranks, width_classes)
+    check_limits()
+    _, order = sort_keys(strata * (len(ids) + 1) + blocks + 1)  # by stratum, and then by block
     return items[order], offsets_of(strata, 0)[:-1], blocks[order]
 
 
@@ -193,9 +209,12 @@ def _lay_out(
     roots: Int64[Tensor, " goals"],
     goals: Int64[Tensor, " goals"],
 ) -> ChartEdges:
-    """All edges by head, between nodes. `batches` is emptied on the way, to free its memory."""
+    """All edges by head, between nodes: the axioms', the items', and then the roots'.
+
+    `batches` is emptied on the way, to free its memory.
+    """
     first_goal = len(axiom_heads) + sum(len(batch.head) for batch in batches)
-    head, left, right, term = (roots.new_empty(first_goal + len(goals)) for _ in range(4))
+    head, left, right, term = (roots.new_empty(first_goal + len(goals)) for _ in ChartEdges._fields)
     for tails in left, right, term:
         tails[: len(axiom_heads)] = UNIT
         tails[first_goal:] = UNIT

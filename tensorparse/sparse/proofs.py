@@ -54,10 +54,12 @@ class Proofs(NamedTuple):
 
     def build(self, forest: Forest, build: Build) -> list[tuple[Any, ...]]:
         """What each derivation makes, bottom-up."""
+        # The first edges are the axioms'. Any other step gets the padding, which is never read.
         padded = torch.nn.functional.pad(forest.axioms, (0, 1))
         axiom_of_step = padded[self.edges.clamp(max=len(forest.axioms))].tolist()
         rows = forest.heads[self.edges] - forest.first_item
-        item_steps = where_true((rows >= 0) & (rows < len(forest.items))).flip(0)
+        is_item = (rows >= 0) & (rows < len(forest.items))
+        item_steps = where_true(is_item).flip(0)  # tails before their heads
         keys = torch.stack(forest.items[rows[item_steps]].keys, 1).tolist()
         made: dict[int, tuple[Any, ...]] = {-1: ()}
         for step, key, (left, right, term) in zip(
@@ -155,16 +157,17 @@ def _edge_products(
 
 def _break_ties(forest: Forest, edges: Int64[Tensor, " tied"]) -> Int64[Tensor, " nodes"]:
     """For each node, the one of `edges` into it whose tails come first in `node_ranks`."""
-    last = max(forest.nodes, len(forest.heads))
+    above_all = max(forest.nodes, len(forest.heads))
 
     def least_of_each_head(
         numbers: Int64[Tensor, " tied"], heads: Int64[Tensor, " tied"]
     ) -> Int64[Tensor, " nodes"]:
-        return heads.new_full((forest.nodes,), last).scatter_reduce_(0, heads, numbers, "amin")
+        least = heads.new_full((forest.nodes,), above_all)
+        return least.scatter_reduce_(0, heads, numbers, "amin")
 
     heads = forest.heads.index_select(0, edges)
     for tails in forest.left, forest.right, forest.terms:
-        if not bool((heads[1:] == heads[:-1]).any()):
+        if not bool((heads[1:] == heads[:-1]).any()):  # no node has two edges left
             break
         ranks = forest.node_ranks.index_select(0, tails.index_select(0, edges))
         kept = where_true(ranks == least_of_each_head(ranks, heads).index_select(0, heads))
@@ -212,7 +215,7 @@ def sampler(
     shares = (edge_scores(forest, values, log_weights) - values[forest.heads]).exp()
     # Each edge gets a range of integers in proportion to its share. A running sum of floats would
     # round differently from run to run on a GPU.
-    per_node = min(2**52, 2**61 // forest.nodes)
+    per_node = min(2**52, 2**61 // forest.nodes)  # exact in float64, and the sum fits in int64
     bounds = prefix_sums((shares.nan_to_num(nan=0) * per_node).long())
     device = values.device if generator is None else generator.device
 

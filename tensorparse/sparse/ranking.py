@@ -2,6 +2,9 @@
 
 The scores of all edges come from one Viterbi pass in tensors. After that the work is on the host,
 and only at the nodes of the derivations that are asked for.
+
+A node's edges are ordered by score, and a *position* counts in that order. A derivation of a node
+is an edge, with a *rank* for each of its tails that says which derivation of that tail it uses.
 """
 
 import heapq
@@ -20,11 +23,11 @@ from tensorparse.sparse.items import UNIT, Item
 from tensorparse.sparse.proofs import Build, best, edge_scores
 
 #: Which derivation is used of an edge's left, right and term tail; 0 is the best.
-Ranks = tuple[int, ...]
-#: A derivation that may come next: its node, the place of its edge there, and its tails' ranks.
-NextDerivation = tuple[int, int, Ranks]
-#: A computation that yields the (node, rank) that it needs next, in place of a recursive call.
-Task = Generator[tuple[int, int], None, None]
+TailRanks = tuple[int, ...]
+#: A derivation that may come next: its node, the position of its edge, and its tails' ranks.
+NextDerivation = tuple[int, int, TailRanks]
+#: A computation that yields the (node, rank) that it needs next, in position of a recursive call.
+RankingTask = Generator[tuple[int, int], None, None]
 
 
 class RankedDerivation(NamedTuple):
@@ -54,8 +57,9 @@ class Ranking:
         scores, edges = best(forest, log_weights)
         # Rounding can lift an edge on a cycle of weight 1 above its head.
         regrets = (scores[forest.heads] - edge_scores(forest, scores, log_weights)).clamp_(min=0)
-        # Passing over a duplicate may take a turn round a cycle, so there the nodes of a block
-        # share one queue. Otherwise a derivation never waits for a later one of its own node.
+        # Each node has a queue of its own. But with signatures, skipping a duplicate may need a
+        # later derivation of the same node, by way of a cycle. So then the nodes of a block share
+        # the queue of its first node.
         queue_of = torch.arange(forest.nodes, device=scores.device)
         for stratum in forest.strata:
             if stratum.cycles and signature:
@@ -89,7 +93,7 @@ class Ranking:
         if not math.isfinite(best_score):
             return
         for rank in itertools.count():
-            stack = [self._find(node, rank)]
+            stack = [self._find(node, rank)]  # recursion would overflow on a deep tree
             while stack:
                 if needed := next(stack[-1], None):
                     stack.append(self._find(*needed))
@@ -103,15 +107,15 @@ class Ranking:
     def _has(self, node: int, rank: int) -> bool:
         return rank < len(self.found.get(node, ()))
 
-    def _find(self, node: int, rank: int) -> Task:
+    def _find(self, node: int, rank: int) -> RankingTask:
         """Find a node's derivations up to this rank, as far as it has them."""
         if node not in self.found:
             tails = self._tails(node, 0)
             yield from ((tail, 0) for tail in tails if tail not in self.found)
             self.found[node] = []
             self._accept(0.0, node, 0, (0, 0, 0))
-        group = int(self.queue_of[node])
-        queue, unexpanded = self.queues.setdefault(group, []), self.unexpanded.get(group, [])
+        owner = int(self.queue_of[node])
+        queue, unexpanded = self.queues.setdefault(owner, []), self.unexpanded.get(owner, [])
         while not self._has(node, rank) and rank < self.limits[node]:
             if unexpanded:
                 yield from self._offer_next(*unexpanded.pop())
@@ -121,13 +125,13 @@ class Ranking:
             else:
                 return
 
-    def _accept(self, regret: float, node: int, place: int, ranks: Ranks) -> None:
+    def _accept(self, regret: float, node: int, position: int, ranks: TailRanks) -> None:
         """Make a candidate its node's next derivation, unless its signature has been seen."""
         found = self.found[node]
         if len(found) >= self.limits[node]:
             return
-        self.unexpanded.setdefault(int(self.queue_of[node]), []).append((node, place, ranks))
-        made = self._make(node, place, ranks)
+        self.unexpanded.setdefault(int(self.queue_of[node]), []).append((node, position, ranks))
+        made = self._make(node, position, ranks)
         if self.signature and node >= self.forest.first_item:
             if (key := (node, self.signature(made))) in self.seen:
                 return
@@ -136,35 +140,40 @@ class Ranking:
         for candidate in self.waiting.pop((node, len(found) - 1), ()):
             self._enqueue(*candidate)
 
-    def _offer_next(self, node: int, place: int, ranks: Ranks) -> Task:
+    def _offer_next(self, node: int, position: int, ranks: TailRanks) -> RankingTask:
         """Queue the candidates just after one. Each candidate comes after exactly one other."""
-        successors = [] if any(ranks) else [(place + 1, ranks)]
-        for slot, tail in enumerate(self._tails(node, place)):
+        # The best derivation by an edge leads to the next edge. Any derivation leads to those with
+        # one rank raised, at or after the last rank that is above 0.
+        successors = [] if any(ranks) else [(position + 1, ranks)]
+        for slot, tail in enumerate(self._tails(node, position)):
             if tail != UNIT and not any(ranks[slot + 1 :]):
-                successors.append((place, (*ranks[:slot], ranks[slot] + 1, *ranks[slot + 1 :])))
-        for place, ranks in successors:
-            if place > 0 and place >= len(self._order(node)):
+                successors.append((position, (*ranks[:slot], ranks[slot] + 1, *ranks[slot + 1 :])))
+        for position, ranks in successors:
+            if position > 0 and position >= len(self._order(node)):
                 continue
-            for tail, rank in zip(self._tails(node, place), ranks, strict=True):
+            for tail, rank in zip(self._tails(node, position), ranks, strict=True):
+                # A later derivation from the same queue cannot be asked for. `_enqueue` waits.
                 shares_queue = self.queue_of[tail] == self.queue_of[node]
                 if not self._has(tail, rank) and not (rank and shares_queue):
                     yield tail, rank
-            self._enqueue(node, place, ranks)
+            self._enqueue(node, position, ranks)
 
-    def _enqueue(self, node: int, place: int, ranks: Ranks) -> None:
-        regret = float(self.regrets[self._edge(node, place)])
-        for tail, rank in zip(self._tails(node, place), ranks, strict=True):
+    def _enqueue(self, node: int, position: int, ranks: TailRanks) -> None:
+        """Queue a candidate, or set it to wait for a tail's derivation that is still missing."""
+        regret = float(self.regrets[self._edge(node, position)])
+        for tail, rank in zip(self._tails(node, position), ranks, strict=True):
             if not self._has(tail, rank):
-                self.waiting.setdefault((tail, rank), []).append((node, place, ranks))
+                self.waiting.setdefault((tail, rank), []).append((node, position, ranks))
                 return
             regret += self.found[tail][rank].regret
-        entry = regret, next(self.arrivals), (node, place, ranks)
+        entry = regret, next(self.arrivals), (node, position, ranks)
         heapq.heappush(self.queues.setdefault(int(self.queue_of[node]), []), entry)
 
-    def _make(self, node: int, place: int, ranks: Ranks) -> Any:
+    def _make(self, node: int, position: int, ranks: TailRanks) -> Any:
+        """What a derivation makes. A term makes its axiom, and a root what its goal item made."""
         if node < self.forest.first_item:
-            return int(self.axioms[self._edge(node, place)])
-        tails = self._tails(node, place)
+            return int(self.axioms[self._edge(node, position)])
+        tails = self._tails(node, position)
         left, right, axiom = (
             self.found[tail][rank].made for tail, rank in zip(tails, ranks, strict=True)
         )
@@ -174,11 +183,11 @@ class Ranking:
         *_, term = tails
         return self.build(item, None if term == UNIT else axiom, left, right)
 
-    def _tails(self, node: int, place: int) -> list[int]:
-        return self.tails[self._edge(node, place)].tolist()
+    def _tails(self, node: int, position: int) -> list[int]:
+        return self.tails[self._edge(node, position)].tolist()
 
-    def _edge(self, node: int, place: int) -> int:
-        return self._order(node)[place] if place else self.best_edges[node]
+    def _edge(self, node: int, position: int) -> int:
+        return self._order(node)[position] if position else self.best_edges[node]
 
     def _order(self, node: int) -> np.ndarray:
         """A node's possible edges by score. The back-pointer leads, since it closes no cycle."""

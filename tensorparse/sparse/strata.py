@@ -18,8 +18,9 @@ def rank_nodes(
     >>> rank_nodes(torch.tensor([1, 1, 2, 3]), torch.tensor([0, 2, 1, 2]), 4)
     (tensor([0, 2, 2, 3]), tensor([-1,  1,  1, -1]))
 
-    A node depends only on lower ranks and on its own block. The graph is peeled from below and
-    from above; what is left lies on or between cycles, and its connected parts are the blocks.
+    `heads[k]` depends on `tails[k]`. In the result, a node depends only on lower ranks and on its
+    own block. Nodes that depend on no others are taken away in rounds, and then those on which no
+    others depend. What is left lies on or between cycles, and its connected parts are the blocks.
     """
     ranks, blocks = heads.new_zeros(count), heads.new_full((count,), ACYCLIC)
     # From below: a node's rank rises for as long as the rank of one of its tails does.

@@ -41,6 +41,33 @@ def test_left_to_right_equals_logic_ct(manual, texts):
     assert ours.topk(9) == theirs.topk(9)
 
 
+@pytest.mark.parametrize("pruning", [(), tp.pruning.Beam(1)], ids=["exhaustive", "beam"])
+def test_left_to_right_scores_given_trees(manual, pruning):
+    texts = [HEARD, "a a b b", "a a"]
+    ours = tp.Parser(TAGGER, logic=manual["LeftToRightWithLogProb"], pruning=pruning)(texts)
+    theirs = tp.parse(TAGGER, texts)
+    for b, trees in enumerate(theirs.topk(99)):
+        given = [[tree if k == b else None for k in range(3)] for tree in dict.fromkeys(trees)]
+        log_probs = torch.stack([ours.log_prob(own)[b] for own in given])
+        assert log_probs.exp().sum().item() == approx(float(ours.exists()[b]))
+        if not pruning:
+            assert_close(log_probs, torch.stack([theirs.log_prob(own)[b] for own in given]))
+    assert ours.log_prob([theirs.argmax()[1]] * 3)[2] == -math.inf
+
+
+@pytest.mark.parametrize(
+    ("add_tree", "cause"),
+    [
+        (lambda self, b, tree, patterns: tree, "what add_tree returns"),
+        (lambda self, b, tree, patterns: patterns.inference(b, 7), "pattern of an antecedent"),
+    ],
+)
+def test_a_wrong_pattern_is_an_error(add_tree, cause):
+    parses = tp.Parser(TAGGER, logic=type("Faulty", (Counter,), {"add_tree": add_tree}))(["b"])
+    with pytest.raises(tp.TensorParseError, match=cause):
+        parses.log_prob(tp.parse(TAGGER, ["b"]).argmax())
+
+
 @pytest.mark.parametrize(
     ("rules", "best", "ties"),
     [

@@ -111,13 +111,13 @@ QUERIES = {
 REWEIGHING = {"reweighted", "cross_entropy"}
 
 
-def same(ours, theirs, tolerance, trees=True):
+def same(ours, theirs, tolerance):
     if isinstance(ours, list | tuple) and isinstance(theirs, list | tuple):
         pairs = zip(ours, theirs, strict=False)
-        return len(ours) == len(theirs) and all(same(*pair, tolerance, trees) for pair in pairs)
+        return len(ours) == len(theirs) and all(same(*pair, tolerance) for pair in pairs)
     if isinstance(ours, float) and isinstance(theirs, float | int):
         return math.isclose(ours, theirs, rel_tol=tolerance, abs_tol=tolerance)
-    return ours == theirs or (not trees and type(ours) is type(theirs) is tp.Multitree)
+    return ours == theirs
 
 
 def scores_only(answer):
@@ -195,15 +195,17 @@ def check(found, rng):
     again = found.parse()
     for name in reversed(names):
         assert same(QUERIES[name](again, found), answers[name], 0), f"{name} in another order"
+    assert again.cut_short.equal(parses.cut_short)
 
     chosen = rng.randrange(len(found.texts))
     if not found.limit:  # a limit is for the whole batch
         one = found.alone(chosen)
+        if parses.chart == "dense" and rng.random() < 0.5:  # the batch may decide which one runs
+            one.chart = "sparse"
         alone = one.parse()
-        same_ties = not (found.has_empty_sides and "dense" in (parses.chart, alone.chart))
-        for name in names if same_ties else set(names) - {"gradient_of_max", "log_prob"}:
+        for name in names:
             (answer,) = QUERIES[name](alone, one)
-            assert same(answer, answers[name][chosen], tolerance, same_ties), f"{name} alone"
+            assert same(answer, answers[name][chosen], tolerance), f"{name} alone"
 
     for b in range(len(found.texts)):
         expected = None

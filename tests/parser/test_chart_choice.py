@@ -40,6 +40,8 @@ def test_a_chart_that_does_not_fit_is_not_chosen_and_is_refused_if_forced(monkey
         'S -> G^1 S^2 G^1\nS -> "a"\nG -> S ; S\nS -> "b" "b"', format="native"
     )
     texts = ["b b " + "c " * 200]
+    # Were Numba first asked for with so little memory, it would be given up for the whole process.
+    monkeypatch.setenv("TENSORPARSE_KERNELS", "tensors")
     monkeypatch.setattr(memory, "available_memory", lambda device: 1e8)
     assert tp.parse(grammar, texts).chart == "sparse"
     with pytest.raises(ChartTooLarge, match="the dense chart for 202 words needs"):

@@ -23,6 +23,14 @@ CASES = [
 ]
 AMBIGUOUS = "S -> S S [0.3] | A [0.2] | 'a' [0.4]\nA -> S [0.5] | A 'b' [0.1] | 'b' [0.3]"
 
+OUTPUT_ONLY = """
+    S / S -> A^1 / A^1 O^2
+    S / S -> B^1 / O^2 B^1
+    A / A -> "a" / "x"
+    B / B -> "a" / "y"
+    _ / O -> _ / "o"
+"""
+
 
 @pytest.fixture(params=["tensors", "fused"])
 def kernels(request):
@@ -129,14 +137,51 @@ def test_a_cycle_whose_loss_is_lost_in_rounding(kernels):
     assert (str(tree), tree.score) == ("(S a)", -1e30)
 
 
-@pytest.mark.parametrize("case", [(0, 1), (1, 1), (0, 2), (2, 2)], ids=str)
+def best_rules(parses):
+    """The best trees, with the productions that tell equal ones apart."""
+    return [tree and (tree, [node.rule for node in tree.nodes()]) for tree in parses.argmax()]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [(0, 1), (1, 1), (0, 2), (2, 2), (39, 1, None, True), (1, 2, None, True), (3, 2, (0,), True)],
+    ids=str,
+)
 def test_ties_fall_as_on_the_sparse_chart(kernels, case):
     grammar, texts = recursive_case(*case, tied=True)
-    weights = torch.full_like(grammar.log_weights, -1)
+    # Sums of these round differently in different orders.
+    weights = torch.full_like(grammar.log_weights, math.log(0.3))
     dense, sparse = on_both_charts(grammar, texts, log_weights=weights)
-    assert dense.argmax() == sparse.argmax()
-    dense, sparse = on_both_charts(tp.Grammar.from_string("S -> S S [0.4] | 'a' [0.6]"), ["a " * 9])
-    assert dense.argmax() == sparse.argmax()
+    assert best_rules(dense) == best_rules(sparse)
+
+
+@pytest.mark.parametrize(
+    ("rules", "text"),
+    [
+        ("S -> S S [0.4] | 'a' [0.6]", "a " * 9),
+        ("S -> A B | E C\nC -> A B\nA -> 'a'\nB -> 'b'\nE ->", "a b"),
+        ("S -> A A\nA -> 'a' |", "a"),
+        (OUTPUT_ONLY, ("a", None)),
+        ("S -> A | B\nA -> C | S [0.5]\nC -> 'a' | S [0.5]\nB -> 'a' | S [0.5]", "a"),
+        ("S -> 'a' | 'b'", tp.Lattice([(0, 1, "b"), (0, 1, "a")])),
+    ],
+    ids=["splits", "empty child", "empty side", "output only", "cycle", "lattice"],
+)
+def test_a_tie_falls_alike_on_either_chart_and_under_any_search(kernels, rules, text):
+    grammar = tp.Grammar.from_string(rules)
+    dense, sparse = on_both_charts(grammar, [text])
+    first, second = sparse.value(KBest(2))[0].tolist()
+    assert first == approx(second)
+    best_first = tp.Parser(grammar, semiring=Viterbi(), search=tp.search.AStar())([text])
+    assert best_rules(dense) == best_rules(sparse) == best_rules(best_first)
+    assert dense.topk(2)[0][:1] == dense.argmax()
+
+
+def test_a_batch_mate_that_changes_the_chart_does_not_change_a_tie():
+    grammar = tp.Grammar.from_string("S -> S S [0.3] | A A [0.3]\nA -> 'a' | [0.5]")
+    alone, with_a_mate = tp.parse(grammar, ["a"]), tp.parse(grammar, ["a", "a " * 32])
+    assert (alone.chart, with_a_mate.chart) == ("sparse", "dense")
+    assert alone.argmax() == with_a_mate.argmax()[:1]
 
 
 def test_divergences_between_parses_on_either_chart():

@@ -45,7 +45,7 @@ class Logic(ABC):
     layout: Layout
     #: Why the items must be taken in CKY order, if they must.
     needs_cky_order: str | None = None
-    #: For a logic that prunes on its own account, the inputs that lost something.
+    #: For a logic that does pruning of its own, the inputs that lost something.
     pruned: Bool[Tensor, " sentences"] | None = None
     #: Whether `reverse` marks some items, whose values need every inference and not just the best.
     has_reverse_items = False
@@ -101,7 +101,7 @@ class Logic(ABC):
     def alternatives(
         self, terms: Int64[Tensor, " terms"]
     ) -> tuple[Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]]:
-        """The axioms whose values each term sums, after the position of that term."""
+        """The axioms that the terms sum: the position of each one's term, and the axiom."""
         return torch.arange(len(terms), device=terms.device), terms
 
     def log_weights(
@@ -129,7 +129,7 @@ class Logic(ABC):
         """The log weight of the best axiom of each inference's term."""
         weighed = where_true(inferences.terms != NO_TERM)
         sentences, terms = inferences.consequents.sentence[weighed], inferences.terms[weighed]
-        numbers, first = number_rows(sentences, terms)
+        numbers, first = number_rows(sentences, terms)  # each distinct pair is weighed once
         owners, axioms = self.alternatives(terms[first])
         weights = self.log_weights(sentences[first][owners], axioms, self.inputs.scores).double()
         best = segment_max(weights, owners, len(first))
@@ -148,9 +148,9 @@ class Logic(ABC):
         self._lacks("outside_estimate", "A* needs to be given an estimate")
 
     def cells(self, items: Items) -> tuple[Keys, Bool[Tensor, " items"]]:
-        """Keys that are equal for items that compete under a beam, and which items compete.
+        """Keys that are equal for the items of one cell of a beam, and which items may be pruned.
 
-        By default, all the items of one size in one sentence do.
+        By default, all the items of one size in one sentence share a cell.
         """
         return items.only("sentence", "size"), torch.ones_like(items.size, dtype=torch.bool)
 
@@ -188,7 +188,11 @@ class Logic(ABC):
         self._lacks("build", "it gives no multitrees")
 
     def add_tree(self, sentence: int, tree: Multitree, patterns: DerivationPatterns) -> int | None:
-        """Add the pattern of the derivations that build `tree` as a goal; None if none can."""
+        """For `log_prob`: the pattern of the derivations that build `tree`; None if none can.
+
+        `patterns.inference(sentence, left, right, terms)` gives the pattern of one inference, from
+        those of its antecedents and the terms that it may have.
+        """
         self._lacks("add_tree", "it cannot score a given multitree")
 
     def axiom_names(self, axioms: Int64[Tensor, " axioms"]) -> Int64[Tensor, " axioms"]:

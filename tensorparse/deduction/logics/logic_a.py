@@ -31,13 +31,14 @@ from tensorparse.errors import InputError
 from tensorparse.grammar.grammar import Grammar
 from tensorparse.sparse.chart import SparseChart
 from tensorparse.sparse.items import Inferences, Item, Items, Keys, take
-from tensorparse.sparse.matching import DerivationPatterns, EdgePattern
+from tensorparse.sparse.matching import DerivationPatterns
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import normal_form
 from tensorparse.structures.production import Link, Terminal
 from tensorparse.tensors.ragged import where_true
 
-_BITS = 31  # words in one column of a cover
+# A cover's set of words is a row of bits, cut into columns of this many.
+_BITS = 31
 
 
 class LogicA(LogicC):
@@ -54,7 +55,8 @@ class LogicA(LogicC):
             raise InputError("LogicA needs a lexicon: no production may have a nonterminal child")
         if inputs.lattices:
             raise InputError("LogicA covers every word once, which has no meaning for a lattice")
-        #: The words of all components in one row, each component padded to the longest input's.
+        #: A cover has the words of all components in one row. Each component takes the width of
+        #: its longest input, and the positions past a shorter one count as covered.
         self.widths = [max(lengths, default=0) for lengths in inputs.lengths.T.tolist()]
         self.columns = sum(self.widths) // _BITS + 1
         super().__init__(grammar, inputs)
@@ -66,6 +68,7 @@ class LogicA(LogicC):
         return super()._columns() | {"cover": 2, "words": (2**_BITS, self.columns)}
 
     def axioms(self, chart: SparseChart) -> Iterator[Inferences]:
+        """Those of Logic C, and for each input a cover that holds no entry yet."""
         yield from super().axioms(chart)
         sentences = torch.arange(len(self.inputs), device=self.inputs.device)
         padding = [
@@ -82,6 +85,7 @@ class LogicA(LogicC):
         yield from super().compose(new[new.cover == 0], chart)
         covers, entries = new[new.cover == 1], new[self._are_entries(new)]
         words, positions = self._pack(self._covered(entries)), sum(self.widths) + 1
+        # A cover meets the entries that begin at the first word which it lacks.
         next_word = self._unpack(covers.words).int().argmin(1)
         first_word = self._unpack(words).int().argmax(1)
         join = chart.join("cover")
@@ -124,9 +128,8 @@ class LogicA(LogicC):
         """Each word that no entry covers yet gets the best share of any entry that holds it."""
         inputs = self.inputs
         bounds = inputs.start.new_zeros(len(inputs), sum(self.widths), dtype=torch.float64)
-        positions = (
-            inputs.start.new_tensor([0, *accumulate(self.widths)])[inputs.place] + inputs.start
-        )
+        first_of_place = inputs.start.new_tensor([0, *accumulate(self.widths)])
+        positions = first_of_place[inputs.place] + inputs.start
         bounds[inputs.sentence, positions] = (word_bounds(self) / GRID).ceil() * GRID
         if inputs.goals != (Goal(),):  # such a goal may leave a word out
             bounds.clamp_(min=0)
@@ -151,7 +154,7 @@ class LogicA(LogicC):
             return (*parts, entry.spans) if entry else parts
         if item.size < sum(self.inputs.listed_lengths[item.sentence]):
             return parts
-        trees, spans = parts[::2], parts[1::2]
+        trees, spans = parts[::2], parts[1::2]  # the entries' pairs have been laid end to end
         arrays = []
         for place in range(len(self.widths)):
             pieces = [
@@ -173,16 +176,18 @@ class LogicA(LogicC):
         entries = _entries_with_positions(tree)
         if entries is None:
             return None
-        cover = patterns.add(sentence, [EdgePattern()])
+        cover = patterns.inference(sentence)
+        # Cover takes the entries in the order of their first words.
         for entry, words in sorted(entries, key=lambda pair: min(pair[1])):
             positions = [position for _, position in words]
             added = self.tree_patterns.add(sentence, entry, patterns, positions)
             if added is None:
                 return None
-            cover = patterns.add(sentence, [EdgePattern(cover, added)])
+            cover = patterns.inference(sentence, cover, added)
         return cover
 
     def _active_everywhere(self, entry: Multitree) -> Multitree:
+        """The entry; or if it is inactive in a component, a node above it that is empty there."""
         if None not in entry.label:
             return entry
         arrays = tuple(((1,),) * len(array) if array else ((),) for array in entry.arrays)
@@ -223,7 +228,7 @@ class LogicA(LogicC):
         return (bits << torch.arange(_BITS, device=words.device)).sum(2)
 
     def _unpack(self, columns: Int64[Tensor, "items columns"]) -> Bool[Tensor, "items words"]:
-        bits = columns[..., None] >> torch.arange(_BITS, device=columns.device) & 1
+        bits = (columns[..., None] >> torch.arange(_BITS, device=columns.device)) & 1
         return rearrange(bits, "item column bit -> item (column bit)") == 1
 
 
@@ -233,7 +238,7 @@ def _entries_with_positions(
     """The entries of a flat multitree, each with the component and position of its words."""
     entries = []
     for child in root.children:
-        if isinstance(child, Multitree) and len(child.children) == 1:
+        if isinstance(child, Multitree) and len(child.children) == 1:  # see `_active_everywhere`
             (only,) = child.children
             child = only if isinstance(only, Multitree) else child
         if isinstance(child, Terminal) or not child.children:

@@ -55,6 +55,7 @@ class LogicCT(SpanLogic):
         yield Inferences(terminals, terms=arcs)
 
         if self.has_empty_strings:
+            # For each sentence and place: all its nodes, if some rule has an empty string there.
             counts = ((inputs.lengths + 1) * (self.empty_labels >= 0)).flatten()
             owners, nodes = ranges(torch.zeros_like(counts), counts)
             sentences, places = owners // len(inputs.components), owners % len(inputs.components)
@@ -89,7 +90,10 @@ class LogicCT(SpanLogic):
         return map(self._limits.on_binary, self._compose(new, chart))
 
     def expect(self, possible: Items, listed: Bool[Tensor, " labels"], chart: SparseChart) -> None:
-        """Take a promise that of the `listed` labels only these items pass, with any heads."""
+        """Learn that a side condition passes only these items of the `listed` labels.
+
+        Their heads may be any. Compose then does not wait for others.
+        """
         self._compose.expect(possible, listed, chart)
 
     def outside_estimate(self) -> Estimate:
@@ -107,10 +111,12 @@ class LogicCT(SpanLogic):
         top = self.tree_patterns.add(sentence, tree, patterns)
         if top is None or not (bypasses := self.tree_patterns.bypasses(sentence)):
             return top
+        # The goal is the tree's own item, or that item after a bypass.
         bypassing = (EdgePattern(top, ABSENT, bypass) for bypass in bypasses)
         return patterns.add(sentence, [*patterns.edges_of(top), *bypassing])
 
     def axiom_names(self, axioms: Int64[Tensor, " axioms"]) -> Int64[Tensor, " axioms"]:
+        """A production has one name, whatever its heads."""
         arcs = self.terms.arcs
         return torch.where(axioms < arcs, axioms, arcs + self.terms.source(axioms))
 
@@ -160,7 +166,7 @@ class LogicCT(SpanLogic):
     @cached_property
     def _compose(self) -> Compose:
         rules, shapes = self.rules.binary, [RuleShape(arrays) for arrays in self.rules.shapes]
-        if self.terms.lexical:
+        if self.terms.lexical:  # rules of one shape must also agree on where their heads come from
             marks = self.index.mark[self.rules.bundles[rules.term]]
             marks.masked_fill_(rules.term == NO_TERM, NO_TERM)
             numbers, first = number_rows(rules.shape, marks)
@@ -172,15 +178,17 @@ class LogicCT(SpanLogic):
         return Compose(rules, shapes, self.layout, self.first_piece, strides, self._abundance())
 
     def _with_heads(self, shape: RuleShape, mark: int) -> RuleShape:
+        """A shape with the head-children that a mark gives. Intermediate steps have none."""
         places = range(len(self.inputs.components))
         if mark == NO_TERM or not mark & TWO_CHILDREN:  # one operand holds only empty strings
             return RuleShape(shape.arrays, (EITHER,) * len(places), has_term=mark != NO_TERM)
-        heads = tuple(RIGHT if mark & SECOND_IS_HEAD << place else LEFT for place in places)
+        heads = tuple(RIGHT if mark & (SECOND_IS_HEAD << place) else LEFT for place in places)
         return RuleShape(shape.arrays, heads)
 
     def _abundance(self) -> Float[Tensor, " labels"]:
         """A guess at each label's items per input word, as if all words were independent."""
         unary, binary, arcs = self.rules.unary, self.rules.binary, len(self.arc_labels)
+        # The words that no rule uses have the label -1, and are left out.
         leaves = torch.bincount(self.arc_labels + 1, minlength=self.rules.labels + 1)[1:]
         leaves = (leaves / max(arcs, 1)).index_fill_(0, self.rules.nullary.parent, 1)
         leaves[self.empty_labels[self.empty_labels >= 0]] = 1
@@ -193,6 +201,7 @@ class LogicCT(SpanLogic):
         return guess
 
     def _bypass(self, items: Items) -> Inferences:
+        """The rule Bypass, for items that have a goal's label."""
         inputs = self.inputs
         owners, bypasses = Groups.by(inputs.bypass_sentence, len(inputs)).expand(items.sentence)
         items = items[owners]

@@ -38,6 +38,7 @@ class LogicCR(LogicCT):
             yield from super().unary(new, chart)
             yield Inferences(self._twins(new[self.are_goals(new)]))
             return
+        # Turn round each forward inference whose consequent is the twin of a new item.
         twins = self._twins(new)
         size = int(twins.size[0])
         ids, order = chart.find(twins, size).sort()
@@ -68,10 +69,14 @@ class LogicCR(LogicCT):
 
     def describe(self, item: Item) -> Constituent | None:
         constituent = super().describe(item)
-        return constituent and constituent._replace(reverse=bool(item.reverse))
+        return None if constituent is None else constituent._replace(reverse=bool(item.reverse))
 
     def _twins(self, items: Items) -> Items:
-        """Reverse items come after all forward ones, and the wider ones first."""
+        """The reverse items of forward ones, or the forward items of reverse ones.
+
+        The sizes of reverse items lie above all others and run backwards, so that the widest is
+        expanded first.
+        """
         return items.replace(size=2 * self.longest + 1 - items.size, reverse=1 - items.reverse)
 
     def _are_reverse(self, items: Items) -> bool:

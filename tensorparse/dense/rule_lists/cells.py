@@ -301,8 +301,8 @@ def place_inputs(tables: RuleTables, cells: CellTables, inputs: SeededInputs) ->
 
     def cells_of(
         label: Int64[np.ndarray, " items"],
-        begins: Int64[np.ndarray, "items #components"],
-        ends: Int64[np.ndarray, "items #components"],
+        begins: Int64[np.ndarray, " items #components"],
+        ends: Int64[np.ndarray, " items #components"],
     ) -> Int64[np.ndarray, " items"]:
         """The cells of labels without gaps. Rows are in order of width, and then of begin."""
         kind, narrower_widths = labels.kind[label], ends - begins - 1

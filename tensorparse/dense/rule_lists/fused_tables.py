@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int64
 
+from tensorparse.dense.buffers import aligned_bytes
 from tensorparse.dense.fused.compiler import Pointer
-from tensorparse.dense.fused.threads import scratch
 from tensorparse.dense.rule_lists.cells import ChartTables, kind_boundaries
 from tensorparse.dense.rule_lists.host_lists import distinct_rows, run_offsets
 from tensorparse.dense.rule_lists.tensor_best import NONE, WalkTables
@@ -279,7 +279,7 @@ class Workspace(NamedTuple):
         splits = int(most.reshape(cells.group_rows.shape).clip(min=1).prod(1).sum())
         # The large tables share one block: three of float64, and then the bytes of `has_pair`.
         ends = 8 * np.cumsum([cells.addresses, loop_cells.operands.array[-1], cells.addresses])
-        memory = scratch(int(ends[-1]) + loop_cells.pair_count)
+        memory = aligned_bytes(int(ends[-1]) + loop_cells.pair_count)
         values, operands, outside = (part.view(np.float64) for part in np.split(memory, ends)[:3])
         count, pairs, updates = len(cells.kind), len(binary.pair_rules), len(unary.update_parent)
 

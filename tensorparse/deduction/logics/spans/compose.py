@@ -18,7 +18,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 from einops import rearrange
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
 from tensorparse.deduction.logics.spans.wiring import (
@@ -55,6 +55,7 @@ class Compose:
         abundance: Float[Tensor, " labels"],
     ) -> None:
         self.layout = layout
+        # Each rule's left child, and then each rule's right one.
         labels = torch.cat([rules.left, rules.right])
         roles = torch.cat([2 * rules.shape + LEFT, 2 * rules.shape + RIGHT])
         uses, first = number_rows(labels, roles)
@@ -76,7 +77,7 @@ class Compose:
             for shape, wiring in zip(shapes, wirings, strict=True)
             for child in (LEFT, RIGHT)
         ]
-        row_length = join_layout.words + layout.words + 2
+        row_length = join_layout.words + layout.words + 2  # and the term, and the pair of ids
         #: [roles, integers of a row, fields of an item]
         self.strides = roles.new_tensor(strides).view(-1, row_length, len(item_fields(layout)))
 
@@ -95,6 +96,8 @@ class Compose:
         constants = *take(self.offer_constants, requested), *parents, rules.term
         self.request_constants = take(constants, self.requests_of_use.members)
         self.requested_labels = labels[first][requested][self.requests_of_use.members]
+        # For the joins that `expect` was called for: the keys that may be offered, and which
+        # requests are for a label that it did not list.
         self._answerable: WeakKeyDictionary[Join, tuple[KeyFilter, Tensor]] = WeakKeyDictionary()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,6 +111,7 @@ class Compose:
         """The inferences from a new item and any item that has been given here."""
         held: list[JoinColumns] = []
         for requests, offers in self._matches(new, chart.join(self)):
+            # The sum of two matching rows is the inference.
             held.append(tuple([a.add_(b) for a, b in zip(requests, offers, strict=True)]))
             if sum(columns[0].shape[0] for columns in held) >= CHUNK // 4:
                 yield self._inferences(held)
@@ -116,12 +120,13 @@ class Compose:
             yield self._inferences(held)
 
     def expect(self, possible: Items, listed: Bool[Tensor, " labels"], chart: SparseChart) -> None:
-        """Take it that every item of a `listed` label will be one of these, but for its heads.
+        """Learn that every item of a `listed` label will be one of these, whatever its heads.
 
         Requests that no item could answer then stay out of the join.
         """
         possible = Items(self.layout, possible.keys, torch.zeros_like(possible.size))
-        if keys := [self._offers(uses, parts)[0] for uses, parts in self._uses(possible)]:
+        offers = (self._offers(uses, parts) for uses, parts in self._uses(possible))
+        if keys := [key for key, _ in offers]:
             unlisted = ~listed[self.requested_labels]
             self._answerable[chart.join(self)] = KeyFilter(cat(keys)), unlisted
 
@@ -141,7 +146,7 @@ class Compose:
                 key, rest = self._rows(take(own_parts, rows), take(self.request_constants, rules))
                 yield from join.left(key, *rest)
 
-    def _uses(self, items: Items) -> Iterator[tuple[Tensor, JoinColumns]]:
+    def _uses(self, items: Items) -> Iterator[tuple[Int64[Tensor, " uses"], JoinColumns]]:
         """The uses of the items, and what each item gives a row: a vector for each integer."""
         columns = [items.ids[:, None], items.size[:, None], items.sentence[:, None], items.spans]
         if "heads" in self.layout.columns:
@@ -152,15 +157,19 @@ class Compose:
         for owners, uses in ranges_in_chunks(*self.uses_of_label.extents(items.label), per_chunk):
             strides = self.strides.index_select(0, self.role_of_use.index_select(0, uses))
             products = strides.mul_(fields.index_select(0, owners)[:, None])
-            yield uses, products.sum(2).T.contiguous().unbind()
+            rows = rearrange(products.sum(2), "use integer -> integer use")
+            yield uses, rows.contiguous().unbind()
 
-    def _offers(self, uses: Tensor, own_parts: JoinColumns) -> tuple[Keys, JoinColumns]:
+    def _offers(
+        self, uses: Int64[Tensor, " uses"], own_parts: JoinColumns
+    ) -> tuple[Keys, JoinColumns]:
+        """The rows of the uses that some rule asks for."""
         offers = where_true(self.is_offered.index_select(0, uses))
         constants = take(self.offer_constants, uses.index_select(0, offers))
         return self._rows(take(own_parts, offers), constants)
 
     def _rows(self, own_parts: JoinColumns, constants: JoinColumns) -> tuple[Keys, JoinColumns]:
-        """The join key, and the rest of the row."""
+        """Add the constants to the first columns, and return the join key and the rest."""
         for column, constant in zip(own_parts, constants, strict=False):
             column.add_(constant)
         return own_parts[: self.join_words], own_parts[self.join_words :]

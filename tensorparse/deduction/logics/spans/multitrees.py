@@ -21,7 +21,7 @@ class Constituent(NamedTuple):
 
 
 class MultitreeBuilder:
-    """It works on the host, one inference at a time."""
+    """Builds trees and describes items on the host, one inference at a time."""
 
     def __init__(self, logic: SpanLogic) -> None:
         self.logic, self.inputs = logic, logic.inputs
@@ -30,10 +30,14 @@ class MultitreeBuilder:
         self._productions: dict[int, tuple[Production, tuple[int, ...]]] = {}
 
     def build(self, axiom: int | None, parts: tuple[Any, ...]) -> tuple[Any, ...]:
-        """An intermediate item gathers the children that a production's last step puts in order."""
+        """What an inference makes of `parts`, the words and subtrees that its antecedents made.
+
+        An intermediate item only gathers them. A production's last step puts them in the order of
+        its children, under a new node.
+        """
         if axiom is None:
             return parts
-        if axiom < len(self.arc_components):
+        if axiom < len(self.arc_components):  # an arc
             return (Terminal(self.arc_components[axiom], self.inputs.words[axiom]),)
         if axiom < self.logic.terms.arcs:  # a bypass
             return parts
@@ -45,7 +49,7 @@ class MultitreeBuilder:
             if isinstance(part, Terminal) and children[child].word == COPY:
                 copied = part.word
             children[child] = part
-        if copied is not None:
+        if copied is not None:  # the outputs copy the word that was read
             for position, word in enumerate(children):
                 if isinstance(word, Terminal) and word.word == COPY:
                     children[position] = Terminal(word.component, copied)

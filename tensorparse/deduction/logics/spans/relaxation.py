@@ -23,7 +23,7 @@ from tensorparse.tensors.ragged import number_rows, where_true
 
 #: It stands for inf, which would give NaN beside -inf.
 UNBOUNDED = 1e200
-# What still gains after this many rounds is taken to lie on a gaining cycle.
+# What still improves after this many rounds is taken to lie on a cycle of weight above 1.
 _ROUNDS = 100
 
 
@@ -53,7 +53,8 @@ def relaxed_outside(
         "the outside estimate",
     )
     # Most rules have a child that covers at most one word, and so have a single split.
-    is_wide = _reachable((leaves[2:] > -math.inf).any(0).index_fill_(0, binary.parent, True), unary)
+    is_wide = (leaves[2:] > -math.inf).any(0).index_fill_(0, binary.parent, True)
+    is_wide = _reachable(is_wide, unary)
     inside = _inside(leaves, unary, binary, is_wide)
     return _outside(inside, goals, unary, binary, is_wide)
 
@@ -70,7 +71,7 @@ def _inside(
     # The order of the children does not matter here, so a narrow one goes second.
     swap = ~is_wide[binary.left]
     first, second = binary.right.where(swap, binary.left), binary.left.where(swap, binary.right)
-    pairs = _Pairs(first, second, is_wide, scores)
+    pairs = _LabelPairs(first, second, is_wide, scores)
     for size in range(1, len(scores)):
         check_limits()
         row = scores[size]
@@ -93,7 +94,7 @@ def _outside(
     uses = _both_ways(binary)  # `left` is the child, and `right` its sibling
     upward = WeightedRules(*cat([unary, _beside_nothing(uses, inside[0])]))
     downward = upward._replace(parent=upward.left, left=upward.parent)
-    pairs = _Pairs(uses.left, uses.right, is_wide, inside)
+    pairs = _LabelPairs(uses.left, uses.right, is_wide, inside)
     scores = torch.full_like(inside, -math.inf)
     scores[0].masked_fill_(goals, 0)
     for size, row in enumerate(scores):
@@ -107,8 +108,11 @@ def _outside(
     return scores
 
 
-class _Pairs:
+class _LabelPairs:
     """The distinct pairs of labels, with a score for each part at each size.
+
+    For inside scores the two parts are a rule's children. For outside scores the first is what
+    lies above a child, and the second is its sibling.
 
     The first `wide` pairs are those whose second label can cover several words.
     """
@@ -129,12 +133,16 @@ class _Pairs:
         self._one_word_seconds = like.new_empty(len(rows))
 
     def set_seconds(self, size: int, scores: Float64[Tensor, " labels"]) -> None:
+        """Take the second parts' scores at one size."""
         self._wide_seconds[-size] = scores.index_select(0, self.second[: self.wide])
         if size == 1:
             self._one_word_seconds = scores.index_select(0, self.second)
 
     def best_splits(self, size: int, least_first: int) -> Float64[Tensor, " pairs"]:
-        """The best sum of two parts whose sizes add up to `size`. The second covers a word."""
+        """The best sum of two parts whose sizes add up to `size`.
+
+        The first has at least the size `least_first`, and the second at least 1.
+        """
         best = self.firsts[size - 1] + self._one_word_seconds
         wide, sizes = best[: self.wide], len(self.firsts)
         step = max(1, CHUNK // max(self.wide, 1))
@@ -147,6 +155,7 @@ class _Pairs:
 
 
 def _both_ways(binary: WeightedRules) -> WeightedRules:
+    """Each rule as it is, and with its children swapped."""
     return WeightedRules(*cat([binary, binary._replace(left=binary.right, right=binary.left)]))
 
 
@@ -158,9 +167,11 @@ def _beside_nothing(uses: WeightedRules, empty_scores: Float64[Tensor, " labels"
 
 def _reachable(marked: Bool[Tensor, " labels"], unary: WeightedRules) -> Bool[Tensor, " labels"]:
     """The marked labels, and those above them by unary rules."""
-    while not (grown := marked.index_add(0, unary.parent, marked[unary.left])).equal(marked):
+    while True:
+        grown = marked.index_add(0, unary.parent, marked[unary.left])
+        if grown.equal(marked):
+            return marked
         marked = grown
-    return marked
 
 
 def _close(
@@ -176,4 +187,6 @@ def _close(
             best.scatter_reduce_(0, binary.parent, offers, "amax")
         if best.clamp_(max=UNBOUNDED).equal(row):
             return
-        row.copy_(best if turn < _ROUNDS else best.masked_fill(best > row, UNBOUNDED))
+        if turn >= _ROUNDS:
+            best.masked_fill_(best > row, UNBOUNDED)
+        row.copy_(best)

@@ -16,8 +16,11 @@ from tensorparse.grammar.normal_form import NormalForm
 
 
 class SentenceRules(NamedTuple):
-    """A rule counts if its children can be derived from the words, wherever these stand, and its
-    parent counts. A label counts if it is *wanted*, or a child of a rule that counts.
+    """The labels and the rules that each sentence can use.
+
+    It can use a rule if it can use the parent, and the children can be derived from its words,
+    wherever these stand. It can use a label that is *wanted* for its own sake, and any child of a
+    rule that it can use.
     """
 
     labels: Bool[Tensor, "sentences labels"]
@@ -35,6 +38,7 @@ def sentence_rules(
 ) -> SentenceRules:
     """`arc_labels` is -1 for a word that no rule uses."""
     unary, binary = rules.unary, rules.binary
+    # From the words up. The last row takes the label -1.
     derivable = wanted.new_zeros(rules.labels + 1, len(inputs))
     derivable[arc_labels, inputs.sentence] = True
     derivable = derivable[:-1].index_fill_(0, torch.cat([empty_labels, rules.nullary.parent]), True)
@@ -48,14 +52,15 @@ def sentence_rules(
             break
         derivable = grown
 
-    counts = derivable & wanted[:, None]
+    # From the wanted labels down.
+    usable = derivable & wanted[:, None]
     while True:
-        unary_counts = unary_applies & counts.index_select(0, unary.parent)
-        binary_counts = binary_applies & counts.index_select(0, binary.parent)
-        grown = counts.index_add(0, unary.left, unary_counts)
-        grown.index_add_(0, binary.left, binary_counts).index_add_(0, binary.right, binary_counts)
-        if grown.equal(counts):
+        unary_usable = unary_applies & usable.index_select(0, unary.parent)
+        binary_usable = binary_applies & usable.index_select(0, binary.parent)
+        grown = usable.index_add(0, unary.left, unary_usable)
+        grown.index_add_(0, binary.left, binary_usable).index_add_(0, binary.right, binary_usable)
+        if grown.equal(usable):
             break
-        counts = grown
-    tables = counts, counts[rules.nullary.parent], unary_counts, binary_counts
+        usable = grown
+    tables = usable, usable[rules.nullary.parent], unary_usable, binary_usable
     return SentenceRules(*(rearrange(table, "row sentence -> sentence row") for table in tables))

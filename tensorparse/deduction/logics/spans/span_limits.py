@@ -21,14 +21,16 @@ class SpanLimits:
     def __init__(self, logic: SpanLogic) -> None:
         self.logic, rules, inputs, index = logic, logic.rules, logic.inputs, logic.index
         self.gapped_places = where_true((rules.fan_outs > 1).any(0)).tolist()
-        is_glue = index.mark & GLUE > 0
+        is_glue = (index.mark & GLUE) > 0
         has_glue = bool(is_glue.any())
         self.max_span = inputs.grammar.max_span
+        #: Whether glue or `max_span` limits anything.
         self.bounded = bool(inputs.components) and (self.max_span is not None or has_glue)
-        # Intermediate items are shared, so they go free if any of them may belong to glue.
+        # Productions share their intermediate items. If glue has any, `max_span` applies to none.
         self.has_long_glue = has_glue and bool((index.slots.offsets.diff()[is_glue] > 2).any())
         #: Entry 0 is for the inferences that have no production, and then come the terms.
         self.is_glue = torch.nn.functional.pad(is_glue[rules.bundles], (1, 0))
+        #: In a lattice, a span's length is the fewest words on a path across it.
         self.distances = None
         if self.bounded and self.max_span is not None and inputs.lattices:
             self.distances = _shortest_paths(inputs)
@@ -44,10 +46,11 @@ class SpanLimits:
         return self.on_unary(inferences)
 
     def _in_order(self, items: Items, place: int) -> Bool[Tensor, " items"]:
-        begins, ends, real = self.logic.intervals(items, place)
+        begins, ends, present = self.logic.intervals(items, place)
         # Only an empty string can fill an empty gap.
         narrowest = 0 if self.logic.index.has_empty_strings else 1
-        return ((begins[:, 1:] - ends[:, :-1] >= narrowest) | ~real[:, 1:]).all(1)
+        gaps = begins[:, 1:] - ends[:, :-1]
+        return ((gaps >= narrowest) | ~present[:, 1:]).all(1)
 
     def _within_bounds(self, inferences: Inferences) -> Bool[Tensor, " inferences"]:
         items = inferences.consequents
@@ -63,7 +66,7 @@ class SpanLimits:
             words = self.distances[items.sentence, begin, ends.amax(1)]
         short = words <= self.max_span
         if self.has_long_glue:
-            short |= entries == 0
+            short |= entries == 0  # an intermediate step
         return torch.where(is_glue, begin == 0, short)
 
 

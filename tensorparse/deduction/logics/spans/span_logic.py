@@ -60,6 +60,7 @@ class SpanLogic(Logic):
         self.empty_labels = self.rules.label_of(
             places + self.index.symbol(self.index.empty_word, 0)
         )
+        #: Whether any rule of this batch has an empty string.
         self.has_empty_strings = self.index.has_empty_strings and bool(
             (self.empty_labels >= 0).any()
         )
@@ -68,6 +69,7 @@ class SpanLogic(Logic):
         #: Labels below this one are the grammar's own; terminals and intermediates follow.
         self.written_labels = int((self.rules.symbols < self.index.labels).sum())
 
+        # The most pieces of any label in each place, and at least one.
         pieces = torch.nn.functional.pad(self.rules.fan_outs, (0, 0, 0, 1), value=1).amax(0)
         self.first_piece = list(accumulate(pieces.tolist(), initial=0))
         #: The size of each whole input.
@@ -77,8 +79,9 @@ class SpanLogic(Logic):
         #: The most nodes in one component.
         self.nodes = 1 + max((n for lengths in inputs.listed_lengths for n in lengths), default=0)
         self.layout = Layout(**self._columns())
+        # A subclass from outside the package is checked, as any user's logic is.
         self.layout.checked = not type(self).__module__.startswith("tensorparse.")
-        #: What side conditions keep about the items' further columns, for as long as these last.
+        #: For each side condition that has added a column to the items, what its values mean.
         self.annotations: dict[Hashable, Any] = {}
         self._label_masks: dict[Link | None, Tensor] = {}
 
@@ -134,8 +137,8 @@ class SpanLogic(Logic):
         """Which items have two pieces that touch. Only an empty string can come between."""
         touching = torch.zeros_like(items.size, dtype=torch.bool)
         for place in range(len(self.inputs.components)):
-            begins, ends, real = self.intervals(items, place)
-            touching |= ((begins[:, 1:] == ends[:, :-1]) & real[:, 1:]).any(1)
+            begins, ends, present = self.intervals(items, place)
+            touching |= ((begins[:, 1:] == ends[:, :-1]) & present[:, 1:]).any(1)
         return touching
 
     def cells(self, items: Items) -> tuple[Keys, Bool[Tensor, " items"]]:
@@ -145,8 +148,9 @@ class SpanLogic(Logic):
         return (*items.only("sentence", "spans"), constituents.long()), competing & (items.size > 0)
 
     def may_be_used(self, items: Items) -> Bool[Tensor, " items"] | None:
+        # Working out each sentence's rules is put off for as long as every label is wanted anyway.
         if "sentence_rules" not in vars(self) and bool(self._is_wanted[items.label].all()):
-            return None  # which spares working them out
+            return None
         return self.sentence_rules.labels[items.sentence, items.label]
 
     def alternatives(
@@ -220,6 +224,7 @@ class SpanLogic(Logic):
 
     @cached_property
     def _best_of_terms(self) -> Float64[Tensor, "sentences_or_1 1+arcs+bundles"]:
+        """The most that each term weighs. Term t is in column t + 1, after `NO_TERM`."""
         ceilings = self.terms.ceilings
         arcs = self.inputs.arc_weights(self.inputs.scores).detach().double()
         no_term_and_arcs = torch.nn.functional.pad(arcs, (1, 0)).expand(len(ceilings), -1)
@@ -235,6 +240,7 @@ class SpanLogic(Logic):
         raise InputError(f"the goal's label {link} is no link of the grammar")
 
     def _mask_of(self, symbols: list[int]) -> Bool[Tensor, " labels"]:
+        """Which labels are among these symbols of the index."""
         # The last entry takes the symbols that no rule uses.
         mask = torch.zeros(self.rules.labels + 1, dtype=torch.bool, device=self.inputs.device)
         mask[self.rules.label_of(self.arc_labels.new_tensor(symbols))] = True
@@ -271,6 +277,7 @@ class SpanLogic(Logic):
         end: Int64[Tensor, " items"],
         head: Int64[Tensor, " items"],
     ) -> Items:
+        """Items of one piece each, in one place."""
         first_column = 2 * place.new_tensor(self.first_piece)[place, None]
         spans = place.new_zeros(len(place), 2 * self.first_piece[-1])
         spans.scatter_(1, first_column, begin[:, None]).scatter_(1, first_column + 1, end[:, None])

@@ -17,7 +17,8 @@ from tensorparse.grammar.index import RuleIndex
 from tensorparse.semirings.inside import segment_max
 from tensorparse.tensors.ragged import where_true
 
-# The bits of a mark, which must be equal within a bundle. The last two serve bilexical grammars.
+# The bits of a production's mark. `RuleIndex` bundles only productions with equal marks. The last
+# two bits serve bilexical grammars.
 #: The productions are glue.
 GLUE = 1
 #: The chart supplies both of their children.
@@ -62,7 +63,7 @@ class Terms:
             raise InputError("the scorer must return a function of candidates")
 
     def of_rules(self, terms: Int64[Tensor, " rules"]) -> Int64[Tensor, " rules"]:
-        """The terms for the normal form's."""
+        """The number here of each of the normal form's terms, at variant 0. `NO_TERM` stays."""
         return torch.where(terms < 0, terms, terms * self.variants + self.arcs)
 
     def source(self, numbers: Int64[Tensor, " numbers"]) -> Int64[Tensor, " numbers"]:
@@ -76,7 +77,7 @@ class Terms:
     def alternatives(
         self, terms: Int64[Tensor, " terms"]
     ) -> tuple[Int64[Tensor, " axioms"], Int64[Tensor, " axioms"]]:
-        """The axioms whose values each term sums, after the position of that term."""
+        """The axioms that the terms sum: the position of each one's term, and the axiom."""
         arcs, rules = where_true(terms < self.arcs), where_true(terms >= self.arcs)
         owners, productions = self.index.productions.expand(self.bundles[self.source(terms[rules])])
         variants = (terms[rules] - self.arcs) % self.variants
@@ -109,7 +110,7 @@ class Terms:
             return axioms < self.arcs
         plain = torch.ones(self.arcs + 1, dtype=torch.bool, device=axioms.device)
         plain[inputs.path_owner] = False
-        plain[self.arcs] = False
+        plain[self.arcs] = False  # for all the productions
         return plain[axioms.clamp(max=self.arcs)]
 
     @cached_property
@@ -137,7 +138,8 @@ class Terms:
     ) -> Float[Tensor, " axioms"]:
         assert self._score is not None
         variants = (axioms - self.arcs) % self.variants
-        positions = variants[:, None] // axioms.new_tensor(self.head_strides) % self.head_bound - 1
+        digits = (variants[:, None] // axioms.new_tensor(self.head_strides)) % self.head_bound
+        positions = digits - 1
         places = len(self.inputs.components)
         candidates = Candidates(
             sentences, productions, positions[:, :places], positions[:, places:]
@@ -159,7 +161,7 @@ class Terms:
 def marks(
     glue: Bool[Tensor, " P"], lexical: BilexicalGrammar | None, inputs: Inputs
 ) -> Shaped[Tensor, " P"]:
-    """Each production's mark."""
+    """Each production's mark: its bits `GLUE`, `TWO_CHILDREN` and `SECOND_IS_HEAD`."""
     if lexical is None:
         return glue
     table = lexical.grammar.table
@@ -172,6 +174,5 @@ def marks(
     head_children = lexical.heads.to(inputs.device)[:, list(inputs.components)]
     second_is_head = head_children != tensor(first_child)[table.pattern, None]
     bits = SECOND_IS_HEAD << torch.arange(len(inputs.components), device=inputs.device)
-    return (
-        glue * GLUE + tensor(has_two)[table.pattern] * TWO_CHILDREN + (second_is_head * bits).sum(1)
-    )
+    has_two_children = tensor(has_two)[table.pattern]
+    return glue * GLUE + has_two_children * TWO_CHILDREN + (second_is_head * bits).sum(1)

@@ -13,17 +13,19 @@ from torch import Tensor
 from tensorparse.deduction.logics.spans.span_logic import SpanLogic
 from tensorparse.grammar.binarization import EMPTY, binarize, input_side
 from tensorparse.semirings import Log
-from tensorparse.sparse.matching import ABSENT, DerivationPatterns, EdgePattern
+from tensorparse.sparse.matching import ABSENT, DerivationPatterns
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import child_fan_outs, fan_outs, normal_form
 from tensorparse.structures.production import COPY, Label, Production, Terminal
 from tensorparse.structures.table import Pattern, ProductionTable
 
-Made = TypeVar("Made")
+Folded = TypeVar("Folded")
 
 
 class TreePatterns:
-    """An arc is named by its number, and production p by `terms.arcs + p`, whatever its heads.
+    """Describes the derivations of given multitrees, for `sparse.matching` to weigh.
+
+    An arc is named by its number, and production p by `terms.arcs + p`, whatever its heads.
 
     A node stands for the production that it names as its `rule`, or else for all that fit it. A
     word stands for every arc that reads it, so a tree's weight is summed over a lattice's paths.
@@ -55,38 +57,37 @@ class TreePatterns:
             if remaining is not None:
                 position = remaining.pop()
                 arcs = [(start, arc) for start, arc in arcs if start == position]
-            return patterns.add(sentence, (EdgePattern(name=arc) for _, arc in arcs))
+            return patterns.inference(sentence, terms=(arc for _, arc in arcs))
 
         def of_node(pattern: Pattern, productions: list[int], children: Sequence[int]) -> int:
             side, sources = input_side(pattern, self.inputs.components)
             operands = [
-                patterns.add(sentence, [EdgePattern()]) if child == EMPTY else children[child]
+                patterns.inference(sentence) if child == EMPTY else children[child]
                 for child in sources
             ]
+            # Follow the binarization. `tails` are the antecedents of the latest step.
             tails = operands[:1]
             for step in binarize(side).steps:
                 if len(tails) == 2:  # the step before this one made an intermediate item
-                    operands.append(patterns.add(sentence, [EdgePattern(tails[0], tails[1])]))
+                    operands.append(patterns.inference(sentence, tails[0], tails[1]))
                 tails = [operands[step.left], operands[step.right]]
-            left, right, *_ = *tails, ABSENT, ABSENT
-            first_name = self.logic.terms.arcs
-            return patterns.add(
-                sentence, (EdgePattern(left, right, first_name + p) for p in productions)
-            )
+            left, right, *_ = *tails, ABSENT, ABSENT  # a short production lacks one or both
+            names = (self.logic.terms.arcs + production for production in productions)
+            return patterns.inference(sentence, left, right, names)
 
         return self.fold(tree, of_word, of_node)
 
     def fold(
         self,
         tree: Multitree,
-        of_word: Callable[[Terminal], Made],
-        of_node: Callable[[Pattern, list[int], Sequence[Made]], Made],
-    ) -> Made | None:
+        of_word: Callable[[Terminal], Folded],
+        of_node: Callable[[Pattern, list[int], Sequence[Folded]], Folded],
+    ) -> Folded | None:
         """Work up a tree from its last word; None if no production fits some node.
 
         `of_node` gets the productions that fit, their pattern, and the results for its children.
         """
-        stack: list[Made] = []
+        stack: list[Folded] = []
         for node in reversed(list(tree._preorder())):
             if isinstance(node, Terminal):
                 stack.append(of_word(node))
@@ -116,7 +117,7 @@ class TreePatterns:
             and Label(tree.label, fan_outs(tree.arrays)) == self.logic.start
             and all(tree.words(d) == text[d] for d in self.inputs.components)
         ):
-            return log_weights[:0].sum() - math.inf
+            return log_weights[:0].sum() - math.inf  # the empty sum keeps it in the autograd graph
         rows = [(node, production) for node, own in enumerate(choices) for production in own]
         nodes, productions = torch.tensor(rows, device=log_weights.device).unbind(1)
         return Log().segment_sum(log_weights[productions], nodes, len(choices)).sum()
@@ -127,6 +128,7 @@ class TreePatterns:
         return [k for k, owner in enumerate(owners, len(self.inputs.words)) if owner == sentence]
 
     def _fitting(self, node: Multitree) -> list[int]:
+        """The productions that a node stands for."""
         used, rule = node.production, node.rule
         if rule is not None and 0 <= rule < len(self.table):
             if rule not in self._productions:
@@ -147,10 +149,11 @@ class TreePatterns:
                     copied.add(theirs.word)
                 elif ours.word not in (theirs.word, known_word(theirs.component, str(theirs.word))):
                     return False
-        return len(copied) < 2
+        return len(copied) < 2  # a production copies just one word
 
     @cached_property
     def _by_outline(self) -> dict[Any, list[tuple[int, Production]]]:
+        """The batch's productions with their numbers, by their `_outline`."""
         _, numbers = self.logic.index.productions.expand(self.logic.rules.bundles)
         productions = self.table.productions(numbers.cpu())
         found = defaultdict(list)

@@ -29,8 +29,10 @@ def check_inferences(logic: Logic, batch: Any, chart: SparseChart) -> None:
     for ids in batch.left, batch.right:
         if bool(((ids < 0) | (ids >= len(chart))).any()):
             raise InputError(f"{name} gave an antecedent that is no id of an item in the chart")
-        antecedents, inferred = chart[ids[ids != UNIT]], consequents[ids != UNIT]
-        if bool((shrinking := inferred.size < antecedents.size).any()):
+        present = ids != UNIT
+        antecedents, inferred = chart[ids[present]], consequents[present]
+        shrinking = inferred.size < antecedents.size
+        if bool(shrinking.any()):
             raise InputError(
                 f"{name} inferred an item of size {int(inferred.size[shrinking][0])} from one of "
                 f"size {int(antecedents.size[shrinking][0])}; no consequent may be smaller than "
@@ -43,9 +45,10 @@ def check_inferences(logic: Logic, batch: Any, chart: SparseChart) -> None:
 def check_arc_weights(logic: Logic, forest: Forest) -> None:
     """Refuse a forest whose derivations read the weighted arcs of a lattice and weigh none."""
     inputs = logic.inputs
-    if type(logic).log_weights is not Logic.log_weights or inputs.goals != (Goal(),):
+    weighs_its_own_terms = type(logic).log_weights is not Logic.log_weights
+    if weighs_its_own_terms or not inputs.lattices or inputs.goals != (Goal(),):
         return
-    if not inputs.lattices or bool((forest.axioms >= len(inputs.grammar)).any()):
+    if bool((forest.axioms >= len(inputs.grammar)).any()):  # the arcs' terms follow the productions
         return
     weighted = inputs.arc_weights(inputs.scores)[: len(inputs.words)] != 0
     if bool(torch.isin(inputs.sentence[weighted], forest.items.sentence).any()):

@@ -1,4 +1,8 @@
-"""Which pairs of words an item holds, and which of them an inference links."""
+"""Which pairs of words an item holds, and which of them an inference links.
+
+Think of the pairs as a grid, with the first component's words as rows and the second's as columns.
+Two pieces of an item then make a rectangle, from `top` to `bottom` and from `left` to `right`.
+"""
 
 import torch
 from einops import rearrange
@@ -11,7 +15,7 @@ from tensorparse.sparse.items import UNIT, Inferences, Items
 from tensorparse.sparse.join import Register
 from tensorparse.tensors.ragged import where_true
 
-_BITS = 62  # flags in one word of a key
+_FLAGS_PER_WORD = 62  # of a key
 
 
 class LinkCounts:
@@ -26,7 +30,9 @@ class LinkCounts:
         """How many pairs lie wholly inside each item."""
         (top, bottom), (left, right) = (self.logic.boundaries(items, k) for k in self.places)
 
-        def before(rows: Tensor, columns: Tensor) -> Tensor:
+        def before(
+            rows: Int64[Tensor, "items pieces"], columns: Int64[Tensor, "items pieces"]
+        ) -> Int64[Tensor, " items"]:
             corners = self.sums[items.sentence[:, None, None], rows[:, :, None], columns[:, None]]
             return corners.sum((1, 2))
 
@@ -43,7 +49,7 @@ class LinkCounts:
         return in_rows.sum(1), in_columns.sum(1)
 
 
-class OwnWords:
+class ForbiddenLinks:
     """Refuses the inferences that link a forbidden pair of words.
 
     A production links its *own* words: those that lie in no child that is active in both
@@ -60,11 +66,12 @@ class OwnWords:
         fan_outs = torch.nn.functional.pad(logic.rules.fan_outs[:, places], (0, 0, 0, 1))
         self.in_both = (fan_outs > 0).all(1)
         self.is_noted = self.in_both.clone()
-        self.is_noted[: len(logic.rules.symbols)] = False
+        self.is_noted[: len(logic.rules.symbols)] = False  # only intermediate labels are
         self.column = f"note_{len(logic.annotations)}" if bool(self.is_noted.any()) else None
         if self.column:
             logic.layout = logic.layout.with_column(self.column, 2**31)
             self.notes = Register()
+            # For each note, its two sets.
             self.sets = forbidden.new_zeros(0, 2, forbidden.shape[2])
             # Entry [b, i, j] counts the words before i that forbid word j.
             self.forbidding = torch.nn.functional.pad(forbidden.int().cumsum(1), (0, 0, 1, 0))
@@ -73,16 +80,16 @@ class OwnWords:
         """Which candidates may fire. It also gives their consequents their notes."""
         items, left, right = candidates.consequents, chart[candidates.left], chart[candidates.right]
         # Where neither operand is active in both components, all their words are own.
-        all_own = ~(self.in_both[left.label] | self.in_both[right.label]) & (
-            candidates.right != UNIT
-        )
+        is_binary = candidates.right != UNIT
+        all_own = is_binary & ~(self.in_both[left.label] | self.in_both[right.label])
         passed = ~all_own | (self.forbidden.with_both_ends(items) == 0)
         if self.column is None:
             return passed
         gets_note = self.is_noted[items.label]
         rows = where_true(gets_note | self.is_noted[left.label] | self.is_noted[right.label])
         sets = self._sets(left[rows]) | self._sets(right[rows])
-        passed[rows] = ~sets.all(1).any(1)
+        own, forbidden = sets.unbind(1)
+        passed[rows] = ~(own & forbidden).any(1)
         kept = (passed & gets_note)[rows]
         notes = torch.zeros_like(items.label)
         notes[rows[kept]] = self._number(items.sentence[rows[kept]], sets[kept])
@@ -96,6 +103,7 @@ class OwnWords:
         own = ((left[..., None] <= words) & (words < right[..., None])).any(1)
         sentences = operands.sentence[:, None]
         forbidden = (self.forbidding[sentences, bottom] > self.forbidding[sentences, top]).any(1)
+        # A child that is active in both components has linked its words itself.
         sets = torch.stack([own, forbidden], 1) & ~self.in_both[operands.label, None, None]
         noted = where_true(self.is_noted[operands.label])
         sets[noted] = self.sets[getattr(operands, str(self.column))[noted]]
@@ -105,9 +113,9 @@ class OwnWords:
         self, sentences: Int64[Tensor, " rows"], sets: Bool[Tensor, "rows 2 M"]
     ) -> Int64[Tensor, " rows"]:
         """The notes for these sets. Each sentence has its own, so their order is its own too."""
-        flags = torch.nn.functional.pad(sets.long(), (0, -sets.shape[2] % _BITS))
-        flags = rearrange(flags, "row set (word bit) -> (word set) row bit", bit=_BITS)
-        words = (flags << torch.arange(_BITS, device=sets.device)).sum(2)
+        flags = torch.nn.functional.pad(sets.long(), (0, -sets.shape[2] % _FLAGS_PER_WORD))
+        flags = rearrange(flags, "row set (word bit) -> (word set) row bit", bit=_FLAGS_PER_WORD)
+        words = (flags << torch.arange(_FLAGS_PER_WORD, device=sets.device)).sum(2)
         notes, new = self.notes.add((sentences, *words))
         self.sets = torch.cat([self.sets, sets[new]])
         return notes

@@ -38,6 +38,7 @@ def _spaced_terminal(grammar: Grammar, unknown_words: Sequence[str], words: Sequ
 
 def _start_symbol(grammar: Grammar, unknown_words: Sequence[str]) -> str:
     """Name the start symbol if some productions cannot be reached from it."""
+    # A word that no production has is reason enough, whatever the start symbol is.
     if any(word not in grammar.table.words for word in unknown_words):
         return ""
     if not (unreached := _unreached(grammar.table, grammar.start)):
@@ -61,10 +62,11 @@ def _unreached(table: ProductionTable, start: Link) -> list[str]:
     """The left-hand sides that no derivation from `start` can use."""
     is_label = [not terminal for pattern in table.patterns for terminal in pattern.terminals]
     parents, children = children_where(table, is_label)
-    count = len(table.labels)
     successors = defaultdict(list)
-    for edge in (table.lhs[parents] * count + children).unique().tolist():
-        successors[edge // count].append(edge % count)
+    distinct_pairs = (table.lhs[parents] * len(table.labels) + children).unique()
+    for pair in distinct_pairs.tolist():
+        parent, child = divmod(pair, len(table.labels))
+        successors[parent].append(child)
     pending = [number for number, label in enumerate(table.labels) if label.link == start]
     reached = set(pending)
     while pending:

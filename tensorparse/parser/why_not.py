@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from tensorparse.deduction.logics.base import Logic
-from tensorparse.grammar.hints import failure_hint
+from tensorparse.grammar.failure_hints import failure_hint
 from tensorparse.tensors.ragged import where_true
 
 
