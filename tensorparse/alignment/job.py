@@ -1,7 +1,7 @@
 """What `tensorparse align` does with a text: read the files beside it, train, align and score."""
 
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -10,6 +10,11 @@ import torch
 from tensorparse.alignment.accuracy import accuracy
 from tensorparse.alignment.corpus import AlignedLine, CorpusAligner
 from tensorparse.alignment.hierarchical.aligner import HierarchicalAligner
+from tensorparse.alignment.words.gold_links import (
+    GoldFile,
+    checked_gold,
+    require_two_components,
+)
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import InputError
 from tensorparse.formats.atomic_files import replace_atomically, write_atomically
@@ -31,6 +36,8 @@ class AlignOptions:
     """The command's options that bear on the work, under their own names. None is "not given"."""
 
     gold: str | None
+    supervise: str | None
+    seed: int | None
     gold_base: int | None
     generous: bool
     trees: str | None
@@ -53,7 +60,8 @@ class AlignOptions:
     @property
     def needs_whole_text(self) -> bool:
         """Whether all of the text must be read before its first line can be aligned."""
-        return bool(not self.load or self.gold or self.given_trees or self.given_links)
+        files = self.gold, self.supervise, self.given_trees, self.given_links
+        return not self.load or any(files)
 
 
 class AlignJob:
@@ -74,12 +82,13 @@ class AlignJob:
         text = self._numbered(rows)
         # Everything that can be refused is read or opened before the training starts.
         self._check_components(text.components)
-        gold = self._read_gold(text)
+        supervision = self._read_supervision(text)
+        gold = self._read_gold(text, supervision)
         given_links, given_trees = self._read_given_links(text), self._read_given_trees(text)
         grammar = self._read_grammar()
 
         def lines() -> Iterator[AlignedLine]:
-            aligner = self._corpus_aligner(text, grammar, progress=True)
+            aligner = self._corpus_aligner(text, supervision, grammar, progress=True)
             yield from aligner.align(text, given_trees, given_links)
 
         return self._recorded(lines(), gold)
@@ -88,9 +97,9 @@ class AlignJob:
         """Align each window of lines with the loaded aligner, before the next one is read."""
         assert self.loaded is not None
         self._check_components(self.loaded.components)
-        aligner = self._corpus_aligner(None, self._read_grammar(), progress=False)
+        aligner = self._corpus_aligner(None, [], self._read_grammar(), progress=False)
         lines = chain.from_iterable(aligner.align(self._numbered(rows)) for rows in windows)
-        return self._recorded(lines, None)
+        return self._recorded(lines, {})
 
     def _numbered(self, rows: Iterable[TokenRow]) -> NumberedText:
         rows = iter(rows)
@@ -103,21 +112,36 @@ class AlignJob:
 
     def _check_components(self, components: int) -> None:
         options = self.options
-        if components > 2 and (options.gold or options.given_links):
-            raise InputError(f"a file of links is for two components, but there are {components}")
+        if options.gold or options.supervise or options.given_links:
+            require_two_components(components)
         if components > 2 and options.trees and not options.hierarchical:
             raise InputError(
                 "--trees for three or more components needs --treebank or --given-trees"
             )
 
-    def _read_gold(self, text: NumberedText) -> list[GoldLinks] | None:
+    def _read_supervision(self, text: NumberedText) -> list[GoldLinks]:
+        options = self.options
+        if options.supervise is None:
+            return []
+        file = GoldFile(options.supervise, options.encoding, options.gold_base)
+        return checked_gold(file, text.lengths.tolist())
+
+    def _read_gold(self, text: NumberedText, supervision: list[GoldLinks]) -> dict[int, GoldLinks]:
+        """The links of each line that is scored. A line that is trained on is not."""
         if not (path := self.options.gold):
-            return None
+            return {}
         base, lengths = self.options.gold_base, text.lengths.tolist()
         gold = read_gold(path, self.options.encoding, base=base, lengths=lengths)
         if not any(line.possible for line in gold):
             raise InputError(f"{path} holds no links")
-        return gold
+        trained_on = {number for number, line in enumerate(supervision) if line.possible}
+        scored = {number: line for number, line in enumerate(gold) if number not in trained_on}
+        if not any(line.possible for line in scored.values()):
+            raise InputError(
+                f"{path} has links only for lines that --supervise trains on, which are not "
+                f"scored; leave some of them out of {self.options.supervise}"
+            )
+        return scored
 
     def _read_given_links(self, text: NumberedText) -> list[list[WordLink]] | None:
         if not (path := self.options.given_links):
@@ -142,15 +166,24 @@ class AlignJob:
         return LexicalizedPCFG.from_trees(trees).to(self.device)
 
     def _corpus_aligner(
-        self, text: NumberedText | None, grammar: LexicalizedPCFG | None, progress: bool
+        self,
+        text: NumberedText | None,
+        supervision: list[GoldLinks],
+        grammar: LexicalizedPCFG | None,
+        progress: bool,
     ) -> CorpusAligner:
         options = self.options
-        saves = options.save and is_first_process()
-        with replace_atomically(options.save or "") if saves else nullcontext() as draft:
+        with ExitStack() as files:
+            # The file is opened first, so that a fault in its path is found before the training.
+            draft = None
+            if options.save and is_first_process():
+                draft = files.enter_context(replace_atomically(options.save))
             words = self.loaded or self._train(text)
             if options.max_length is not None:
                 for aligner in words.aligners.values():
                     aligner.max_length = options.max_length
+            if text is not None and supervision:
+                words = words.supervised(text, supervision, seed=options.seed or 0, progress=True)
             if draft is not None:
                 words.save(draft)
         hierarchical = None
@@ -169,7 +202,7 @@ class AlignJob:
             progress=True,
         )
 
-    def _recorded(self, lines: Iterator[AlignedLine], gold: list[GoldLinks] | None) -> AlignedLines:
+    def _recorded(self, lines: Iterator[AlignedLine], gold: dict[int, GoldLinks]) -> AlignedLines:
         """Pass the lines on, while their trees are written and the summary is made."""
         guesses: list[list[WordLink]] = []
         count = with_tree = 0
@@ -180,15 +213,16 @@ class AlignJob:
             for line in lines:
                 if tree_file is not None:
                     print(line.tree or "", file=tree_file)
-                if count < len(gold or ()):
+                if count in gold:
                     guesses.append(line.pairs[0].links)
                 count += 1
                 with_tree += line.tree is not None
                 yield line
         if self.options.hierarchical or self.options.trees:
             self.summary.append(f"{with_tree} of {count} lines have a multitree")
-        if gold is not None:
-            self.summary.append(f"{accuracy(guesses, gold)} on {len(gold)} pairs")
+        if gold:
+            which = " that were not trained on" if self.options.supervise else ""
+            self.summary.append(f"{accuracy(guesses, gold.values())} on {len(gold)} pairs{which}")
 
 
 def _blank_pair(row: TokenRow) -> TokenRow:

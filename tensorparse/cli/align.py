@@ -18,6 +18,7 @@ from tensorparse.formats.parallel import keep_place, read_parallel
 if TYPE_CHECKING:
     from tensorparse.alignment.corpus import AlignedLine, PairAlignment
     from tensorparse.alignment.job import AlignJob
+    from tensorparse.runtime.numbered_text import TokenRow
 
 # Standard input is taken this many lines at a time, unless it has no more for now.
 _WINDOW = 2**13
@@ -35,6 +36,13 @@ def command(
     inputs: InputFiles,
     gold: Annotated[
         str | None, _file("--gold", "Gold links of the first lines: report precision, recall, AER.")
+    ] = None,
+    supervise: Annotated[
+        str | None,
+        _file("--supervise", "Gold links of the first lines: train a link network on them."),
+    ] = None,
+    seed: Annotated[
+        int | None, _number("--seed", "Of the link network's training (0).", most=2**63 - 1)
     ] = None,
     gold_base: Annotated[
         int | None,
@@ -92,28 +100,34 @@ def command(
     between them. Under torchrun, the processes share the work.
     """
     hierarchical = treebank is not None or given_trees is not None
-    refusals = {
-        "--given-links and --fan-out need --treebank or --given-trees": not hierarchical
-        and (given_links is not None or fan_out is not None),
-        "--generous does not apply to the links of multitrees": hierarchical and generous,
-        "--probabilities does not apply to the links of multitrees": hierarchical and probabilities,
-        "give --treebank or --given-trees, not both": treebank and given_trees,
-        "--treebank and --given-trees need the first component as the pivot": hierarchical
-        and pivot,
-        "--pivot and --checkpoint concern training, which --load skips": load
-        and (pivot is not None or checkpoint),
-        "--trees needs the first component as the pivot": trees and pivot,
-        "--trees needs a file, since standard output is for the links": trees == "-",
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise InputError(message)
+    if not hierarchical and (given_links is not None or fan_out is not None):
+        raise InputError("--given-links and --fan-out need --treebank or --given-trees")
+    if seed is not None and supervise is None:
+        raise InputError("--seed needs --supervise; nothing else is random")
+    if hierarchical and generous:
+        raise InputError("--generous does not apply to the links of multitrees")
+    if hierarchical and probabilities:
+        raise InputError("--probabilities does not apply to the links of multitrees")
+    if treebank and given_trees:
+        raise InputError("give --treebank or --given-trees, not both")
+    if hierarchical and pivot:
+        raise InputError("--treebank and --given-trees need the first component as the pivot")
+    if load and (pivot is not None or checkpoint):
+        raise InputError("--pivot and --checkpoint concern training, which --load skips")
+    if trees and pivot:
+        raise InputError("--trees needs the first component as the pivot")
+    if trees == "-":
+        raise InputError("--trees needs a file, since standard output is for the links")
+    if supervise == "-" and "-" in [*inputs, gold]:
+        raise InputError("standard input (-) can stand for only one of the files")
 
     from tensorparse.alignment.job import AlignJob, AlignOptions
     from tensorparse.runtime.processes import is_first_process, process_group
 
     settings = AlignOptions(
         gold=gold,
+        supervise=supervise,
+        seed=seed,
         gold_base=gold_base,
         generous=generous,
         trees=trees,
@@ -160,7 +174,7 @@ def _aligned_lines(
     if whole or "-" not in inputs:
         return job.whole(chain.from_iterable(from_first_process(chunks(rows, _WINDOW))))
 
-    def windows() -> Iterator[list]:
+    def windows() -> Iterator[list["TokenRow"]]:
         for window in from_first_process(in_windows(rows, inputs, _WINDOW)):
             yield window
             sys.stdout.flush()  # The window's lines have been printed, and someone may be waiting.

@@ -8,6 +8,7 @@ import sys
 import pytest
 import torch
 
+from tensorparse.alignment.words import supervision
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.formats.links import format_links, parse_links
 from tensorparse.formats.multitrees import read_multitrees
@@ -39,6 +40,28 @@ def test_links_and_their_accuracy(cli):
     assert float(error_rate) == pytest.approx(
         100 - 100 * agreement(links[:20], TRUTH[:20]), abs=0.06
     )
+
+
+def test_supervised_lines_are_not_scored_and_the_network_is_saved(cli, files, monkeypatch):
+    monkeypatch.setattr(supervision, "EPOCHS", 2)
+    monkeypatch.setattr(supervision, "UNLABELLED_PAIRS", 8)
+    shown = [[] if number % 4 == 0 else line for number, line in enumerate(TRUTH[:10])]
+    (files / "shown").write_text("".join(f"{format_links(line)}\n" for line in shown))
+    options = "--supervise", "shown", "--seed", 3, "--probabilities"
+    result = cli("align", "text", *options, "--gold", "gold", "--save", "saved")
+    aligner = Aligner.load(files / "saved")
+    scored = [0, 4, 8, *range(10, 20)]
+    links = aligner.align([TUPLES[line][:2] for line in scored])
+    error_rate = 100 - 100 * agreement(links, [TRUTH[line] for line in scored])
+    assert f"AER {error_rate:.1f} on 13 pairs that were not trained on" in result.stderr
+    assert (
+        cli("align", "-", "--load", "saved", "--probabilities", stdin=text()).lines == result.lines
+    )
+
+    # A loaded aligner's network is replaced, so only the seed tells these from the first run.
+    again = "align", "-", "--load", "saved", *options
+    assert cli(*again, stdin=text()).lines == result.lines
+    assert cli(*again, "--seed", 4, stdin=text()).lines != result.lines
 
 
 def test_every_line_keeps_its_place(cli, files):
@@ -116,6 +139,11 @@ def test_given_trees_and_links(cli, files):
         (["gold"], "two or more components"),
         (["text", "--gold", "bank"], "bank, line 1: '(S' is not a link"),
         (["text", "--gold", "absent"], "absent: No such file"),
+        (["text", "--supervise", "bank"], "bank, line 1: '(S' is not a link"),
+        (["text", "--supervise", "gold", "--gold-base", 1], "gold, line 1: the link 0-"),
+        (["text", "--supervise", "gold", "--gold", "gold"], "which are not scored"),
+        (["text", "text", "text", "--supervise", "gold"], "is for two components"),
+        (["text", "--seed", 1], "--seed needs --supervise"),
         (["text", "--load", "gold"], "gold: not a saved aligner"),
         (["text", "--save", "absent/saved"], "absent/saved: No such file"),
         (["text", "--treebank", "text"], "text: it holds no trees"),
@@ -140,13 +168,18 @@ def test_two_processes_give_the_result_of_one(cli, files, monkeypatch):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     program = (
-        "from tensorparse.alignment.words import bitext; bitext.BATCH_CELLS = 600;"
+        "from tensorparse.alignment.words import bitext, model, supervision;"
+        "bitext.BATCH_CELLS = model._NETWORK_CELLS = 600;"
+        "supervision.EPOCHS = 1; supervision.UNLABELLED_PAIRS = 8;"
         "from tensorparse.cli.main import main; raise SystemExit(main())"
     )
+    monkeypatch.setattr(supervision, "EPOCHS", 1)
+    monkeypatch.setattr(supervision, "UNLABELLED_PAIRS", 8)
+    arguments = "align", "text", "--supervise", "gold"
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", program, "align", "text", "--save", "two", "--trees", "trees"],
+            [sys.executable, "-c", program, *arguments, "--save", "two", "--trees", "trees"],
             env=os.environ | group | {"RANK": str(rank), "OMP_NUM_THREADS": "1"},
             stdout=subprocess.PIPE,
             text=True,
@@ -154,7 +187,7 @@ def test_two_processes_give_the_result_of_one(cli, files, monkeypatch):
         for rank in (0, 1)
     ]
     try:
-        alone = cli("align", "text", "--save", "one", "--trees", "trees of one")
+        alone = cli(*arguments, "--save", "one", "--trees", "trees of one")
         outputs = [process.communicate(timeout=300)[0] for process in processes]
     finally:
         for process in processes:
@@ -162,5 +195,6 @@ def test_two_processes_give_the_result_of_one(cli, files, monkeypatch):
     assert outputs == [alone.stdout, ""]
     assert len(alone.lines) == 61
     assert (files / "trees").read_text() == (files / "trees of one").read_text()
-    one, two = (Aligner.load(files / name).lexicon.counts for name in ("one", "two"))
-    torch.testing.assert_close(one, two, atol=1e-4, rtol=1e-4)
+    one, two = (Aligner.load(files / name).model for name in ("one", "two"))
+    torch.testing.assert_close(one.lexicon.counts, two.lexicon.counts, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(one.network.weights(), two.network.weights(), atol=1e-3, rtol=0)

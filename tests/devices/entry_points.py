@@ -8,10 +8,12 @@ import io
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from unittest.mock import patch
 
 import torch
 
 import tensorparse as tp
+from tensorparse.alignment.words import supervision
 from tensorparse.cli.main import main
 from tensorparse.formats.multitrees import parse_multitree
 from tests.devices.structures import gradients
@@ -167,6 +169,14 @@ def aligners(device, folder):
     hierarchical = tp.HierarchicalAligner(aligner, tp.LexicalizedPCFG.from_trees(TREEBANK))
     (tree,) = hierarchical.multitrees(PAIRS[3:4])
     return aligner.align(PAIRS), aligner.posteriors(PAIRS[:2]), aligner.scores(PAIRS), tree.links()
+
+
+@at_most(launches=12_000, waits=300)
+def supervised_aligner(device, folder):
+    with patch.object(supervision, "EPOCHS", 1):
+        aligner = tp.Aligner.train(PAIRS, passes=(1, 1, 0), supervise=[[(0, 0)]], device=device)
+    aligner.save(folder / "aligner")
+    return tp.Aligner.load(folder / "aligner", device).align(PAIRS)
 
 
 @at_most(launches=12_000, waits=1_100)

@@ -6,11 +6,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Bitext, ParallelLine
+from tensorparse.alignment.words.bitext import Bitext, ParallelLine, numbered_lines
+from tensorparse.alignment.words.gold_links import GivenGold, checked_gold
 from tensorparse.alignment.words.lexicon import Lexicon
 from tensorparse.alignment.words.linking import Linker
 from tensorparse.alignment.words.model import AlignmentModel
 from tensorparse.alignment.words.storage import StoredAligners, read_models, write_models
+from tensorparse.alignment.words.supervision import check_seed, supervise_model
 from tensorparse.alignment.words.training import STAGES, train_model
 from tensorparse.dense.itg.trees import alignment_tree, bracket
 from tensorparse.errors import InputError
@@ -32,13 +34,14 @@ class Aligner:
     """
 
     def __init__(self, model: AlignmentModel, max_length: int = 100) -> None:
-        #: The parameters: the lexicon, the jumps and the orientations.
+        #: The parameters: the lexicon, the jumps, the orientations, and any link network.
         self.model = model
         #: The most words on a side of a pair that the ITG parses.
         self.max_length = max_length
 
     def __repr__(self) -> str:
-        return f"<Aligner with a {repr(self.lexicon)[1:]}"
+        network = "" if self.model.network is None else "a link network and "
+        return f"<Aligner with {network}a {repr(self.lexicon)[1:]}"
 
     @classmethod
     def train(
@@ -47,6 +50,8 @@ class Aligner:
         *,
         passes: tuple[int, int, int] = (2, 4, 1),
         max_length: int = 100,
+        supervise: GivenGold | None = None,
+        seed: int = 0,
         device: torch.device | str | None = None,
         progress: bool = False,
         checkpoint: FilePath | None = None,
@@ -55,6 +60,7 @@ class Aligner:
 
         The state is written to `checkpoint` after each pass, and a run that finds it resumes. In a
         group of processes, all must call this with the whole text; each counts over its share.
+        With gold links to `supervise` it, the aligner is then `supervised` on the same pairs.
         """
         if len(passes) != len(STAGES) or any(not isinstance(n, int) or n < 0 for n in passes):
             raise InputError(f"passes must be three counts (Model 1, HMM, ITG), not {passes}")
@@ -62,7 +68,32 @@ class Aligner:
             raise InputError(f"max_length must not be negative, but is {max_length}")
         stages = [stage for stage, n in zip(STAGES, passes, strict=True) for _ in range(n)]
         text = Bitext.of(pairs, require_float64(device, "the aligner"))
-        return cls(train_model(text, stages, max_length, progress, checkpoint), max_length)
+        check_seed(seed)
+        gold = None if supervise is None else checked_gold(supervise, text.lengths.tolist())
+        aligner = cls(train_model(text, stages, max_length, progress, checkpoint), max_length)
+        if gold is None:
+            return aligner
+        return aligner.supervised(text.text, gold, seed=seed, progress=progress)
+
+    def supervised(
+        self,
+        pairs: Iterable[ParallelLine],
+        gold: GivenGold,
+        *,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> "Aligner":
+        """An aligner with this one's lexicon, and a link network that is trained on `gold`.
+
+        That is a file of links for the first `pairs`, or a list of (source, target) positions for
+        each. A pair with no links counts as not annotated, like those after the last. In a group
+        of processes, all must call this.
+        """
+        check_seed(seed)
+        text = numbered_lines(pairs, 2)
+        links = checked_gold(gold, text.lengths.tolist())
+        model = supervise_model(self.model, text, links, self.max_length, seed, progress)
+        return type(self)(model, self.max_length)
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "Aligner":
@@ -97,7 +128,8 @@ class Aligner:
         """For each pair, the links that `align` gives, each with its probability.
 
         That is the ITG's posterior. For a link that was added to the ITG's one-to-one links, it is
-        the posterior of the hidden Markov model that picked it.
+        the posterior of the hidden Markov model that picked it. A supervised aligner gives its
+        network's probability for every link.
         """
         windows = self._linker(pairs, progress).likely_links(generous)
         return [links for found in windows for links in found.with_probabilities()]
@@ -125,7 +157,7 @@ class Aligner:
         trees: list[Multitree | None] = []
         for (source, target), links in zip(linker.text.text, lines, strict=True):
             nodes = bracket(links) if links else None
-            trees.append(nodes and alignment_tree(nodes, source, target, name="X"))
+            trees.append(alignment_tree(nodes, source, target, name="X") if nodes else None)
         return trees
 
     def _linker(self, pairs: Iterable[ParallelLine], progress: bool) -> Linker:

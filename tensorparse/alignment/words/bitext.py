@@ -71,7 +71,8 @@ class Bitext:
     def __init__(self, text: NumberedText, device: torch.device) -> None:
         self.text, self.device = text, device
         self.lengths: Int[Tensor, "pairs 2"] = text.lengths
-        self._lower_cased: list[Tensor] = []
+        #: For each side, the number that each of the text's words has in lower case.
+        self._lower_cased: list[Int[Tensor, " vocabulary"]] = []
         self.source, self.target = self._vocabulary(0), self._vocabulary(1)
 
     @classmethod
@@ -96,18 +97,19 @@ class Bitext:
         numbers = self.text.numbers(side, lines)
         return self._lower_cased[side].index_select(0, numbers)
 
-    def batches(self, lines: range) -> Iterator[PairBatch]:
+    def batches(self, lines: range, cells: int | None = None) -> Iterator[PairBatch]:
         """The segments of some lines, by length. A pair with an empty side has none."""
         window = _Window(self, lines)
         segments = _segments(window.lengths)
-        for bucket in length_buckets(segments.lengths.clamp(max=_LONGEST_CHARGED), BATCH_CELLS):
+        charged = segments.lengths.clamp(max=_LONGEST_CHARGED)
+        for bucket in length_buckets(charged, cells or BATCH_CELLS):
             yield window.batch(_Segments(*(column[bucket] for column in segments)))
 
-    def padded(self) -> PairBatch:
-        """All pairs whole and in their order, as one batch."""
-        pairs = torch.arange(len(self), device="cpu")
-        whole = _Segments(pairs, torch.zeros_like(self.lengths), self.lengths)
-        return _Window(self, range(len(self))).batch(whole)
+    def padded(self, lines: range | None = None) -> PairBatch:
+        """Consecutive pairs, or all of them, whole and in their order as one batch."""
+        window = _Window(self, range(len(self)) if lines is None else lines)
+        pairs = torch.arange(len(window.lengths), device="cpu")
+        return window.batch(_Segments(pairs, torch.zeros_like(window.lengths), window.lengths))
 
     def _vocabulary(self, component: int) -> StemmedVocabulary:
         known: dict[str, int] = {}

@@ -23,6 +23,10 @@ _LINK_ODDS = (1 - NULL_RATE) / NULL_RATE
 TENSION = 4.0
 #: Jumps of this many words or more share one weight in each direction.
 LONGEST_JUMP = 8
+#: A link's score is kept within this many nats of no link, which float32 charts can hold.
+HIGHEST_SCORE = 20.0
+#: A link whose odds against no link are under about 1 in 1,000 is ruled out before parsing.
+LEAST_SCORE = -7.0
 
 
 class WordChoices(NamedTuple):
@@ -36,6 +40,50 @@ class WordChoices(NamedTuple):
     """The odds of each link against none, if all positions were equally likely."""
     log_ratio: Float[Tensor, " B"]
     """log p(target sentence | source sentence) - log p(target words, each by its frequency)."""
+
+    @property
+    def odds(self) -> Float[Tensor, "B N M"]:
+        """The odds of each link against none."""
+        return self.links / self.nulls.clamp(min=1e-15)[:, None]
+
+    @property
+    def free_links(self) -> Float[Tensor, "B N M"]:
+        """`links`, if all positions were equally likely."""
+        return self.free_odds / (1 + self.free_odds.sum(1, keepdim=True))
+
+
+class Directions(NamedTuple):
+    """What the target words pick, and what the source words pick (with the sides swapped)."""
+
+    forward: WordChoices
+    backward: WordChoices
+
+    @property
+    def agreed(self) -> Float[Tensor, "B N M"]:
+        """The probability that both directions choose a link (Liang, Taskar and Klein)."""
+        return self.forward.links * self.backward.links.mT
+
+    @property
+    def agreed_freely(self) -> Float[Tensor, "B N M"]:
+        """The same by the words alone, wherever they stand."""
+        return self.forward.free_links * self.backward.free_links.mT
+
+    @property
+    def plausible(self) -> Float[Tensor, "B N M"]:
+        """Links that are likely by their neighbours, or by their words alone."""
+        return ((self.forward.links + self.backward.links.mT) / 2).maximum(self.agreed_freely)
+
+    @property
+    def log_odds(self) -> Float[Tensor, "B N M"]:
+        """The evidence of both directions for a link, against leaving its two words unlinked.
+
+        Each takes the mean of its odds with and without the neighbours' say. A hidden Markov model
+        would rather drop a word than follow it far, which the ITG can do with one inversion.
+        Hopeless links get -inf, and the chart skips the cells that this leaves empty.
+        """
+        forward, backward = ((choices.odds + choices.free_odds) / 2 for choices in self)
+        scores = (forward * backward.mT).log_().clamp_(max=HIGHEST_SCORE)
+        return scores.masked_fill_(scores < LEAST_SCORE, -torch.inf)
 
 
 def first_jumps(device: torch.device) -> Float[Tensor, " jumps"]:
@@ -59,11 +107,11 @@ def diagonal_choices(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
     totals = links.sum(1) + 1 / _LINK_ODDS
     nulls = 1 / _LINK_ODDS / totals
     return WordChoices(
-        links.div_(totals[:, None]),
-        nulls,
-        ratios.new_zeros(2 * LONGEST_JUMP + 1),
-        _free_odds(ratios, lengths),
-        lengths[:, 1] * math.log(NULL_RATE) - nulls.log().sum(1),
+        links=links.div_(totals[:, None]),
+        nulls=nulls,
+        jumps=ratios.new_zeros(2 * LONGEST_JUMP + 1),
+        free_odds=_free_odds(ratios, lengths),
+        log_ratio=lengths[:, 1] * math.log(NULL_RATE) - nulls.log().sum(1),
     )
 
 
@@ -91,14 +139,17 @@ def _forward_backward(
     batch, n, m = ratios.shape
     states = torch.arange(-1, n, device=ratios.device)
     distances = states[None, :] - states[:, None]
+    # moves[state, next]: no jump leads back to the start.
     moves = _jump_weights(jumps, distances) * (states >= 0)
     leaving = (states < lengths[:, :1]).to(ratios.dtype) @ moves.T
+    # picks[j, b, state]: the weight with which target word j picks that state.
     picks = ratios.new_empty(m, batch, n + 1)
     picks[:, :, 0] = 0
     picks[:, :, 1:] = rearrange(ratios, "b source target -> target b source")
     picks *= _LINK_ODDS / leaving
 
-    forward, arrivals = ratios.new_empty(m + 1, batch, n + 1), torch.empty_like(picks)
+    forward = ratios.new_empty(m + 1, batch, n + 1)
+    arrivals = torch.empty_like(picks)
     scales = ratios.new_empty(m, batch, 1)
     forward[0] = (states < 0) / leaving
     for before, after, arrival, pick, scale in zip(
@@ -110,7 +161,9 @@ def _forward_backward(
 
     endings = _jump_weights(jumps, lengths[:, :1] - states) * leaving
     total = (endings * forward[m]).sum(1, keepdim=True)
-    backward, stays, moves_back = endings / total, torch.empty_like(picks), moves.T.contiguous()
+    backward, moves_back = endings / total, moves.T.contiguous()
+    # stays[j] is backward[j + 1], scaled. The loop also multiplies `picks` by it.
+    stays = torch.empty_like(picks)
     for stay, pick, scale in reversed(list(zip(stays, picks, scales, strict=True))):
         torch.div(backward, scale, out=stay)
         backward = torch.addmm(stay, pick.mul_(stay), moves_back)
@@ -120,20 +173,26 @@ def _forward_backward(
     # The links are laid out as the ratios are, so that the two directions meet cell by cell.
     links = torch.empty_like(ratios)
     links.copy_(rearrange(arrivals.mul_(picks)[:, :, 1:], "target b source -> b source target"))
+    nulls = rearrange(stays.mul_(forward[:m]).sum(2), "target b -> b target")
+    log_total = (scales.log().sum(0) + total.log()).squeeze(1)
     return WordChoices(
-        links,
-        rearrange(stays.mul_(forward[:m]).sum(2), "target b -> b target"),
-        sum_by(sizes.flatten(), moved.flatten(), len(jumps)),
-        _free_odds(ratios, lengths),
-        (scales.log().sum(0) + total.log())[:, 0] + lengths[:, 1] * math.log(NULL_RATE),
+        links=links,
+        nulls=nulls,
+        jumps=sum_by(sizes.flatten(), moved.flatten(), len(jumps)),
+        free_odds=_free_odds(ratios, lengths),
+        log_ratio=log_total + lengths[:, 1] * math.log(NULL_RATE),
     )
 
 
-def _free_odds(ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Tensor:
+def _free_odds(
+    ratios: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]
+) -> Float[Tensor, "B N M"]:
     return ratios * (_LINK_ODDS / lengths[:, 0, None, None].to(ratios.dtype))
 
 
-def _jump_weights(jumps: Float[Tensor, " jumps"], distances: Tensor) -> Tensor:
+def _jump_weights(
+    jumps: Float[Tensor, " jumps"], distances: Int[Tensor, "*moves"]
+) -> Float[Tensor, "*moves"]:
     """A jump beyond the longest weighs less the further it goes."""
     beyond = (distances.abs() - LONGEST_JUMP + 1).clamp(min=1)
     return jumps[distances.clamp(-LONGEST_JUMP, LONGEST_JUMP) + LONGEST_JUMP] / beyond

@@ -40,11 +40,13 @@ class FoundLinks(NamedTuple):
         """From all batches of the pairs that start at `first_line` and have these `lengths`."""
         no_lines, no_values = lengths.new_zeros(0), lengths.new_zeros(0, dtype=torch.float32)
         nothing = BatchLinks(lengths.new_zeros(0, 3), no_values, no_lines, no_values)
-        whole = BatchLinks(*map(torch.cat, zip(nothing, *batches, strict=True)))
-        _, order = number_rows(*whole.places.unbind(1))
-        sizes = torch.bincount(whole.places[:, 0] - first_line, minlength=len(lengths))
-        scores = sum_by(whole.lines - first_line, whole.log_ratios, len(lengths)) / lengths.sum(1)
-        scores.masked_fill_(lengths.amin(1) == 0, -torch.inf)
+        fields = zip(nothing, *batches, strict=True)
+        whole = BatchLinks(*(torch.cat(parts) for parts in fields))
+        lines, sources, targets = whole.places.unbind(1)
+        _, order = number_rows(lines, sources, targets)
+        sizes = torch.bincount(lines - first_line, minlength=len(lengths))
+        log_ratios = sum_by(whole.lines - first_line, whole.log_ratios, len(lengths))
+        scores = (log_ratios / lengths.sum(1)).masked_fill_(lengths.amin(1) == 0, -torch.inf)
         return cls(whole.places[order, 1:], sizes, whole.probabilities[order], scores)
 
     def flipped(self) -> "FoundLinks":
@@ -55,13 +57,17 @@ class FoundLinks(NamedTuple):
 
     def lists(self) -> list[list[WordLink]]:
         """Each pair's links."""
-        return self.by_pair(zip(*self.links.T.tolist(), strict=True))
+        return self.by_pair(self._each_link())
 
     def with_probabilities(self) -> list[dict[WordLink, float]]:
         """Each pair's links, each with its probability."""
-        links = zip(*self.links.T.tolist(), strict=True)
-        return list(map(dict, self.by_pair(zip(links, self.probabilities.tolist(), strict=True))))
+        entries = zip(self._each_link(), self.probabilities.tolist(), strict=True)
+        return [dict(own) for own in self.by_pair(entries)]
 
     def by_pair(self, values: Iterator[T]) -> list[list[T]]:
         """A value for each link, in a list for each pair."""
         return [list(islice(values, size)) for size in self.sizes.tolist()]
+
+    def _each_link(self) -> Iterator[WordLink]:
+        sources, targets = self.links.unbind(1)
+        return zip(sources.tolist(), targets.tolist(), strict=True)

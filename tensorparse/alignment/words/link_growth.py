@@ -4,13 +4,12 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from tensorparse.alignment.words.directional import diagonal_prior
-from tensorparse.alignment.words.model import Directions
+from tensorparse.alignment.words.directional import Directions, diagonal_prior
 
 #: A word may gain this many further links on each side of its first.
 _GROWTH = 3
-#: The least posterior, in one direction, of a doubtful link.
-_DOUBTFUL = 0.2
+#: The least probability of a doubtful link, by one direction or by a link network.
+DOUBTFUL = 0.2
 
 
 def grow_links(links: Bool[Tensor, "B N M"], directions: Directions) -> Bool[Tensor, "B N M"]:
@@ -64,7 +63,7 @@ def at_least_one(
 
 
 def _likeliest_picks(posteriors: Float[Tensor, "B N M"]) -> Bool[Tensor, "B N M"]:
-    return (posteriors == posteriors.amax(1, keepdim=True)) & (posteriors > _DOUBTFUL)
+    return (posteriors == posteriors.amax(1, keepdim=True)) & (posteriors > DOUBTFUL)
 
 
 def _joiners(links: Bool[Tensor, "B N M"], picked: Bool[Tensor, "B N M"]) -> Bool[Tensor, "B N M"]:

@@ -1,6 +1,6 @@
 """The parameters of the aligner, and the posteriors that they give to a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -9,66 +9,32 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from tensorparse.alignment.words.bitext import Bitext, PairBatch, ParallelLine
+from tensorparse.alignment.words.bitext import LONGEST_SEGMENT, Bitext, PairBatch, ParallelLine
 from tensorparse.alignment.words.directional import (
-    WordChoices,
+    Directions,
     diagonal_choices,
     first_jumps,
     markov_choices,
 )
 from tensorparse.alignment.words.lexicon import Lexicon, LinkRatios, TextLexicon
 from tensorparse.alignment.words.link_counts import LinkCounts
-from tensorparse.alignment.words.pieces import cut_into_pieces
+from tensorparse.alignment.words.link_features import TextFeatures
+from tensorparse.alignment.words.link_growth import mutual_choices
+from tensorparse.alignment.words.link_network import DropoutSource, LinkNetwork
+from tensorparse.alignment.words.pieces import Pieces, cut_into_pieces
 from tensorparse.dense.kernels import redoing_silently
 from tensorparse.distributions.derivations import gradients
 from tensorparse.distributions.itg import ITG
+from tensorparse.tensors.precision import full_precision
 
 #: Where EM starts, for each grade of spelling likeness: words that are alike are likelier links.
 FIRST_LIKENESS = (1.0, 1, 1, 1, 1, 2, 5, 20, 50, 100, 5, 100)
-#: A link's score is kept within this many nats of no link, which float32 charts can hold.
-_HIGHEST_SCORE = 20.0
-#: A link whose odds against no link are under about 1 in 1,000 is ruled out before parsing.
-_LEAST_SCORE = -7.0
-#: The cells of a piece that is left whole, the expected links that a cut may lose, and the cells
-#: above which a piece is cut whatever that loses.
-CUTTING = 36, 0.3, 144
-
-
-class Directions(NamedTuple):
-    """What the target words pick, and what the source words pick (with the sides swapped)."""
-
-    forward: WordChoices
-    backward: WordChoices
-
-    @property
-    def agreed(self) -> Float[Tensor, "B N M"]:
-        """The probability that both directions choose a link (Liang, Taskar and Klein)."""
-        return self.forward.links * self.backward.links.mT
-
-    @property
-    def agreed_freely(self) -> Float[Tensor, "B N M"]:
-        """The same by the words alone, wherever they stand."""
-        forward, backward = (c.free_odds / (1 + c.free_odds.sum(1, keepdim=True)) for c in self)
-        return forward * backward.mT
-
-    @property
-    def plausible(self) -> Float[Tensor, "B N M"]:
-        """Links that are likely by their neighbours, or by their words alone."""
-        return ((self.forward.links + self.backward.links.mT) / 2).maximum(self.agreed_freely)
-
-    @property
-    def log_odds(self) -> Float[Tensor, "B N M"]:
-        """The evidence of both directions for a link, against leaving its two words unlinked.
-
-        Each takes the mean of its odds with and without the neighbours' say. A hidden Markov model
-        would rather drop a word than follow it far, which the ITG can do with one inversion.
-        Hopeless links get -inf, and the chart skips the cells that this leaves empty.
-        """
-        forward, backward = (
-            (c.links / c.nulls.clamp(min=1e-15)[:, None] + c.free_odds) / 2 for c in self
-        )
-        scores = (forward * backward.mT).log_().clamp_(max=_HIGHEST_SCORE)
-        return scores.masked_fill_(scores < _LEAST_SCORE, -torch.inf)
+#: For the ITG, a piece of so many cells is left whole, and one of more than so many is always cut.
+_SMALL_PIECE, _LARGE_PIECE = 36, 144
+#: The expected links that the cut of any other piece may lose.
+_LOST_LINKS = 0.3
+#: The word pairs in a batch for the link network, which holds many numbers for each.
+_NETWORK_CELLS = 2**16
 
 
 class LinkEvidence(NamedTuple):
@@ -79,7 +45,7 @@ class LinkEvidence(NamedTuple):
     log_frequencies: Float[Tensor, "B M"]
     """log p(target word)."""
     plausible: Float[Tensor, "B N M"]
-    """As `Directions.plausible`."""
+    """As `Directions.plausible`, or the probabilities that a link network gives."""
     mask: Bool[Tensor, "B N M"]
     """False in the padding."""
 
@@ -93,6 +59,8 @@ class AlignmentModel:
     """The ITG's probabilities of straight and of inverted nodes."""
     unlinked: Float[Tensor, "2"]
     """The expected share of source words with no link, and of target words."""
+    network: LinkNetwork | None = None
+    """What gold links have taught, if there were any."""
 
     @classmethod
     def untrained(cls, text: Bitext) -> "AlignmentModel":
@@ -105,11 +73,15 @@ class AlignmentModel:
     def link_evidence(self, pairs: Sequence[ParallelLine]) -> LinkEvidence:
         """For pairs with no empty side."""
         text = Bitext.of(pairs, self.jumps.device)
-        lexicon, batch = TextLexicon(self.lexicon, text), text.padded()
-        ratios = lexicon.ratios(batch)
-        _, frequencies = lexicon.log_frequencies(batch)
-        translations = ratios.forward.log() + frequencies[:, None]
-        plausible = self.markov(ratios, batch).plausible
+        prepared, batch = TextModel(self, text), text.padded()
+        reading = prepared.read(batch)
+        _, frequencies = prepared.lexicon.log_frequencies(batch)
+        translations = reading.ratios.forward.log() + frequencies[:, None]
+        if self.network is None:
+            plausible = reading.directions.plausible
+        else:
+            _, logits = prepared.decide(reading, LONGEST_SEGMENT)
+            plausible = logits.sigmoid()
         return LinkEvidence(translations, frequencies, plausible, batch.mask)
 
     def diagonal(self, ratios: LinkRatios, batch: PairBatch) -> Directions:
@@ -136,36 +108,115 @@ class AlignmentModel:
 
     @redoing_silently()
     def inside_outside(
-        self, directions: Directions, batch: PairBatch, max_length: int
+        self,
+        scores: Float[Tensor, "B N M"],
+        directions: Directions,
+        batch: PairBatch,
+        max_length: int,
     ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "2"]]:
         """The ITG's link posteriors, and its expected counts of straight and inverted nodes.
 
-        A pair that is longer than `max_length` keeps the posteriors of the two directions.
+        The `directions` say where to cut, and give the posteriors of a pair that is longer than
+        `max_length`. The other posteriors have a gradient if the `scores` have.
         """
-        links, scores = directions.agreed.contiguous(), directions.log_odds
+        links = directions.agreed.contiguous()
         parsed = batch.lengths.amax(1) <= max_length
         parsed_links = torch.zeros_like(links[parsed])
         scores = scores[parsed]
-        pieces = cut_into_pieces(directions.plausible[parsed], batch.lengths[parsed], *CUTTING)
+        pieces = _pieces(directions.plausible[parsed], batch.lengths[parsed])
         nodes = pieces.cuts.double()
         for lengths, cells, real in pieces.batches(*links.shape[1:]):
-            marginals, _, _, straight, inverted = self.itg(scores.take(cells), lengths).marginals()
+            # The gradient of `take` has no deterministic kernel on a GPU.
+            own_scores = scores.flatten().index_select(0, cells.flatten()).view(cells.shape)
+            marginals, _, _, straight, inverted = self.itg(own_scores, lengths).marginals()
             parsed_links.view(-1)[cells[real]] = marginals[real]
-            nodes += torch.stack([straight.sum(), inverted.sum()])
+            nodes += torch.stack([straight.sum(), inverted.sum()]).detach()
         links[parsed] = parsed_links
         return links, nodes
 
     @redoing_silently()
-    def viterbi(self, directions: Directions, batch: PairBatch) -> Bool[Tensor, "B N M"]:
+    def viterbi(
+        self, scores: Float[Tensor, "B N M"], directions: Directions, batch: PairBatch
+    ) -> Bool[Tensor, "B N M"]:
         """The links of the ITG's best derivation."""
 
-        def best_score(lengths: Tensor, scores: Tensor) -> Tensor:
+        def best_score(
+            lengths: Int[Tensor, "P 2"], scores: Float[Tensor, "P n m"]
+        ) -> Float[Tensor, " P"]:
             return self.itg(scores, lengths).max()
 
-        scores = directions.log_odds
         links = torch.zeros_like(batch.mask)
-        pieces = cut_into_pieces(directions.plausible, batch.lengths, *CUTTING)
+        pieces = _pieces(directions.plausible, batch.lengths)
         for lengths, cells, _ in pieces.batches(*links.shape[1:]):
             (used,) = gradients(partial(best_score, lengths), (scores.take(cells),))
             links.view(-1)[cells[used > 0]] = True
         return links
+
+
+def _pieces(links: Float[Tensor, "B N M"], lengths: Int[Tensor, "B 2"]) -> Pieces:
+    return cut_into_pieces(links, lengths, _SMALL_PIECE, _LOST_LINKS, _LARGE_PIECE)
+
+
+class BatchReading(NamedTuple):
+    """What a model makes of a batch before it is parsed."""
+
+    batch: PairBatch
+    ratios: LinkRatios
+    directions: Directions
+    scores: Float[Tensor, "B N M"]
+    """Of the links, for the ITG."""
+    states: Float[Tensor, "B N M channels"] | None
+    """Of the link network, if there is one."""
+
+
+class TextModel:
+    """A model, ready for the batches of one text."""
+
+    def __init__(self, parameters: AlignmentModel, text: Bitext) -> None:
+        self.parameters, self.network, self.text = parameters, parameters.network, text
+        self.lexicon = TextLexicon(parameters.lexicon, text)
+        self._features = None if self.network is None else TextFeatures(self.lexicon)
+
+    def batches(self, lines: range) -> Iterator[PairBatch]:
+        """As `Bitext.batches`, in sizes that suit the model."""
+        return self.text.batches(lines, None if self.network is None else _NETWORK_CELLS)
+
+    def read(
+        self,
+        batch: PairBatch,
+        spoil: Callable[[LinkRatios, Int[Tensor, "B N M"]], LinkRatios] | None = None,
+        noise: DropoutSource = None,
+    ) -> BatchReading:
+        """Training gives `noise`, and may `spoil` the ratios, given the grades of likeness."""
+        grades = self.lexicon.likeness.grades(batch.source, batch.target)
+        ratios = self.lexicon.ratios(batch, grades)
+        if spoil is not None:
+            ratios = spoil(ratios, grades)
+        directions = self.parameters.markov(ratios, batch)
+        if self.network is None or self._features is None:
+            return BatchReading(batch, ratios, directions, directions.log_odds, None)
+        with full_precision(self.text.device):
+            features = self._features.of_batch(batch, grades, ratios, directions)
+            states = self.network.read(features, noise)
+            scores = self.network.scores(states, directions.log_odds)
+        return BatchReading(batch, ratios, directions, scores, states)
+
+    def posteriors(self, reading: BatchReading, max_length: int) -> Float[Tensor, "B N M"]:
+        """The probability of each one-to-one link."""
+        batch, _, directions, scores, _ = reading
+        posteriors, _ = self.parameters.inside_outside(scores, directions, batch, max_length)
+        return posteriors
+
+    def decide(
+        self, reading: BatchReading, max_length: int, noise: DropoutSource = None
+    ) -> tuple[Float[Tensor, "B N M"], Float[Tensor, "B N M"]]:
+        """The one-to-one links that the network is shown, and its logits, -inf in the padding."""
+        assert self.network is not None and reading.states is not None
+        batch, posteriors = reading.batch, self.posteriors(reading, max_length)
+        long = batch.lengths.amax(1) > max_length
+        if long.any():
+            chosen = mutual_choices(reading.directions, batch.lengths) & long[:, None, None]
+            posteriors = posteriors.masked_fill(chosen, 1)
+        with full_precision(self.text.device):
+            logits = self.network.decide(reading.states, posteriors, batch.mask, noise)
+        return posteriors, logits.masked_fill(~batch.mask, -torch.inf)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
+from einops import rearrange
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,6 +23,9 @@ LARGE = 28 * 28
 _CELLS_AT_ONCE = 2**17
 #: A piece shares batches with those whose longer side lies between the same two of these.
 _SIZE_CLASSES = 4, 6, 9, 14, 28
+#: So few pieces make one class, since a call of the ITG then costs more than their padding.
+_FEW_PIECES = 128
+#: Posteriors are summed as whole multiples of one over this.
 _UNITS_PER_LINK = 2**14
 
 
@@ -47,6 +51,8 @@ class Pieces:
         sizes, sides = _sizes(self.boxes).sort(dim=1, stable=True)
         strides = sizes.new_tensor([columns, 1])[sides]
         classes = (sizes[:, 1:] > sizes.new_tensor(_SIZE_CLASSES)).sum(1)
+        if len(sizes) <= _FEW_PIECES:
+            classes.zero_()
         for number in classes.unique().tolist():
             alike = where_true(classes == number)
             for bucket in length_buckets(sizes[alike], _CELLS_AT_ONCE):
@@ -83,7 +89,8 @@ def cut_into_pieces(
         sizes = _sizes(boxes)
         divisible = (sizes.prod(1) > small) & (sizes.amin(1) > 1)
         pieces.append(boxes[~divisible])
-        if not len(boxes := boxes[divisible]):
+        boxes = boxes[divisible]
+        if not len(boxes):
             return Pieces(torch.cat(pieces), orientations)
         if fused:
             from tensorparse.alignment.words.fused_loops import best_cuts, run
@@ -92,13 +99,15 @@ def cut_into_pieces(
             run(best_cuts, len(boxes), sums, boxes, float(tolerance), large, cuts)
         else:
             cuts = _best_cuts(sums, boxes, tolerance, large)
-        i, j, inverted, worthwhile = cuts[:, 0], cuts[:, 1], cuts[:, 2] > 0, cuts[:, 3] > 0
+        i, j = cuts[:, :2].unbind(1)
+        inverted, worthwhile = cuts[:, 2:].bool().unbind(1)
         pieces.append(boxes[~worthwhile])
         orientations += torch.bincount(inverted[worthwhile].long(), minlength=2)
         pair, top, left, bottom, right = boxes.unbind(1)
         upper = [pair, top, j.where(inverted, left), i, right.where(inverted, j)]
         lower = [pair, i, left.where(inverted, j), bottom, j.where(inverted, right)]
-        boxes = torch.stack(upper + lower, dim=1)[worthwhile].view(-1, 5)
+        halves = torch.stack(upper + lower, dim=1)[worthwhile]
+        boxes = rearrange(halves, "box (half field) -> (box half) field", half=2)
 
 
 def _best_cuts(
@@ -111,24 +120,30 @@ def _best_cuts(
     sizes = _sizes(boxes)
     rows, columns = (sizes.amax(0) + 1).tolist()
     # The links of each box that lie above and to the left of each point.
-    before = sums[_grid(boxes, rows, columns, boxes[:, 3:])]
+    before = sums[_grid(boxes, rows, columns)]
     before = before - before[:, :1] - before[:, :, :1] + before[:, :1, :1]
     # The grid stops at each box's end, so its last row and column hold the box's own margins.
     crossing = before[:, :, -1:] + before[:, -1:] - 2 * before
     lost = torch.stack([crossing, before[:, -1:, -1:] - crossing], dim=1).clamp(min=0)
 
-    # The shares of the source and of the target that go to the upper part.
-    x = torch.arange(rows, device=sums.device).to(sums)[:, None] / sizes[:, 0, None, None, None]
-    y = torch.arange(columns, device=sums.device).to(sums) / sizes[:, 1, None, None]
-    y = torch.stack([y, 1 - y], dim=1)
-    saved = 1 - (x * y) ** 3 - ((1 - x) * (1 - y)) ** 3
+    # The shares of the source and of the target that go to the upper part, as
+    # [boxes, orientation, rows, columns].
+    n, m = rearrange(sizes, "box side -> side box 1 1 1")
+    source_share = torch.arange(rows, device=sums.device).to(sums)[:, None] / n
+    if_straight = torch.arange(columns, device=sums.device).to(sums) / m
+    target_share = torch.cat([if_straight, 1 - if_straight], dim=1)
+    upper_cells = source_share * target_share
+    lower_cells = (1 - source_share) * (1 - target_share)
+    saved = 1 - upper_cells**3 - lower_cells**3
+    inside = (source_share > 0) & (source_share < 1) & (target_share > 0) & (target_share < 1)
     # Each part gets a tenth of the words at least, so there are few rounds.
-    allowed = (x > 0) & (x < 1) & (y > 0) & (y < 1) & ((x + y - 1).abs() <= 0.8)
-    affordable = (lost <= tolerance) | (sizes.prod(1) > large)[:, None, None, None]
+    allowed = inside & ((source_share + target_share - 1).abs() <= 0.8)
+    affordable = (lost <= tolerance) | (n * m > large)
     costs = ((lost + tolerance) / saved).where(allowed & affordable, torch.inf)
     cost, best = costs.flatten(1).min(1)
     inverted, i, j = best // (rows * columns), best // columns % rows, best % columns
-    return torch.stack([boxes[:, 1] + i, boxes[:, 2] + j, inverted, cost.isfinite()], dim=1)
+    _, top, left, _, _ = boxes.unbind(1)
+    return torch.stack([top + i, left + j, inverted, cost.isfinite()], dim=1)
 
 
 def _sizes(boxes: Int[Tensor, "boxes 5"]) -> Int[Tensor, "boxes 2"]:
@@ -136,9 +151,10 @@ def _sizes(boxes: Int[Tensor, "boxes 5"]) -> Int[Tensor, "boxes 2"]:
 
 
 def _grid(
-    boxes: Int[Tensor, "boxes 5"], rows: int, columns: int, last: Int[Tensor, "boxes 2"]
+    boxes: Int[Tensor, "boxes 5"], rows: int, columns: int
 ) -> tuple[Int[Tensor, "boxes 1 1"], Int[Tensor, "boxes rows 1"], Int[Tensor, "boxes 1 columns"]]:
-    """Indexes of a grid at each box's corner, which go no further than `last`."""
-    i = (boxes[:, 1:2] + torch.arange(rows, device=boxes.device)).minimum(last[:, :1])
-    j = (boxes[:, 2:3] + torch.arange(columns, device=boxes.device)).minimum(last[:, 1:])
-    return boxes[:, 0, None, None], i[:, :, None], j[:, None, :]
+    """Indexes of a grid at each box's corner, which go no further than the box's end."""
+    pair, top, left, bottom, right = rearrange(boxes, "box field -> field box 1 1")
+    i = (top + torch.arange(rows, device=boxes.device)[:, None]).minimum(bottom)
+    j = (left + torch.arange(columns, device=boxes.device)).minimum(right)
+    return pair, i, j

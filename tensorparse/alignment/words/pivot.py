@@ -8,11 +8,13 @@ import torch
 
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.bitext import ParallelLine, numbered_lines
+from tensorparse.alignment.words.gold_links import GivenGold, checked_gold, require_two_components
 from tensorparse.alignment.words.lexicon import Lexicon
 from tensorparse.alignment.words.storage import StoredAligners, read_models, write_models
 from tensorparse.errors import InputError
 from tensorparse.formats.atomic_files import FilePath
-from tensorparse.formats.links import WordLink
+from tensorparse.formats.links import GoldLinks, WordLink
+from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.tensors.devices import require_float64
 
 
@@ -45,18 +47,38 @@ class PivotAligner:
         """Learn an aligner from the pivot to each other component, as `Aligner.train` does.
 
         With more than two components, each one's checkpoint has its number added to the name.
+        Gold links to `supervise` it are for two components, and name the first one first.
         """
         if not len(tuples):
             raise InputError("there is no text to train on")
         components = len(tuples[0])
         _check_pivot(pivot, components)
         text, aligners = numbered_lines(tuples, components), []
+        if settings.get("supervise") is not None:
+            settings["supervise"] = _from_the_pivot(settings["supervise"], text, pivot)
         for other in range(components):
             if other != pivot:
                 path = f"{checkpoint}.{other}" if checkpoint and components > 2 else checkpoint
                 pairs = text.select([pivot, other])
                 aligners.append(Aligner.train(pairs, checkpoint=path, **settings))
         return cls(aligners, pivot)
+
+    def supervised(
+        self,
+        pairs: Iterable[ParallelLine],
+        gold: GivenGold,
+        *,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> "PivotAligner":
+        """As `Aligner.supervised`, for two components. A link names the first one first."""
+        text = numbered_lines(pairs, self.components)
+        links = _from_the_pivot(gold, text, self.pivot)
+        ((other, aligner),) = self.aligners.items()
+        own = text.select([self.pivot, other])
+        return type(self)(
+            [aligner.supervised(own, links, seed=seed, progress=progress)], self.pivot
+        )
 
     @classmethod
     def load(cls, path: FilePath, device: torch.device | str | None = None) -> "PivotAligner":
@@ -102,6 +124,19 @@ class PivotAligner:
             }
             for number in range(len(text))
         ]
+
+
+def _from_the_pivot(given: GivenGold, text: NumberedText, pivot: int) -> list[GoldLinks]:
+    """Gold links of two components, checked, and with the pivot's word first."""
+
+    def flipped(links: frozenset[WordLink]) -> frozenset[WordLink]:
+        return frozenset((j, i) for i, j in links)
+
+    require_two_components(text.components)
+    gold = checked_gold(given, text.lengths.tolist())
+    if pivot == 0:
+        return gold
+    return [GoldLinks(flipped(line.sure), flipped(line.possible)) for line in gold]
 
 
 def _through_pivot(first: list[WordLink], second: list[WordLink]) -> list[WordLink]:

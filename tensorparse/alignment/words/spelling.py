@@ -1,12 +1,13 @@
 """How alike two words are spelled, in any scripts."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from anyascii import anyascii
-from einops import rearrange
+from einops import rearrange, repeat
 from jaxtyping import Int, UInt8
 from torch import Tensor
 
@@ -40,10 +41,8 @@ def common_letters(
     >>> common_letters(["night"], ["nacht", "day"], torch.tensor([[0, 0], [0, 1]])).tolist()
     [3, 0]
     """
-    source_letters, target_letters = (
-        _letters(sources, pairs.device),
-        _letters(targets, pairs.device),
-    )
+    source_letters = _letters(sources, pairs.device)
+    target_letters = _letters(targets, pairs.device)
     return _common_letters(source_letters, target_letters, *pairs.unbind(1))
 
 
@@ -92,16 +91,17 @@ class SpellingLikeness:
 
             grades = sources.new_empty(batch, n, m, dtype=torch.int32)
             of_targets = target.letters, target.sizes, target.identities
-            run(likeness_grades, batch, *source, *of_targets, grades, lanes=n + -n % _LANES)
+            lanes = math.ceil(n / _LANES) * _LANES
+            run(likeness_grades, batch, *source, *of_targets, grades, lanes=lanes)
             return grades
 
-        rows = torch.arange(batch * n, device=sources.device).view(batch, n, 1)
-        columns = torch.arange(batch * m, device=sources.device).view(batch, 1, m)
+        rows = torch.arange(batch * n, device=sources.device)
+        columns = torch.arange(batch * m, device=sources.device)
         common = _common_letters(
-            source.letters.flatten(0, 1),
-            target.letters.flatten(0, 1),
-            rows.expand(batch, n, m).flatten(),
-            columns.expand(batch, n, m).flatten(),
+            rearrange(source.letters, "b n letter -> (b n) letter"),
+            rearrange(target.letters, "b m letter -> (b m) letter"),
+            repeat(rows, "word -> (word m)", m=m),
+            repeat(columns.view(batch, m), "b m -> (b n m)", n=n),
         ).view(batch, n, m)
         # One more letter a side keeps a chance match between short words from counting for much.
         sizes = source.sizes[:, :, None] + target.sizes[:, None, :] + 2

@@ -1,8 +1,8 @@
 """The stored form of an aligner: one safetensors file, with a model for each pair of languages.
 
 Each vector is named for its model's number and its field, as in `0.jumps`. Version 2 holds the
-counts at every level of detail, in rows that are read when a text needs them. Version 1 held a list
-of word pairs, which is read whole.
+counts at every level of detail, in rows that are read when a text needs them, and the link network
+of a supervised aligner. Version 1 held a list of word pairs, which is read whole.
 """
 
 import json
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from tensorparse.alignment.words.lexicon import Lexicon
 from tensorparse.alignment.words.link_counts import LinkCounts, StoredLinkCounts
+from tensorparse.alignment.words.link_network import LinkNetwork
 from tensorparse.alignment.words.model import AlignmentModel
 from tensorparse.alignment.words.vocabulary import StemmedVocabulary
 from tensorparse.formats.disk_columns import Column
@@ -73,6 +74,8 @@ def _columns(model: AlignmentModel) -> dict[str, Column]:
         "orientations": model.orientations,
         "unlinked": model.unlinked,
     }
+    if model.network is not None:
+        columns |= _prefixed("network.", model.network.weights())
     return columns | _prefixed("level.", lexicon.links.columns())
 
 
@@ -90,11 +93,13 @@ def _model(columns: Mapping[str, Column], device: torch.device) -> AlignmentMode
         links = LinkCounts(source, target, tensor("word_pairs"), tensor("counts"))
     else:
         links = StoredLinkCounts(source, target, _under("level.", columns), device)
+    weights = {name: column[:] for name, column in _under("network.", columns).items()}
     return AlignmentModel(
         Lexicon(links, tensor("likeness")),
         tensor("jumps").view(2, -1),
         tensor("orientations"),
         tensor("unlinked"),
+        LinkNetwork.of_weights(weights, device) if weights else None,
     )
 
 

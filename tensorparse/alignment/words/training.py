@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 from torch import Tensor
 
 from tensorparse.alignment.words.bitext import Bitext, PairBatch
@@ -68,7 +68,7 @@ class TrainingText:
         """The votes for each grade of likeness, from all pairs of words that share a line."""
         likeness = self.text.likeness
 
-        def of_batch(batch: PairBatch) -> Tensor:
+        def of_batch(batch: PairBatch) -> Float[Tensor, " grades"]:
             grades, votes = likeness.grades(batch.source, batch.target), self.votes(batch)
             return sum_by(grades.flatten().long(), (votes * batch.mask).flatten().double(), GRADES)
 
@@ -129,10 +129,10 @@ def reestimate(
 
     words = text.lengths.sum(0).clamp(min=1).to(text.device)
     return AlignmentModel(
-        counts.lexicon(),
-        model.jumps if stage == "Model 1" else _jump_probabilities(counts.jumps),
-        _add_one(counts.nodes) if stage == "ITG" else _orientations(counts.jumps),
-        (1 - counts.links / words).float().clamp(1e-3, 1),
+        lexicon=counts.lexicon(),
+        jumps=model.jumps if stage == "Model 1" else _jump_probabilities(counts.jumps),
+        orientations=_add_one(counts.nodes) if stage == "ITG" else _orientations(counts.jumps),
+        unlinked=(1 - counts.links / words).float().clamp(1e-3, 1),
     )
 
 
@@ -158,10 +158,13 @@ def _count(
 ) -> _BatchCounts:
     grades = lexicon.likeness.grades(batch.source, batch.target)
     ratios = lexicon.ratios(batch, grades)
-    directions = (model.diagonal if stage == "Model 1" else model.markov)(ratios, batch)
+    if stage == "Model 1":
+        directions = model.diagonal(ratios, batch)
+    else:
+        directions = model.markov(ratios, batch)
     nodes = model.orientations.new_zeros(2)
     if stage == "ITG":
-        links, nodes = model.inside_outside(directions, batch, max_length)
+        links, nodes = model.inside_outside(directions.log_odds, directions, batch, max_length)
     elif stage == "HMM":
         # On its own, the HMM would forget the pairs of words that always stand far apart.
         links = directions.agreed.add_(directions.agreed_freely).div_(2)
@@ -172,7 +175,7 @@ def _count(
     least = (0.25 / batch.lengths.prod(1).float()).clamp(max=SMALLEST_COUNT)
     counted = where_true((links >= least[:, None, None]).flatten())
 
-    def of_counted(values: Tensor) -> Tensor:
+    def of_counted(values: Shaped[Tensor, "B N M"]) -> Shaped[Tensor, " counted"]:
         return values.flatten().index_select(0, counted)
 
     posteriors = of_counted(links).double()
@@ -192,7 +195,9 @@ class _PassTotals:
     def __init__(self, training_text: TrainingText) -> None:
         self.training_text, self.text = training_text, training_text.text
         zeros = training_text.source_votes.double().new_zeros
-        self.jumps, self.nodes, self.links = zeros(2, 2 * LONGEST_JUMP + 1), zeros(2), zeros(1)
+        self.jumps = zeros(2, 2 * LONGEST_JUMP + 1)
+        self.nodes = zeros(2)
+        self.links = zeros(1)
         self.linked_votes = zeros(GRADES)
         self.word_pairs = KeyedSums(2, self.text.device)
 

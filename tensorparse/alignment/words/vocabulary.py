@@ -1,5 +1,6 @@
 """The words of one language, each seen at several levels of detail."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from tensorparse.tensors.ragged import sum_by
 #: A stem is the first letters of a romanized word. The last level is the word itself.
 STEM_LENGTHS = (3, 5)
 LEVELS = len(STEM_LENGTHS) + 1
+#: How many words, and how many endings, a link network knows by name.
+FREQUENT_WORDS, COMMON_ENDINGS = 60, 40
 
 
 class StemmedVocabulary:
@@ -54,6 +57,25 @@ class StemmedVocabulary:
             shares.append(counts.clamp(min=1).float() / counts.sum().clamp(min=1))
         return shares
 
+    def identities(self, words: Sequence[str]) -> Int[Tensor, "words 2"]:
+        """Each word's rank among the frequent ones here, and its ending's among the common ones.
+
+        Ranks count from 1, and 0 stands for all others.
+        """
+        frequent, common = self._ranks
+        rows = [(frequent.get(word, 0), common.get(_ending(word), 0)) for word in words]
+        return torch.tensor(rows, dtype=torch.long, device=self.frequencies.device).view(-1, 2)
+
+    @cached_property
+    def _ranks(self) -> tuple[dict[str, int], dict[str, int]]:
+        """Ties go to the word or the ending that came first."""
+        frequent = self.frequencies.argsort(descending=True, stable=True)[:FREQUENT_WORDS].tolist()
+        common = Counter(filter(None, map(_ending, self.words))).most_common(COMMON_ENDINGS)
+        return (
+            {self.words[number]: rank for rank, number in enumerate(frequent, start=1)},
+            {ending: rank for rank, (ending, _) in enumerate(common, start=1)},
+        )
+
     def _written_forms(self, level: int) -> list[str]:
         if level == len(STEM_LENGTHS):
             return self.words
@@ -70,3 +92,8 @@ class StemmedVocabulary:
             for level, numbers in enumerate(self._numbers)
         ]
         return torch.tensor(rows, dtype=torch.long, device=self.frequencies.device)
+
+
+def _ending(word: str) -> str:
+    """The last two letters. A short word has no ending."""
+    return word[-2:] if len(word) > 3 else ""

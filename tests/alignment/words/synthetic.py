@@ -37,6 +37,16 @@ def corpus(count, seed=0, languages=2, lengths=(3, 8), size=40):
     return tuples, links
 
 
+def with_particles_linked(tuples, links):
+    """The links to the second language as an annotator gives them who links its particle too:
+    to the partner of the word after it."""
+    gold = []
+    for (_, target, *_), (line, *_) in zip(tuples, links, strict=True):
+        further = [(i, j - 1) for i, j in line if j and target[j - 1] == "qq"]
+        gold.append(sorted(line + further))
+    return gold
+
+
 def agreement(found, truth):
     """The F-measure of two lists of lines of links."""
     shared = sum(len(set(a) & set(b)) for a, b in zip(found, truth, strict=True))

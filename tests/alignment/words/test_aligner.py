@@ -73,7 +73,7 @@ def test_a_step_of_the_itg_equals_enumeration(aligner):
 def test_ruling_hopeless_links_out_hardly_moves_a_posterior(aligner, monkeypatch):
     pairs = [*PAIRS[:30], joined(5, 3)[0]]
     pruned = torch.cat([table.flatten() for table in aligner.posteriors(pairs)])
-    monkeypatch.setattr("tensorparse.alignment.words.model._LEAST_SCORE", -20.0)
+    monkeypatch.setattr("tensorparse.alignment.words.directional.LEAST_SCORE", -20.0)
     whole = torch.cat([table.flatten() for table in aligner.posteriors(pairs)])
     assert (pruned > 0).sum() < (whole > 0).sum()
     torch.testing.assert_close(pruned, whole, atol=2e-3, rtol=0)

@@ -31,6 +31,10 @@ def install() -> torch.device:
         else:
             kernels.impl(operation, functools.partial(_run, operation), "PrivateUse1")
     kernels.impl("copy_", _copy, "PrivateUse1")
+    # PyTorch leaves convolutions to each backend, under these names.
+    convolution = functools.partial(_run, torch.ops.aten.convolution.default)
+    kernels.impl("convolution_overrideable", convolution, "PrivateUse1")
+    kernels.impl("convolution_backward_overrideable", _convolution_backward, "PrivateUse1")
     autocast = torch.library.Library("_", "IMPL")
     autocast.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
     _libraries.extend([kernels, autocast])
@@ -96,6 +100,11 @@ def _run(operation, *arguments, **options):
         new = [result for result in tensors_in(results) if id(result) not in originals]
         graph.record(functools.partial(operation, *on_host, **host_options), new)
     return _to_device(results, originals)
+
+
+def _convolution_backward(gradient: Tensor, inputs: Tensor, weight: Tensor, *settings):
+    operation, bias_shape = torch.ops.aten.convolution_backward.default, [len(weight)]
+    return _run(operation, gradient, inputs, weight, bias_shape, *settings)
 
 
 def _to_host(value, originals: dict[int, Tensor]):
