@@ -157,8 +157,8 @@ def command(
 def _aligned_lines(
     job: "AlignJob", inputs: list[str], columns: str | None
 ) -> Generator["AlignedLine", None, None]:
+    from tensorparse.cli.input_lines import input_is_waiting
     from tensorparse.cli.line_loop import in_windows
-    from tensorparse.cli.sources import input_is_waiting
     from tensorparse.runtime.batching import chunks
     from tensorparse.runtime.processes import from_first_process
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 from tensorparse.cli.grammar_files import GrammarFiles
-from tensorparse.cli.sources import read_sources
+from tensorparse.cli.input_lines import read_input_lines
+from tensorparse.deduction.inputs import TokenizedMultitext
 from tensorparse.errors import FormatError, InputError
-from tensorparse.estimation.batches import Entry, lengths
+from tensorparse.estimation.batches import lengths
 from tensorparse.formats.text import display_name
 from tensorparse.runtime.processes import process_count
 
@@ -51,25 +52,25 @@ class CorpusFiles:
             with open(self.paths[number], "wb") as copy:
                 shutil.copyfileobj(source, copy)
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[TokenizedMultitext]:
         self.too_long = 0
         try:
-            for source in read_sources(
+            for input_line in read_input_lines(
                 self.paths,
                 self.components,
                 self.encoding,
                 columns=self.columns,
                 markup=self.has_markup,
             ):
-                if source.fault is not None:
-                    raise source.fault
-                if source.markup.grammars:
+                if input_line.fault is not None:
+                    raise input_line.fault
+                if input_line.markup.grammars:
                     cause = "a line's own rules cannot be estimated; put them in GRAMMAR"
-                    raise FormatError(cause, self.paths[0], source.line)
-                if self.max_length and max(lengths(source.components)) > self.max_length:
+                    raise FormatError(cause, self.paths[0], input_line.line)
+                if self.max_length and max(lengths(input_line.components)) > self.max_length:
                     self.too_long += 1
                 else:
-                    yield source.components
+                    yield input_line.components
         except FormatError as fault:
             message = str(fault)
             for copy, name in self.names.items():

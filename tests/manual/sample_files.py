@@ -87,6 +87,7 @@ def texts():
         "grammar.gmtg": GMTG,
         "grammar.cfg": CFG,
         "corpus.txt": PAIRS,
+        "corpus.gold": lines(["0-0 1-1 2-2 3-3 4-4 5-5"]),
         "new.txt": PAIRS,
         "new.gold": lines(["0-0 1-1 2-2 3-3 4-4 5-5"] * 3),
         "sentences.txt": lines(["the dog sees the king .", "the king sees the dog ."] * 10),

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from tensorparse.alignment.words.bitext import Bitext, PairBatch, ParallelLine
 from tensorparse.alignment.words.form_pairs import FormPairCounts
-from tensorparse.alignment.words.link_counts import LinkCounts, StoredLinkCounts
+from tensorparse.alignment.words.lexicon_counts import LexiconCounts, StoredLexiconCounts
 from tensorparse.alignment.words.vocabulary import StemmedVocabulary
 from tensorparse.errors import InputError
 from tensorparse.formats.text import normalize
@@ -42,7 +42,7 @@ class LinkRatios(NamedTuple):
 class Lexicon:
     """Expected counts of links between lower-cased words, and the probabilities they give."""
 
-    links: LinkCounts | StoredLinkCounts
+    links: LexiconCounts | StoredLexiconCounts
     likeness: Float[Tensor, " grades"]
     """How many times likelier each grade of spelling likeness is for a link than by chance."""
 
@@ -106,7 +106,7 @@ class Lexicon:
 
     def flipped(self) -> "Lexicon":
         """The same lexicon with source and target swapped."""
-        links = LinkCounts(self.target, self.source, self.word_pairs.flip(1), self.counts)
+        links = LexiconCounts(self.target, self.source, self.word_pairs.flip(1), self.counts)
         return Lexicon(links, self.likeness)
 
     def then(self, other: "Lexicon") -> "Lexicon":
@@ -126,7 +126,7 @@ class Lexicon:
         entries, examples = number_rows(*pairs.unbind(1))
         counts = sum_by(entries, passed_on, len(examples))
         kept = counts >= SMALLEST_COUNT
-        links = LinkCounts(self.source, other.target, pairs[examples[kept]], counts[kept])
+        links = LexiconCounts(self.source, other.target, pairs[examples[kept]], counts[kept])
         return Lexicon(links, (self.likeness * other.likeness).sqrt())
 
     def smoothed_ratios(

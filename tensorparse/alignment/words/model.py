@@ -17,7 +17,7 @@ from tensorparse.alignment.words.directional import (
     markov_choices,
 )
 from tensorparse.alignment.words.lexicon import Lexicon, LinkRatios, TextLexicon
-from tensorparse.alignment.words.link_counts import LinkCounts
+from tensorparse.alignment.words.lexicon_counts import LexiconCounts
 from tensorparse.alignment.words.link_features import TextFeatures
 from tensorparse.alignment.words.link_growth import mutual_choices
 from tensorparse.alignment.words.link_network import DropoutSource, LinkNetwork
@@ -66,7 +66,7 @@ class AlignmentModel:
     def untrained(cls, text: Bitext) -> "AlignmentModel":
         likeness = torch.tensor(FIRST_LIKENESS, dtype=torch.float32, device=text.device)
         no_pairs = likeness.new_zeros(0, 2, dtype=torch.int64)
-        lexicon = Lexicon(LinkCounts(text.source, text.target, no_pairs, likeness[:0]), likeness)
+        lexicon = Lexicon(LexiconCounts(text.source, text.target, no_pairs, likeness[:0]), likeness)
         halves = likeness.new_full((2,), 0.5)
         return cls(lexicon, first_jumps(text.device).float().repeat(2, 1), halves, halves)
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tensorparse.alignment.words.lexicon import Lexicon
-from tensorparse.alignment.words.link_counts import LinkCounts, StoredLinkCounts
+from tensorparse.alignment.words.lexicon_counts import LexiconCounts, StoredLexiconCounts
 from tensorparse.alignment.words.link_network import LinkNetwork
 from tensorparse.alignment.words.model import AlignmentModel
 from tensorparse.alignment.words.vocabulary import StemmedVocabulary
@@ -88,11 +88,11 @@ def _model(columns: Mapping[str, Column], device: torch.device) -> AlignmentMode
         return StemmedVocabulary(words, tensor(f"{side}_frequencies"))
 
     source, target = vocabulary("source"), vocabulary("target")
-    links: LinkCounts | StoredLinkCounts
+    links: LexiconCounts | StoredLexiconCounts
     if "word_pairs" in columns:
-        links = LinkCounts(source, target, tensor("word_pairs"), tensor("counts"))
+        links = LexiconCounts(source, target, tensor("word_pairs"), tensor("counts"))
     else:
-        links = StoredLinkCounts(source, target, _under("level.", columns), device)
+        links = StoredLexiconCounts(source, target, _under("level.", columns), device)
     weights = {name: column[:] for name, column in _under("network.", columns).items()}
     return AlignmentModel(
         Lexicon(links, tensor("likeness")),

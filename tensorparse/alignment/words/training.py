@@ -16,7 +16,7 @@ from torch import Tensor
 from tensorparse.alignment.words.bitext import Bitext, PairBatch
 from tensorparse.alignment.words.directional import LONGEST_JUMP
 from tensorparse.alignment.words.lexicon import SMALLEST_COUNT, Lexicon, TextLexicon
-from tensorparse.alignment.words.link_counts import LinkCounts
+from tensorparse.alignment.words.lexicon_counts import LexiconCounts
 from tensorparse.alignment.words.model import FIRST_LIKENESS, AlignmentModel
 from tensorparse.alignment.words.spelling import GRADES
 from tensorparse.errors import InputError
@@ -99,7 +99,7 @@ def train_model(
     model, done = AlignmentModel.untrained(text), 0
     if (state := checkpoint.load(text.device)) is not None:
         done, (word_pairs, counts, likeness, squares), others = state
-        links = LinkCounts(text.source, text.target, word_pairs, counts, squares)
+        links = LexiconCounts(text.source, text.target, word_pairs, counts, squares)
         model = AlignmentModel(Lexicon(links, likeness), *others)
     training_text = TrainingText(text)
     for number, stage in enumerate(stages[done:], done + 1):
@@ -219,7 +219,7 @@ class _PassTotals:
             word_pairs = torch.stack([keys[kept] // size, keys[kept] % size], dim=1)
             parts.append((word_pairs, counts[kept].float(), squares[kept].float()))
         word_pairs, counts, squares = map(torch.cat, zip(*parts, strict=True))
-        links = LinkCounts(self.text.source, self.text.target, word_pairs, counts, squares)
+        links = LexiconCounts(self.text.source, self.text.target, word_pairs, counts, squares)
         return Lexicon(links, self._likeness())
 
     def _likeness(self) -> Float[Tensor, " grades"]:
@@ -231,7 +231,9 @@ class _PassTotals:
 
 
 def _copy(lexicon: Lexicon, squares: Float[Tensor, " entries"] | None) -> Lexicon:
-    links = LinkCounts(lexicon.source, lexicon.target, lexicon.word_pairs, lexicon.counts, squares)
+    links = LexiconCounts(
+        lexicon.source, lexicon.target, lexicon.word_pairs, lexicon.counts, squares
+    )
     return Lexicon(links, lexicon.likeness)
 
 

@@ -9,7 +9,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-from tensorparse.alignment.words import bitext, link_counts, storage, training
+from tensorparse.alignment.words import bitext, lexicon_counts, storage, training
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.bitext import Bitext
 from tensorparse.alignment.words.lexicon import TextLexicon
@@ -200,7 +200,7 @@ def test_multitrees_hold_the_words_and_the_links(aligner):
 def test_batches_are_bounded_and_change_nothing(aligner, monkeypatch):
     monkeypatch.setattr(bitext, "BATCH_CELLS", 2000)
     monkeypatch.setattr(bitext, "WINDOW_WORDS", 900)
-    monkeypatch.setattr(keyed_sums, "_PART", 200)
+    monkeypatch.setattr(keyed_sums, "_KEYS_PER_PART", 200)
     monkeypatch.setattr(disk_columns, "_HELD_BYTES", 100)
     text = Bitext.of(PAIRS, CPU)
     batches = [batch for lines in text.windows for batch in text.batches(lines)]
@@ -312,7 +312,7 @@ def test_a_large_aligner_stays_on_disk_and_a_text_reads_its_own_rows(
     aligner, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(storage, "_HELD_ENTRIES", 0)
-    for module in disk_columns, link_counts:
+    for module in disk_columns, lexicon_counts:
         monkeypatch.setattr(module, "WINDOW", 64)
     aligner.save(path := tmp_path / "aligner")
     loaded, pairs = Aligner.load(path), [PAIRS[0], ("new " + PAIRS[1][0][0], "neu"), ("", "")]

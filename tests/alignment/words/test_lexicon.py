@@ -3,7 +3,7 @@ import torch
 
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.lexicon import SMOOTHING, Lexicon
-from tensorparse.alignment.words.link_counts import LinkCounts
+from tensorparse.alignment.words.lexicon_counts import LexiconCounts
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.alignment.words.vocabulary import StemmedVocabulary
 from tensorparse.errors import InputError
@@ -13,7 +13,9 @@ from tests.alignment.words.synthetic import agreement, corpus, vocabulary
 def lexicon(sources, targets, counts):
     sides = [StemmedVocabulary(list(s), torch.tensor(list(s.values()))) for s in (sources, targets)]
     pairs = torch.tensor([[list(sources).index(e), list(targets).index(f)] for e, f in counts])
-    return Lexicon(LinkCounts(*sides, pairs, torch.tensor(list(counts.values()))), torch.ones(12))
+    return Lexicon(
+        LexiconCounts(*sides, pairs, torch.tensor(list(counts.values()))), torch.ones(12)
+    )
 
 
 HOUSES = lexicon(

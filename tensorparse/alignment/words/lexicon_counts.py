@@ -1,7 +1,7 @@
 """Expected counts of links between words, and their sums at each level of detail.
 
-`LinkCounts` are in memory. `StoredLinkCounts` stay in a file, which holds each level's table row by
-row, so a text reads only the rows of its own source words.
+`LexiconCounts` are in memory. `StoredLexiconCounts` stay in a file, which holds each level's table
+row by row, so a text reads only the rows of its own source words.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ _WORD_LEVEL = LEVELS - 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinkCounts:
+class LexiconCounts:
     source: StemmedVocabulary
     target: StemmedVocabulary
     word_pairs: Int[Tensor, "entries 2"]
@@ -44,7 +44,7 @@ class LinkCounts:
         return self._tables
 
     def columns(self) -> Mapping[str, Column]:
-        """What `StoredLinkCounts` reads."""
+        """What `StoredLexiconCounts` reads."""
         columns: dict[str, Column] = {}
         for level, table in enumerate(self._tables):
             columns |= {
@@ -74,8 +74,8 @@ class LinkCounts:
         return FormPairCounts.whole(keys[kept], others[kept], rows, columns)
 
 
-class StoredLinkCounts:
-    """The same questions, answered from `LinkCounts.columns`."""
+class StoredLexiconCounts:
+    """The same questions, answered from `LexiconCounts.columns`."""
 
     squares = None
 
