@@ -1,6 +1,7 @@
 """Multitrees to and from `nltk.Tree`. NLTK itself is needed only to make one."""
 
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from tensorparse.errors import InputError
@@ -89,20 +90,8 @@ def from_nltk(tree: "nltk.Tree") -> Multitree:
     positions = sorted(int(match["position"]) for match in placed)
     if not has_arrays and len(leaves) > 1 and positions == list(range(len(leaves))):
         placed_leaves = [leaf(match["word"], int(match["position"])) for match in placed]
-        return _from_positions(parts, placed_leaves)
-
-    built: list[Any] = []
-    for part in reversed(parts):
-        if not _is_tree(part):
-            built.append(leaves.pop())
-            continue
-        children = [built.pop() for _ in part]
-        if has_arrays and (match := _WITH_ARRAYS.fullmatch(part.label())):
-            link, arrays = parse_link(match["link"]), parse_arrays(match["arrays"])
-            built.append(checked_node(link, arrays, children))
-        else:
-            built.append(checked_node((_label(part),), None, children))
-    return built[0]
+        return _rebuilt(parts, placed_leaves, _placed_phrase).tree
+    return _rebuilt(parts, leaves, _node_with_arrays if has_arrays else _plain_node)
 
 
 def _preorder(tree: "nltk.Tree") -> list[Any]:
@@ -116,18 +105,35 @@ def _preorder(tree: "nltk.Tree") -> list[Any]:
     return parts
 
 
-def _from_positions(parts: list[Any], leaves: list[PlacedTree]) -> Multitree:
-    """The multitree of a tree whose leaves carry their positions, and so may leave gaps."""
+def _rebuilt(
+    parts: list[Any], leaves: list[Any], node: Callable[["nltk.Tree", list[Any]], Any]
+) -> Any:
+    """The tree whose preorder is `parts`, from new `leaves` and `node(subtree, new children)`."""
+    # In reversed preorder, a node finds its children on top of the stack.
     built: list[Any] = []
     for part in reversed(parts):
-        if not _is_tree(part):
+        if _is_tree(part):
+            children = [built.pop() for _ in part]
+            built.append(node(part, children))
+        else:
             built.append(leaves.pop())
-            continue
-        # A constituent with no words has no position, so it is None, and its parent leaves it out.
-        children = [built.pop() for _ in part]
-        children = [child for child in children if child is not None]
-        built.append(phrase(_label(part), children) if children else None)
-    return built[0].tree
+    return built[0]
+
+
+def _plain_node(subtree: "nltk.Tree", children: list[Multitree | Name]) -> Multitree:
+    return checked_node((_label(subtree),), None, children)
+
+
+def _node_with_arrays(subtree: "nltk.Tree", children: list[Multitree | Name]) -> Multitree:
+    match = _WITH_ARRAYS.fullmatch(subtree.label())
+    assert match is not None
+    return checked_node(parse_link(match["link"]), parse_arrays(match["arrays"]), children)
+
+
+def _placed_phrase(subtree: "nltk.Tree", children: list[PlacedTree | None]) -> PlacedTree | None:
+    """A constituent with no words has no position, so it is None, and its parent leaves it out."""
+    with_words = [child for child in children if child is not None]
+    return phrase(_label(subtree), with_words) if with_words else None
 
 
 def _is_tree(part: object) -> bool:
