@@ -13,8 +13,6 @@ from tensorparse.runtime.batching import for_each_measured_batch
 from tensorparse.runtime.processes import shard
 from tensorparse.structures.lattice import Lattice
 
-Entry = TokenizedMultitext
-
 # A batch aims at this many inferences, which take under 200 MB on their way to a gradient.
 BATCH_INFERENCES = 1_500_000
 # So many values of a dense chart take as much memory as one inference of a forest.
