@@ -6,10 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool
-from torch import Tensor
 
-from tensorparse.alignment.hierarchical.crossing import Crossings
+from tensorparse.alignment.hierarchical.crossing import Crossings, link_mask, one_to_one
 from tensorparse.alignment.hierarchical.factored_grammar import ComponentEvidence, FactoredGrammar
 from tensorparse.alignment.hierarchical.factored_parser import parse_factored
 from tensorparse.alignment.hierarchical.source_forest import SourceForest
@@ -26,9 +24,11 @@ from tensorparse.treebanks.lexicalized import LexicalizedPCFG
 
 #: With more pieces than this, the arrays alone number in the hundreds for each component.
 MOST_PIECES = 3
-# Until a batch has been measured, an input is taken to need so many inferences for each cubed word
-# and cubed piece. Whatever is measured, the first pass's tables cost as much as the second figure.
-_FIRST_RATE, _LEAST_RATE = 10, 0.5
+# An input's size is the cube of its length times the fan-out, and a rate is a number of inferences
+# for each unit of size. This one is assumed until a batch has been measured.
+_FIRST_RATE = 10
+# However few inferences a batch makes, its tables take as much memory as these rates would.
+_FIRST_PASS_RATE, _GIVEN_TREE_RATE = 0.5, 0.1
 
 
 class AlignmentBeam(NamedTuple):
@@ -172,7 +172,8 @@ class HierarchicalAligner:
             trees, inferences = self._align(batch, beam)
             found.update((one.number, tree) for one, tree in zip(batch, trees, strict=True) if tree)
             advance(sum(tree is not None for tree in trees))
-            return max(inferences, _LEAST_RATE * sum(map(size, batch)))
+            least_rate = _FIRST_PASS_RATE if batch[0].tree is None else _GIVEN_TREE_RATE
+            return max(inferences, least_rate * sum(map(size, batch)))
 
         def skip(one: _ParallelInput, error: ChartTooLarge) -> None:
             _warn(f"input {one.number + 1}: {error}")
@@ -215,20 +216,13 @@ class HierarchicalAligner:
             candidates = posteriors >= posteriors.amax((1, 2), keepdim=True).clamp(max=beam.links)
             crossings = Crossings.near_the_least(beam.crossing, forest, posteriors)
         else:
-            candidates = _link_mask([(one.links or [])[d] for one in batch], words.mask)
-            alone = (candidates.sum(1, keepdim=True) == 1) & (candidates.sum(2, keepdim=True) == 1)
-            crossings = Crossings.at_most(0.5, forest, (candidates & alone).float())
+            given = [one.links[d] for one in batch if one.links is not None]
+            candidates = link_mask(given, words.mask.shape, self.device)
+            crossings = Crossings.at_most(0.5, forest, one_to_one(candidates).float())
         candidates &= words.mask
         return ComponentEvidence(
             words.log_translations, words.log_frequencies, candidates, crossings
         )
-
-
-def _link_mask(links: list[list[WordLink]], like: Bool[Tensor, "B N M"]) -> Bool[Tensor, "B N M"]:
-    cells = [(b, i, j) for b, line in enumerate(links) for i, j in line]
-    mask = torch.zeros_like(like)
-    mask[torch.tensor(cells, dtype=torch.long, device=like.device).view(-1, 3).unbind(1)] = True
-    return mask
 
 
 def _warn(message: str) -> None:

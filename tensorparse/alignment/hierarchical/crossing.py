@@ -1,12 +1,15 @@
 """Pruning for the hierarchical aligner: few links may leave a constituent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 from torch.nn.functional import pad
 
 from tensorparse.alignment.hierarchical.source_forest import SourceForest
+from tensorparse.formats.links import WordLink
 from tensorparse.tensors.running_sums import running_sums
 
 
@@ -53,3 +56,36 @@ class Crossings:
         rows = nodes[:, None] * self.sums.shape[1]
         added = self.sums.take(rows + ends) - self.sums.take(rows + begins)
         return added.sum(1) <= self.room.take(nodes)
+
+
+def least_crossings(links: Float[Tensor, "B N M"]) -> Float[Tensor, "B N+1 N+1"]:
+    """For each span of the source, the expected links that leave it with its best target interval.
+
+    >>> swapped = torch.tensor([[[1.0, 0, 0], [0, 0, 1], [0, 1, 0]]])
+    >>> least_crossings(swapped)[0, 0].tolist()
+    [0.0, 0.0, 1.0, 0.0]
+    """
+    # At [b, i, j], the links between the first i source words and the first j target words.
+    corners = pad(running_sums(running_sums(links).mT).mT, (1, 0, 1, 0))
+    batch, boundaries, _ = corners.shape
+    least = links.new_zeros(batch, boundaries, boundaries)
+    for begin in range(boundaries):
+        own = corners[:, begin:] - corners[:, begin, None]
+        sums = corners[:, -1, None] - 2 * own
+        least[:, begin, begin:] = own[:, :, -1] + (sums - sums.cummax(2).values).amin(2)
+    return least
+
+
+def link_mask(
+    links: Sequence[Sequence[WordLink]], shape: Sequence[int], device: torch.device
+) -> Bool[Tensor, "B N M"]:
+    """True at the links of each pair."""
+    cells = [(b, i, j) for b, line in enumerate(links) for i, j in line]
+    mask = torch.zeros(*shape, dtype=torch.bool, device=device)
+    mask[torch.tensor(cells, dtype=torch.long, device=device).view(-1, 3).unbind(1)] = True
+    return mask
+
+
+def one_to_one(links: Bool[Tensor, "B N M"]) -> Bool[Tensor, "B N M"]:
+    """The links whose words have no other."""
+    return links & (links.sum(1, keepdim=True) == 1) & (links.sum(2, keepdim=True) == 1)

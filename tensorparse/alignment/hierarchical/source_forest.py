@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from einops import rearrange
 from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,7 +18,7 @@ from tensorparse.sparse.proofs import best, follow
 from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.precedence import PrecedenceArray
 from tensorparse.structures.production import Name
-from tensorparse.tensors.ragged import where_true
+from tensorparse.tensors.ragged import ranges, where_true
 from tensorparse.treebanks.markovization import Phrase, find_heads
 
 NO_NODE = -1
@@ -133,16 +134,21 @@ class SourceForest:
                 numbers[phrase] = len(nodes) - 1
             roots.append(len(nodes) - 1)
 
-        width = max(nodes[root].intervals[-1][1] for root in roots)
-        covers = [
-            [any(a <= i < b for a, b in node.intervals) for i in range(width)] for node in nodes
-        ]
-        columns = torch.tensor(edges, device=device).T
+        columns = rearrange(torch.tensor(edges, device=device), "edge field -> field edge")
         return cls(
             [node.name for node in nodes],
             columns.new_tensor([node.sentence for node in nodes]),
-            torch.tensor(covers, device=device),
+            _covered_words(nodes, device),
             columns.new_tensor(roots),
             list(arrays),
             SourceEdges(*columns.unbind(), columns.new_zeros(len(edges)).double()),  # type: ignore[call-arg]
         )
+
+
+def _covered_words(nodes: list[_TreeNode], device: torch.device) -> Bool[Tensor, "nodes N"]:
+    pieces = [(number, *piece) for number, node in enumerate(nodes) for piece in node.intervals]
+    owners, begins, ends = torch.tensor(pieces, device=device).unbind(1)
+    piece, positions = ranges(begins, ends - begins)
+    covers = torch.zeros(len(nodes), int(ends.max()), dtype=torch.bool, device=device)
+    covers[owners[piece], positions] = True
+    return covers
