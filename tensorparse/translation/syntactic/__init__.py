@@ -1,0 +1,1 @@
+"""The paper's own translator: a labelled grammar from the hierarchical aligner's multitrees."""
