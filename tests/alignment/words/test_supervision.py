@@ -8,11 +8,13 @@ from torch.testing import assert_close
 
 from tensorparse.alignment.words import supervision
 from tensorparse.alignment.words.aligner import Aligner
+from tensorparse.alignment.words.annotated_text import AnnotatedText
 from tensorparse.alignment.words.bitext import Bitext
 from tensorparse.alignment.words.model import TextModel
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import InputError, TensorParseWarning
 from tensorparse.formats.links import GoldLinks
+from tensorparse.runtime.numbered_text import NumberedText
 from tests.alignment.words.synthetic import agreement, corpus, with_particles_linked
 
 PAIRS, LINKS = corpus(150, lengths=(3, 5), size=20)
@@ -204,3 +206,25 @@ def test_faults_are_named_before_any_training(settings, message, tmp_path):
     with pytest.raises(InputError, match=message):
         Aligner.train([("a b", "x y"), ("a", "x")], checkpoint=tmp_path / "state", **settings)
     assert not (tmp_path / "state").exists()
+
+
+def test_gold_links_follow_their_lines_through_preprocessing():
+    def gold_links(lines, gold, split):
+        annotated = AnnotatedText(lines, gold)
+        rows = [tuple(map(split, line)) for line in annotated]
+        links = annotated.gold_links(NumberedText(filter(all, rows), 2))
+        return [sorted(line.sure) for line in links]
+
+    def split_off_stops(sentence):
+        return sentence.replace(".", " .").split()
+
+    lines = [("a b", "x"), ("", "y"), ("c.", "z"), ("d", "v w")]
+    assert gold_links(lines, [[(1, 0)], [], [], [(0, 1)]], split_off_stops) == [
+        [(1, 0)],
+        [],
+        [(0, 1)],
+    ]
+    with pytest.raises(InputError, match="tokenizing changes the words of line 3"):
+        gold_links(lines, [[], [], [(0, 0)]], split_off_stops)
+    with pytest.raises(InputError, match="for two components, but there are 3"):
+        gold_links([("a", "b", "c")], [[(0, 0)]], str.split)
