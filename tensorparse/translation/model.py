@@ -58,7 +58,7 @@ class TranslationModel:
         """`grammar`, while another thread makes the outputs' language models ready."""
 
         def read_language_models() -> object:
-            models = self._output_models(direction_of(rows[0])).values()
+            models = self.output_models(direction_of(rows[0])).values()
             return [model.boundary_words for model in models]
 
         steps: list[Callable[[], Any]] = [lambda: self.grammar(rows), read_language_models]
@@ -69,9 +69,10 @@ class TranslationModel:
         self, grammar: Grammar, direction: Direction, weights: dict[str, float], beam: int
     ) -> Decoder:
         """A decoder with the language models of the outputs, which are the only ones read."""
-        return Decoder(grammar, self._output_models(direction), weights, beam)
+        return Decoder(grammar, self.output_models(direction), weights, beam)
 
-    def _output_models(self, direction: Direction) -> dict[int, LanguageModel]:
+    def output_models(self, direction: Direction) -> dict[int, LanguageModel]:
+        """The language model of each output, which is read when it is first asked for."""
         stored = enumerate(self.language_models)
         return {d: own.model for d, own in stored if d not in direction}
 

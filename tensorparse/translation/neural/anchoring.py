@@ -20,7 +20,7 @@ from tensorparse.structures.multitree import Multitree
 from tensorparse.structures.production import COPY, Terminal
 from tensorparse.structures.table import Pattern
 from tensorparse.tensors.keyed_sums import look_up
-from tensorparse.tensors.ragged import Groups, ranges, starts_of, where_true
+from tensorparse.tensors.ragged import Groups, ranges, where_true
 
 #: Fills the rows of productions that have fewer words than the longest.
 NO_WORD = -1

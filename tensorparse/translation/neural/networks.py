@@ -16,7 +16,9 @@ from tensorparse.decoding.decoder import Decoder
 from tensorparse.decoding.translation import Translation
 from tensorparse.errors import InputError
 from tensorparse.ngrams.language_model import LanguageModel
-from tensorparse.runtime.batching import map_in_batches
+from tensorparse.runtime.batching import chunks, map_in_batches
+from tensorparse.runtime.progress import progress_bar
+from tensorparse.translation.model import TranslationModel
 from tensorparse.translation.neural.anchoring import Anchoring, ProductionsInContext
 from tensorparse.translation.neural.output_model import OutputModel
 
@@ -24,10 +26,14 @@ from tensorparse.translation.neural.output_model import OutputModel
 PRODUCTION_FEATURE, OUTPUT_FEATURE = "NeuralProduction", "NeuralOutput"
 #: The model of the output scores at least so many translations of each input.
 CANDIDATES = 100
+#: The networks neither learn from a longer sentence nor translate one.
+MOST_WORDS = 100
 #: Stands between the words of two output components.
 SEPARATOR = "|||"
 #: The most input words that are searched at once, and the most output words that are scored.
 _BATCH_WORDS, _SCORED_WORDS = 600, 20_000
+#: The candidates of so many inputs are in memory together.
+_LISTS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +44,26 @@ class Networks:
     output_model: OutputModel
     search_weights: dict[str, float]
     final_weights: dict[str, float]
+
+    def translate(
+        self,
+        model: TranslationModel,
+        component: int,
+        sentences: Sequence[list[str]],
+        k: int,
+        beam: int,
+        trees: bool,
+        progress: bool,
+    ) -> list[list[Translation]]:
+        """The `k` best translations of each sentence under `final_weights`."""
+        anchoring = anchoring_for(model, component, sentences)
+        language_models, found = model.output_models((component,)), []
+        with progress_bar(progress, "translating", len(sentences), "lines") as bar:
+            for part in chunks(sentences, _LISTS_AT_ONCE):
+                lists = self.search(anchoring, language_models, part, max(k, CANDIDATES), beam, trees)
+                found += [best[:k] for best in self.rescore(part, lists)]
+                bar.update(len(part))
+        return found
 
     @torch.no_grad()
     def search(
@@ -102,6 +128,15 @@ class Networks:
         score = sum(self.final_weights.get(name, 0.0) * value for name, value in features.items())
         tree = translation.tree and replace(translation.tree, score=score)
         return Translation(translation.outputs, score, features, tree)
+
+
+def anchoring_for(
+    model: TranslationModel, component: int, sentences: Sequence[list[str]]
+) -> Anchoring:
+    """The model's productions that can apply to some sentences, ready to be anchored in them."""
+    components = range(model.fragments.components)
+    rows = [tuple(words if d == component else None for d in components) for words in sentences]
+    return Anchoring(model.grammar(rows), component)
 
 
 def production_scores(

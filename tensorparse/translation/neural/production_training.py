@@ -24,7 +24,7 @@ from tensorparse.runtime.processes import shard
 from tensorparse.translation.model import TranslationModel
 from tensorparse.translation.neural.anchoring import NO_WORD, Anchoring, ProductionsInContext
 from tensorparse.translation.neural.descent import Descent
-from tensorparse.translation.neural.networks import production_scores
+from tensorparse.translation.neural.networks import anchoring_for, production_scores
 from tensorparse.translation.neural.output_model import LinkedPair
 
 PRODUCTION_RATE = 3e-3
@@ -81,9 +81,7 @@ def train_production_scorer(
         own = shares[group * _BATCHES_AT_ONCE : (group + 1) * _BATCHES_AT_ONCE]
         # A process with no share still needs a grammar, which names the features.
         sentences = [pair.input for share in own for pair in share] or [pairs[0].input]
-        components = range(model.fragments.components)
-        rows = [tuple(words if d == component else None for d in components) for words in sentences]
-        return Anchoring(model.grammar(rows), component)
+        return anchoring_for(model, component, sentences)
 
     likelihood = ConditionalLikelihood(scorer, anchoring_of(0))
 
@@ -101,8 +99,8 @@ def word_errors(
     """The words that each production writes but should not, plus those that it should but does not.
 
     It should write the reference's words that are linked to the words that it reads. A word with
-    several links is owed in equal parts. A word with none is owed by nobody, and is no error beside
-    a linked word that is owed.
+    several links is owed in equal parts. A word with none is owed along with the next linked
+    word, or else with the last.
     """
     numbers = {word: number for number, word in enumerate(productions.words)}
     starts = [0, *accumulate(len(pair.input) for pair in pairs)]

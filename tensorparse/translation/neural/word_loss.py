@@ -18,7 +18,7 @@ def summed_cross_entropy(
     table: Float[Tensor, "vocabulary width"],
     wanted: Int64[Tensor, " rows"],
 ) -> Float[Tensor, ""]:
-    """`cross_entropy(states @ table.T, wanted, reduction="sum")`, with products in `states`' type."""
+    """`cross_entropy(states @ table.T, wanted, reduction="sum")`, in the type of `states`."""
     return _CrossEntropy.apply(states, table, wanted)
 
 
