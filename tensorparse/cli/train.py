@@ -57,6 +57,18 @@ def command(
     iterations: Annotated[int, _option("Of re-estimation; 0 for none.", "N", min=0)] = 1,
     order: Annotated[int, _option("Of the language models; 0 for none.", "N", min=0)] = 4,
     passes: Annotated[int, _option("Of tuning, for each direction.", "N", min=0)] = 4,
+    neural: Annotated[
+        bool,
+        _option(
+            "Also train networks that score productions in context, and whole outputs. Takes --dev.",
+            None,
+            "--neural",
+        ),
+    ] = False,
+    epochs: Annotated[
+        int | None, _option("Of the neural model of the output; 8 by default.", "N", min=1)
+    ] = None,
+    seed: Annotated[int, _option("Of the networks' random numbers.", "N", min=0)] = 0,
     checkpoints: Annotated[
         str | None,
         _option("Save each step here and keep it, rather than in OUTPUT.checkpoints.", "DIR"),
@@ -84,6 +96,12 @@ def command(
     goes on from its checkpoints. Under torchrun, the processes share the work.
     """
     chosen = options.chosen_columns(columns)
+    if epochs is not None and not neural:
+        raise InputError("--epochs goes with --neural")
+    if neural and paraphrases:
+        raise InputError("--neural does not apply to --paraphrases")
+    if neural and not (dev and passes):
+        raise InputError("--neural takes --dev and a pass of tuning, to weigh the networks")
     if paraphrases:
         if inputs or treebank or checkpoints or tokenize or lowercase:
             raise InputError(
@@ -132,6 +150,9 @@ def command(
             iterations=iterations,
             order=order,
             passes=passes,
+            neural=neural,
+            epochs=epochs,
+            seed=seed,
             checkpoints=folder,
             device=place,
             progress=True,

@@ -6,17 +6,20 @@ which may be edited. It is read first, so a newer or a damaged model is refused 
 Version 2 sorts and indexes the fragments, so that they can stay on disk, and its preprocessing has
 `split_unspaced`. The fragments of version 1 are read into memory and put in that form.
 
-In version 3 the fragments may have gaps. A model that has none is still written as version 2.
+In version 3 the fragments may have gaps, and there may be networks. A model that has neither is
+still written as version 2.
 """
 
 import json
 import os
 import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import FormatError, InputError
@@ -34,6 +37,8 @@ from tensorparse.ngrams.stored_model import StoredLanguageModel
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.model import Direction, TranslationModel
+from tensorparse.translation.neural.networks import Networks
+from tensorparse.translation.neural.storage import read_network_file, write_network_file
 
 FORMAT, VERSION = "tensorparse translation model", 3
 MANIFEST = "model.json"
@@ -55,14 +60,17 @@ def require_free(path: FilePath, overwrite: bool) -> None:
         raise InputError(f"{os.fspath(path)} exists, and is neither empty nor a model")
     if not overwrite:
         raise InputError(f"{os.fspath(path)} already holds a model; give --overwrite to replace it")
-    own = (MANIFEST, _VOCABULARY, _FRAGMENTS, _ALIGNER, "language-model.", "weights.")
+    own = (MANIFEST, _VOCABULARY, _FRAGMENTS, _ALIGNER, "language-model.", "networks.", "weights.")
     if foreign := [name for name in names if not name.startswith(own)]:
         raise InputError(
             f"{os.fspath(path)} holds {foreign[0]}, which is no part of a model and would be lost"
         )
 
 
-def write_model(model: TranslationModel, path: FilePath, overwrite: bool) -> None:
+def write_model(
+    model: TranslationModel, networks: Mapping[int, Networks], path: FilePath, overwrite: bool
+) -> None:
+    """`networks` are those of the model, by their input component."""
     require_free(path, overwrite)
     with naming_the_file(path), write_directory_atomically(path, overwrite=overwrite) as folder:
         (folder / _VOCABULARY).write_text(json.dumps(model.fragments.vocabulary, indent=0), "ascii")
@@ -70,6 +78,8 @@ def write_model(model: TranslationModel, path: FilePath, overwrite: bool) -> Non
         model.aligner.save(folder / _ALIGNER)
         for component, language_model in enumerate(model.language_models):
             language_model.save(folder / _language_model_file(component))
+        for component, own in networks.items():
+            write_network_file(own, folder / _network_file(component))
         checksums = {file.name: _checksum(file) for file in sorted(folder.iterdir())}
         for direction, weights in model.weights.items():
             write_weights(weights, folder / _weights_file(direction))
@@ -82,6 +92,15 @@ def write_model(model: TranslationModel, path: FilePath, overwrite: bool) -> Non
             "tuned": [{"inputs": d, "features": list(w)} for d, w in model.weights.items()],
             "checksums": checksums,
         }
+        for component, own in networks.items():
+            write_weights(own.search_weights, folder / _weights_file((component,), ".search"))
+            write_weights(own.final_weights, folder / _weights_file((component,), ".final"))
+        if networks:
+            manifest["version"] = VERSION
+            manifest["networks"] = [
+                {"input": d, "search": list(own.search_weights), "final": list(own.final_weights)}
+                for d, own in networks.items()
+            ]
         manifest["checksum"] = _own_checksum(manifest)
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "ascii")
 
@@ -95,11 +114,7 @@ def read_model(path: FilePath, device: torch.device) -> TranslationModel:
     weights = {}
     for tuned in manifest["tuned"]:
         direction = tuple(tuned["inputs"])
-        weights[direction] = read_weights(file := _required(folder / _weights_file(direction)))
-        if missing := [name for name in tuned["features"] if name not in weights[direction]]:
-            raise FormatError(f"the model is damaged: {missing[0]} has no weight", file)
-        if unknown := [name for name in weights[direction] if name not in tuned["features"]]:
-            raise FormatError(f"the model has no feature named {unknown[0]}", file)
+        weights[direction] = _weights_of(tuned["features"], folder / _weights_file(direction))
     vocabulary = json.loads("".join(read_lines(folder / _VOCABULARY)))
     files = [folder / _language_model_file(d) for d in range(manifest["language_models"])]
     return TranslationModel(
@@ -111,6 +126,32 @@ def read_model(path: FilePath, device: torch.device) -> TranslationModel:
         weights,
         device,
     )
+
+
+def read_networks(
+    path: FilePath, device: torch.device, own: nn.Module | None
+) -> dict[int, Networks]:
+    """Those of a model that `read_model` has checked. `own` is as for `read_network_file`."""
+    folder, networks = Path(path), {}
+    for entry in _read_manifest(folder).get("networks", ()):
+        component = entry["input"]
+        networks[component] = Networks(
+            *read_network_file(folder / _network_file(component), device, own),
+            _weights_of(entry["search"], folder / _weights_file((component,), ".search")),
+            _weights_of(entry["final"], folder / _weights_file((component,), ".final")),
+        )
+    if own is not None and not networks:
+        raise InputError(f"{folder} was trained without networks, so load takes none")
+    return networks
+
+
+def _weights_of(features: Sequence[str], file: Path) -> dict[str, float]:
+    weights = read_weights(_required(file))
+    if missing := [name for name in features if name not in weights]:
+        raise FormatError(f"the model is damaged: {missing[0]} has no weight", file)
+    if unknown := [name for name in weights if name not in features]:
+        raise FormatError(f"the model has no feature named {unknown[0]}", file)
+    return weights
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
@@ -158,5 +199,9 @@ def _language_model_file(component: int) -> str:
     return f"language-model.{component}.safetensors"
 
 
-def _weights_file(direction: Direction) -> str:
-    return f"weights.{'+'.join(map(str, direction))}.txt"
+def _network_file(component: int) -> str:
+    return f"networks.{component}.safetensors"
+
+
+def _weights_file(direction: Direction, use: str = "") -> str:
+    return f"weights.{'+'.join(map(str, direction))}{use}.txt"

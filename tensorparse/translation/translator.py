@@ -1,11 +1,13 @@
 """`Translator`: train a translation model, store it, and apply it (A1 and A2)."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import cast
 
 import torch
+from torch import nn
 
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.decoding.decoder import Translation
@@ -19,9 +21,12 @@ from tensorparse.grammar.grammar import Grammar
 from tensorparse.runtime.numbered_text import NumberedText, TokenRow
 from tensorparse.structures.lattice import Lattice
 from tensorparse.structures.multitree import Multitree
+from tensorparse.tensors.arguments import whole_number
 from tensorparse.tensors.devices import require_float64
 from tensorparse.translation.model import Direction, InputRow, TranslationModel, direction_of
-from tensorparse.translation.model_directory import read_model, write_model
+from tensorparse.translation.model_directory import read_model, read_networks, write_model
+from tensorparse.translation.neural.networks import MOST_WORDS, Networks
+from tensorparse.translation.neural.training import DEFAULT_EPOCHS, NetworkRecipe
 from tensorparse.translation.recipe import Recipe
 from tensorparse.translation.steps import step_files
 
@@ -44,8 +49,10 @@ class Translator:
     first component.
     """
 
-    def __init__(self, model: TranslationModel) -> None:
-        self._model = model
+    def __init__(
+        self, model: TranslationModel, networks: Mapping[int, Networks] | None = None
+    ) -> None:
+        self._model, self._networks = model, dict(networks or {})
 
     @classmethod
     @torch.inference_mode(False)
@@ -62,6 +69,9 @@ class Translator:
         iterations: int = 1,
         order: int = 4,
         passes: int = 4,
+        neural: bool | nn.Module = False,
+        epochs: int | None = None,
+        seed: int = 0,
         checkpoints: FilePath | None = None,
         device: torch.device | str | None = None,
         progress: bool = False,
@@ -82,6 +92,10 @@ class Translator:
             iterations: of re-estimation (T5); 0 leaves it out.
             order: of the language models; 0 leaves them out.
             passes: over `dev`, for each direction.
+            neural: also train networks, for each tuned direction with one input. A module is a
+                network of your own, from `ProductionsInContext` to their scores; a copy is trained.
+            epochs: over `corpus`, for the neural model of the output; 8 by default.
+            seed: of the networks' random numbers. Nothing else draws any.
             checkpoints: a directory for the result of each step. A run that finds them resumes.
                 It holds the scratch files too, which otherwise go to the temporary folder.
             report: is called with a line about each finished step.
@@ -91,6 +105,12 @@ class Translator:
                 raise InputError(f"{name} must not be negative, but is {value}")
         if fan_out not in (1, 2):
             raise InputError(f"fan_out must be 1 or 2, not {fan_out!r}")
+        if neural is False and epochs is not None:
+            raise InputError("epochs are those of the networks, so they go with neural")
+        epochs = DEFAULT_EPOCHS if epochs is None else whole_number("epochs", epochs, least=1)
+        seed = whole_number("seed", seed)
+        if neural is not False:
+            _require_trainable(neural, tuned=dev is not None and passes > 0, fan_out=fan_out)
         preprocessing = Preprocessing(tokenize, lowercase, split_unspaced=tokenize)
         place = require_float64(device, "a translator")
         rows = _token_rows(corpus, preprocessing, "the training text", None)
@@ -101,6 +121,11 @@ class Translator:
         if inputs is not None and dev is None:
             raise InputError("inputs names the directions to tune, which takes a dev set")
         directions = _directions(inputs, text.components)
+        single_inputs = [direction[0] for direction in directions if len(direction) == 1]
+        if neural is not False and not single_inputs:
+            raise InputError(
+                "a network reads one component, and every direction has several inputs"
+            )
         if isinstance(treebank, str | os.PathLike):
             treebank = read_treebank(treebank, relations=False)
         if treebank is not None and not len(treebank):
@@ -113,16 +138,33 @@ class Translator:
             )
             for direction in directions if held_out and passes else ():
                 model = recipe.tune(model, name, held_out, direction, passes)
-        return cls(model)
+            networks, own = {}, None if isinstance(neural, bool) else neural
+            steps = NetworkRecipe(model, name, epochs, seed, files, progress, recipe.report)
+            for component in single_inputs if neural is not False else ():
+                networks[component] = steps.train(text, held_out, component, own)
+        return cls(model, networks)
 
     @classmethod
-    def load(cls, path: FilePath, device: torch.device | str | None = None) -> "Translator":
-        """Read a directory from `save` or from `tensorparse train`."""
-        return cls(read_model(path, require_float64(device, "a translator")))
+    def load(
+        cls,
+        path: FilePath,
+        device: torch.device | str | None = None,
+        *,
+        network: nn.Module | None = None,
+    ) -> "Translator":
+        """Read a directory from `save` or from `tensorparse train`.
+
+        A model that was trained with a network of your own needs one like it as `network`. The
+        stored parameters are read into a copy.
+        """
+        if not isinstance(network, nn.Module | None):
+            raise InputError(f"network must be a torch.nn.Module, not {network!r:.60}")
+        place = require_float64(device, "a translator")
+        return cls(read_model(path, place), read_networks(path, place, network))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the model as a directory, which appears whole or not at all."""
-        write_model(self._model, path, overwrite)
+        write_model(self._model, self._networks, path, overwrite)
 
     def __repr__(self) -> str:
         return f"<Translator with {repr(self._model.fragments)[1:]}"
@@ -136,6 +178,11 @@ class Translator:
     def aligner(self) -> PivotAligner:
         """The word-to-word models and the ITGs that linked the training text."""
         return self._model.aligner
+
+    @property
+    def networks(self) -> dict[int, nn.Module]:
+        """The trained network that scores productions, for each input component that has one."""
+        return {component: own.scorer for component, own in self._networks.items()}
 
     def translate(
         self, inputs: Iterable[TranslatorInput], *, beam: int | None = None, progress: bool = False
@@ -158,29 +205,45 @@ class Translator:
         `beam` limits the candidates that a cell scores, and `trees` asks for the multitrees too.
         """
         rows = self._rows(inputs)
-        by_direction: dict[Direction, list[int]] = {}
+        beam = DEFAULT_BEAM if beam is None else beam
+        alike: dict[tuple[Direction, bool], list[int]] = {}
         for number, row in enumerate(rows):
-            by_direction.setdefault(direction_of(row), []).append(number)
+            alike.setdefault((direction_of(row), self._suits_networks(row)), []).append(number)
         found: dict[int, list[Translation]] = {}
-        for direction, numbers in by_direction.items():
+        for (direction, is_neural), numbers in alike.items():
             for start in range(0, len(numbers), _INPUTS_AT_ONCE):
                 chosen = numbers[start : start + _INPUTS_AT_ONCE]
                 batch = [rows[number] for number in chosen]
-                grammar = self._model.grammar_to_decode(batch)
-                weights = grammar.feature_weights or {}
-                decoder = self._model.decoder(
-                    grammar, direction, weights, DEFAULT_BEAM if beam is None else beam
-                )
-                lists = decoder.translate(batch, k=k, trees=trees, progress=progress)
+                if is_neural:
+                    (component,) = direction
+                    sentences = cast(list[list[str]], [row[component] for row in batch])
+                    lists = self._networks[component].translate(
+                        self._model, component, sentences, k, beam, trees, progress
+                    )
+                else:
+                    grammar = self._model.grammar_to_decode(batch)
+                    weights = grammar.feature_weights or {}
+                    decoder = self._model.decoder(grammar, direction, weights, beam)
+                    lists = decoder.translate(batch, k=k, trees=trees, progress=progress)
                 found.update(zip(chosen, lists, strict=True))
         return [found[number] for number in range(len(rows))]
 
     def grammar(self, inputs: Iterable[TranslatorInput]) -> Grammar:
-        """The productions that `translate` would use for some inputs of one direction."""
+        """The productions that `translate` would use for some inputs of one direction.
+
+        Their weights are those without any networks.
+        """
         rows = self._rows(inputs)
         if len({direction_of(row) for row in rows}) != 1:
             raise InputError("a grammar is made for one or more inputs with the same components")
         return self._model.grammar(rows)
+
+    def _suits_networks(self, row: InputRow) -> bool:
+        """Whether the only input is a sentence, of a component and a length that networks read."""
+        component, *others = direction_of(row)
+        words = row[component]
+        is_sentence = isinstance(words, list) and 0 < len(words) <= MOST_WORDS
+        return is_sentence and not others and component in self._networks
 
     def _rows(self, inputs: Iterable[TranslatorInput]) -> list[InputRow]:
         if isinstance(inputs, str | Lattice):
@@ -203,6 +266,15 @@ class Translator:
             return None if source is None else preprocessing(source)
         arcs = [(start, end, word and preprocessing.word(word)) for start, end, word in source.arcs]
         return Lattice(arcs, source.log_weights, source.final)
+
+
+def _require_trainable(neural: object, tuned: bool, fan_out: int) -> None:
+    if neural is not True and not isinstance(neural, nn.Module):
+        raise InputError(f"neural must be True, False or a torch.nn.Module, not {neural!r:.60}")
+    if not tuned:
+        raise InputError("neural takes a dev set and a pass of tuning, to weigh the networks")
+    if fan_out > 1:
+        raise InputError("the networks do not score productions with gaps, so fan-out must be 1")
 
 
 def _token_rows(

@@ -12,12 +12,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from tensorparse.decoding.cube_search import DEFAULT_BEAM
 from tensorparse.decoding.decoder import Decoder
 from tensorparse.decoding.translation import Translation
 from tensorparse.errors import InputError
 from tensorparse.ngrams.language_model import LanguageModel
 from tensorparse.runtime.batching import chunks, map_in_batches
 from tensorparse.runtime.progress import progress_bar
+from tensorparse.tensors.arguments import whole_number
 from tensorparse.translation.model import TranslationModel
 from tensorparse.translation.neural.anchoring import Anchoring, ProductionsInContext
 from tensorparse.translation.neural.output_model import OutputModel
@@ -56,11 +58,14 @@ class Networks:
         progress: bool,
     ) -> list[list[Translation]]:
         """The `k` best translations of each sentence under `final_weights`."""
+        k = whole_number("k", k, least=1, most=10**12)
         anchoring = anchoring_for(model, component, sentences)
         language_models, found = model.output_models((component,)), []
         with progress_bar(progress, "translating", len(sentences), "lines") as bar:
             for part in chunks(sentences, _LISTS_AT_ONCE):
-                lists = self.search(anchoring, language_models, part, max(k, CANDIDATES), beam, trees)
+                lists = self.search(
+                    anchoring, language_models, part, max(k, CANDIDATES), beam, trees
+                )
                 found += [best[:k] for best in self.rescore(part, lists)]
                 bar.update(len(part))
         return found
@@ -72,7 +77,7 @@ class Networks:
         language_models: Mapping[int, LanguageModel],
         sentences: Sequence[Sequence[str]],
         k: int,
-        beam: int,
+        beam: int = DEFAULT_BEAM,
         trees: bool = False,
     ) -> list[list[Translation]]:
         """The `k` best translations of each sentence under `search_weights`."""

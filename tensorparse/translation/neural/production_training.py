@@ -22,7 +22,12 @@ from tensorparse.parser.parser import Parser
 from tensorparse.runtime.batching import chunks
 from tensorparse.runtime.processes import shard
 from tensorparse.translation.model import TranslationModel
-from tensorparse.translation.neural.anchoring import NO_WORD, Anchoring, ProductionsInContext
+from tensorparse.translation.neural.anchoring import (
+    NO_WORD,
+    AnchoredGrammar,
+    Anchoring,
+    ProductionsInContext,
+)
 from tensorparse.translation.neural.descent import Descent
 from tensorparse.translation.neural.networks import anchoring_for, production_scores
 from tensorparse.translation.neural.output_model import LinkedPair
@@ -52,9 +57,14 @@ class ConditionalLikelihood(nn.Module):
         initial = [weights[name] for name in self.names]
         self.weights = nn.Parameter(anchoring.grammar.log_weights.new_tensor(initial))
 
+    @staticmethod
+    def anchor(anchoring: Anchoring, pairs: Sequence[LinkedPair]) -> AnchoredGrammar:
+        """The grammar that the pairs' inputs are parsed with in training."""
+        return anchoring.anchor([pair.input for pair in pairs], _seen_twice(anchoring))
+
     def forward(self, anchoring: Anchoring, pairs: Sequence[LinkedPair]) -> Float[Tensor, " pairs"]:
         """The loss of each pair."""
-        anchored = anchoring.anchor([pair.input for pair in pairs], _seen_twice(anchoring))
+        anchored = self.anchor(anchoring, pairs)
         features = anchored.grammar.features
         assert features is not None
         wordless = (0, len(features) - len(anchored.productions))

@@ -47,14 +47,16 @@ class Subwords:
         while queue and len(spellings) < size and -queue[0][0] >= _LEAST_COUNT:
             negated_count, best = heapq.heappop(queue)
             if -negated_count != pair_counts[best]:
-                continue  # The pair was queued again when its count changed.
-            spellings["".join(best)] = None
-            changed = set()
-            for number in list(holders[best]):
-                changed.update(count_pairs(number, -1))
-                words[number] = _joined(words[number], best)
-                changed.update(count_pairs(number, +1))
-            for pair in changed:
+                heapq.heappush(queue, (-pair_counts[best], best))  # Other joins took some of it.
+                continue
+            spellings[spelling := "".join(best)] = None
+            new_pairs = set()
+            for number in holders.pop(best):
+                if len(joined := _joined(words[number], best)) < len(words[number]):
+                    count_pairs(number, -1)
+                    words[number] = joined
+                    new_pairs.update(pair for pair in count_pairs(number, +1) if spelling in pair)
+            for pair in new_pairs:
                 heapq.heappush(queue, (-pair_counts[pair], pair))
         return cls(list(spellings))
 

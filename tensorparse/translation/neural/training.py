@@ -35,12 +35,12 @@ from tensorparse.translation.neural.production_training import (
     PRODUCTION_RATE,
     train_production_scorer,
 )
-from tensorparse.translation.neural.tuning import NetworkTuner
+from tensorparse.translation.neural.tuning import INITIAL_WEIGHTS, NetworkTuner
 from tensorparse.translation.steps import StepFiles
 
+DEFAULT_EPOCHS = 8
 #: The networks' text is in memory, so of a longer one they get so many lines, evenly spaced.
 MOST_LINES = 200_000
-_INITIAL_PRODUCTION_WEIGHT, _INITIAL_OUTPUT_WEIGHT = 0.3, 0.7
 
 
 @dataclass(frozen=True)
@@ -111,9 +111,9 @@ class NetworkRecipe:
         state = saved = checkpoint.load()
         if saved is None:
             tuner = NetworkTuner(self.model, component, dev)
-            weights = plain | {PRODUCTION_FEATURE: _INITIAL_PRODUCTION_WEIGHT}
+            weights = plain | {PRODUCTION_FEATURE: INITIAL_WEIGHTS[PRODUCTION_FEATURE]}
             networks, _ = tuner.tune_search(replace(networks, search_weights=weights))
-            weights = networks.search_weights | {OUTPUT_FEATURE: _INITIAL_OUTPUT_WEIGHT}
+            weights = networks.search_weights | {OUTPUT_FEATURE: INITIAL_WEIGHTS[OUTPUT_FEATURE]}
             networks, bleu = tuner.tune_final(replace(networks, final_weights=weights))
             state = networks.search_weights, networks.final_weights, bleu
             checkpoint.save(state)

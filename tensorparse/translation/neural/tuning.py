@@ -7,15 +7,21 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from tensorparse.decoding.cube_search import DEFAULT_BEAM
 from tensorparse.decoding.translation import Translation
 from tensorparse.runtime.numbered_text import TokenRow
 from tensorparse.runtime.processes import gather, shard
 from tensorparse.translation.bleu import bleu_counts
 from tensorparse.translation.model import TranslationModel
-from tensorparse.translation.neural.networks import CANDIDATES, Networks, anchoring_for
+from tensorparse.translation.neural.networks import (
+    CANDIDATES,
+    OUTPUT_FEATURE,
+    PRODUCTION_FEATURE,
+    Networks,
+    anchoring_for,
+)
 from tensorparse.translation.tuning import MergedLists
 
+INITIAL_WEIGHTS = {PRODUCTION_FEATURE: 0.3, OUTPUT_FEATURE: 0.7}
 #: Each round of `MergedLists.tune` keeps near the one before, and rescoring needs no new lists.
 _FINAL_ROUNDS = 3
 
@@ -44,9 +50,7 @@ class NetworkTuner:
         return replace(networks, final_weights=weights), bleu
 
     def _search(self, networks: Networks) -> list[list[Translation]]:
-        return networks.search(
-            self.anchoring, self.language_models, self.sentences, CANDIDATES, DEFAULT_BEAM
-        )
+        return networks.search(self.anchoring, self.language_models, self.sentences, CANDIDATES)
 
     def _tuned(
         self, lists: Sequence[Sequence[Translation]], start: Mapping[str, float], rounds: int
@@ -72,7 +76,11 @@ class NetworkTuner:
         columns = []
         for output in range(self.outputs):
             hypotheses = [[one.outputs[output] for one in best] for best in lists]
-            columns.append(bleu_counts(hypotheses, [own[output] for own in self.references]).float())
-        features = [[one.features.get(name, 0.0) for name in names] for best in lists for one in best]
+            columns.append(
+                bleu_counts(hypotheses, [own[output] for own in self.references]).float()
+            )
+        features = [
+            [one.features.get(name, 0.0) for name in names] for best in lists for one in best
+        ]
         columns.append(columns[0].new_tensor(features).view(-1, len(names)))
         return [own.clone() for own in torch.cat(columns, dim=1).split(list(map(len, lists)))]
