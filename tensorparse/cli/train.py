@@ -60,7 +60,7 @@ def command(
     neural: Annotated[
         bool,
         _option(
-            "Also train networks that score productions in context, and whole outputs. Takes --dev.",
+            "Also train networks that score productions in context, and outputs. Takes --dev.",
             None,
             "--neural",
         ),

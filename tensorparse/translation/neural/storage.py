@@ -21,7 +21,7 @@ _SCORER, _OUTPUT_MODEL = "scorer.", "output_model."
 
 
 def write_network_file(networks: Networks, path: FilePath) -> None:
-    """No code is stored. Of a user's own scorer, the file has the parameters and the class's name."""
+    """No code is stored. Of a user's scorer, the file has the parameters and the class's name."""
     scorer, output_model = networks.scorer, networks.output_model
     tensors = scorer.state_dict(prefix=_SCORER) | output_model.state_dict(prefix=_OUTPUT_MODEL)
     vocabularies = output_model.encoder.vectors.subwords, output_model.vectors.subwords

@@ -1,4 +1,4 @@
-"""`Translator.train(neural=...)`, on a text where only a distant word tells how to translate one."""
+"""Training with networks, on a text where only a distant word tells how to translate another."""
 
 import json
 import os
@@ -176,6 +176,20 @@ def test_faults_are_named(trained, folder, settings, message):
         train(folder / "steps", **settings)
 
 
+COMMAND_THAT_SHOWS_ITS_SCORER = """
+from tensorparse.cli.main import main
+from tensorparse.formats.tensor_files import fingerprint
+from tensorparse.translation.neural import output_training, training
+
+def show_and_tune(recipe, networks, *rest, tune=training.NetworkRecipe._tune):
+    print(fingerprint(networks.scorer.parameters()))
+    return tune(recipe, networks, *rest)
+
+output_training._WIDTH, training.NetworkRecipe._tune = 16, show_and_tune
+raise SystemExit(main())
+"""
+
+
 def test_two_processes_train_a_model_that_the_command_applies(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, pairs in ("train", TRAIN), ("dev", DEV[:1]):
@@ -189,17 +203,22 @@ def test_two_processes_train_a_model_that_the_command_applies(tmp_path, monkeypa
         "OMP_NUM_THREADS": "1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
-    program = (
-        "from tensorparse.translation.neural import output_training; output_training._WIDTH = 16;"
-        "from tensorparse.translation.neural.training import NetworkRecipe as R; tune = R._tune;"
-        "from tensorparse.formats.tensor_files import fingerprint;"
-        "R._tune = lambda s, n, *rest: print(fingerprint(n.scorer.parameters())) or tune(s, n, *rest);"
-        "from tensorparse.cli.main import main; raise SystemExit(main())"
-    )
-    arguments = ["train", "train", "--dev", "dev", "--passes", "1", "--neural", "--epochs", "1", "--output", "model"]
+    arguments = [
+        "train",
+        "train",
+        "--dev",
+        "dev",
+        "--passes",
+        "1",
+        "--neural",
+        "--epochs",
+        "1",
+        "--output",
+        "model",
+    ]
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", program, *arguments],
+            [sys.executable, "-c", COMMAND_THAT_SHOWS_ITS_SCORER, *arguments],
             env=os.environ | group | {"RANK": str(rank)},
             stdout=subprocess.PIPE,
             text=True,
