@@ -23,13 +23,13 @@ def corpus(lines, seed):
     """The cue is further from "bank" than a fragment or the language model reaches."""
     draws, pairs = random.Random(seed), []
     for line in range(lines):
-        cue, between = list(SENSES)[line % 2], draws.sample("abcdefghijklmnop", 5)
+        cue, between = list(SENSES)[line % 2], draws.sample("abcdefghijklmnop", 9)
         first, last = SENSES[cue]
         pairs.append(([cue, *between, "bank"], [first, *map(str.upper, between), last]))
     return pairs
 
 
-TRAIN, DEV, TEST = corpus(60, 0), corpus(6, 1), corpus(8, 2)
+TRAIN, DEV, TEST = corpus(32, 0), corpus(4, 1), corpus(8, 2)
 INPUTS, REFERENCES = [words for words, _ in TEST], [" ".join(words) for _, words in TEST]
 
 
