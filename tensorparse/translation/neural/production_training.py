@@ -37,6 +37,7 @@ COST = 2.0
 #: Training reads about so many input words, in at most so many passes over the text.
 _WORDS, _MOST_EPOCHS = 150_000, 4
 _BATCH_WORDS = 400
+_DRAWN_SHARE = 0.1
 #: One grammar is made for this many batches.
 _BATCHES_AT_ONCE = 50
 
@@ -60,7 +61,7 @@ class ConditionalLikelihood(nn.Module):
     @staticmethod
     def anchor(anchoring: Anchoring, pairs: Sequence[LinkedPair]) -> AnchoredGrammar:
         """The grammar that the pairs' inputs are parsed with in training."""
-        return anchoring.anchor([pair.input for pair in pairs], _seen_twice(anchoring))
+        return anchoring.anchor([pair.input for pair in pairs], _drawn_productions(anchoring))
 
     def forward(self, anchoring: Anchoring, pairs: Sequence[LinkedPair]) -> Float[Tensor, " pairs"]:
         """The loss of each pair."""
@@ -146,13 +147,18 @@ def _sources(pair: LinkedPair) -> list[list[int]]:
     return sources
 
 
-def _seen_twice(anchoring: Anchoring) -> Bool[Tensor, " productions"]:
-    """All but the fragments that occur once.
+def _drawn_productions(anchoring: Anchoring) -> Bool[Tensor, " productions"]:
+    """The productions of one step of training.
 
-    One that fits a training pair comes from that very pair, and a new sentence has no such help.
+    A fragment that occurs once is left out: if it fits a training pair it comes from that very
+    pair, and a new sentence has no such help. Those with nonterminals are nine tenths of the work
+    and write much the same words as the others, so a step takes only a random share of them.
     """
-    assert anchoring.grammar.features is not None
-    return anchoring.grammar.features.dot({"Singleton": 1.0}) == 0
+    features = anchoring.grammar.features
+    assert features is not None
+    has_nonterminals = features.dot({"OneLink": 1.0, "TwoLinks": 1.0})
+    is_drawn = torch.rand_like(has_nonterminals) < _DRAWN_SHARE
+    return (features.dot({"Singleton": 1.0}) == 0) & ((has_nonterminals == 0) | is_drawn)
 
 
 def _batches(pairs: Sequence[LinkedPair], draws: random.Random) -> list[list[LinkedPair]]:

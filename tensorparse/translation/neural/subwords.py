@@ -50,7 +50,7 @@ class Subwords:
                 heapq.heappush(queue, (-pair_counts[best], best))  # Other joins took some of it.
                 continue
             spellings[spelling := "".join(best)] = None
-            new_pairs = set()
+            new_pairs: set[tuple[str, str]] = set()
             for number in holders.pop(best):
                 if len(joined := _joined(words[number], best)) < len(words[number]):
                     count_pairs(number, -1)

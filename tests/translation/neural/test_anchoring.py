@@ -7,6 +7,7 @@ import torch
 
 import tensorparse as tp
 from tensorparse.structures.production import COPY
+from tensorparse.translation.neural import production_training
 from tensorparse.translation.neural.anchoring import Anchoring
 from tensorparse.translation.neural.output_model import LinkedPair
 from tensorparse.translation.neural.production_training import (
@@ -92,7 +93,8 @@ class ByPosition(torch.nn.Module):
         return self.table[productions.reads[:, 0], (productions.writes >= 0).sum(1).clamp(max=3)]
 
 
-def test_the_loss_and_its_gradient_are_those_of_all_derivations_listed(translator):
+def test_the_loss_and_its_gradient_are_those_of_all_derivations_listed(translator, monkeypatch):
+    monkeypatch.setattr(production_training, "_DRAWN_SHARE", 1.0)
     pair = LinkedPair(["a", "c", "b"], ["y", "z", "x"], [(0, 2), (1, 1), (2, 0)])
     anchoring = Anchoring(translator.grammar([pair.input]), 0)
     likelihood = ConditionalLikelihood(ByPosition(), anchoring)
