@@ -7,6 +7,7 @@
     large-train  90,000 pairs made of such copies
     translate    Europarl's `test` with that model
     hiero        hiero-bn-en's 100 sentences, from a grammar and an ARPA file: the median of 3 runs
+    model-size   the memory that a language model of 90,000 such lines takes in use (Linux)
     processes    `train` on two processes of one thread, against one
 
 Times include start-up. The first run on a machine also compiles the fused loops, so a short run
@@ -22,7 +23,8 @@ from collections import Counter
 from itertools import chain, cycle, islice
 from pathlib import Path
 
-from measure import arguments, command, once, report
+import psutil
+from measure import arguments, command, in_fresh_process, once, report
 from sacrebleu.metrics import BLEU
 from scale_out import torchrun
 
@@ -155,13 +157,38 @@ def texts_and_total_score(output):
     return [text for text, *_ in lines], sum(float(score) for *_, score in lines)
 
 
+def memory_in_use(path, text):
+    """What loading a model and scoring a text adds: private bytes, and those of mapped files."""
+    model_class, process = tensorparse.LanguageModel, psutil.Process()
+    before = process.memory_info()
+    model = model_class.load(path)
+    model.log10_prob(read_lines(text))
+    after = process.memory_info()
+    in_files = after.shared - before.shared
+    return after.rss - before.rss - in_files, in_files
+
+
+def model_size():
+    _, english = copies(ARGS.pairs or 90_000)
+    model = tensorparse.LanguageModel.train(read_lines(english))
+    model.save(path := ARGS.folder / "english.safetensors")
+    private, in_files = in_fresh_process(memory_in_use, path, ARGS.data / "europarl" / "test.en")
+    figure = f"{private / 1e6:.0f} MB, and {in_files / 1e6:.0f} MB of mapped pages"
+    report(f"{model}, a file of {path.stat().st_size / 1e6:.0f} MB", figure)
+
+
 def processes():
-    times = []
+    times, cpu_times = [], []
     for count in 1, 2:
+        before = os.times()
         words = *training_arguments(PAIRS, f"shared-{count}"), "--device", ARGS.device
         times.append(once(lambda: torchrun(count, "-m", "tensorparse", *words)).seconds)  # noqa: B023
+        after = os.times()
+        user = after.children_user - before.children_user
+        cpu_times.append(user + after.children_system - before.children_system)
     figure = f"{times[0]:.1f} s against {times[1]:.1f} s: {times[0] / times[1]:.2f} times"
     report("train, one process against two, start-up included", figure, "1.7 times")
+    report("the same in CPU time", f"{cpu_times[0]:.1f} s against {cpu_times[1]:.1f} s")
 
 
 WORK = {
@@ -172,6 +199,7 @@ WORK = {
     "large-train": large_train,
     "translate": translate,
     "hiero": hiero,
+    "model-size": model_size,
     "processes": processes,
 }
 
