@@ -18,8 +18,12 @@ from tensorparse.formats.parallel import read_parallel
 _LINES_AT_ONCE = 2**13
 
 
-def _option(text: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
+def _option(text: str, metavar: str, *names: str, **limits: Any) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, **limits)
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
 
 
 def command(
@@ -39,17 +43,22 @@ def command(
     treebank: Annotated[
         str | None, _option("Penn or CoNLL-U trees in the first component's language.", "FILE")
     ] = None,
+    supervise: Annotated[
+        str | None, _option("Gold links of the first lines, to train the aligner on.", "FILE")
+    ] = None,
+    gold_base: Annotated[
+        int | None, _option("The first word's number in those links, 0 or 1.", "N", min=0, max=1)
+    ] = None,
     tokenize: Annotated[
         bool,
-        _option(
+        _flag(
+            "--tokenize",
             "Split punctuation from words, and scripts without spaces into grapheme clusters; "
             "also in translate.",
-            None,
-            "--tokenize",
         ),
     ] = False,
     lowercase: Annotated[
-        bool, _option("Put all text in lower case, also in translate.", None, "--lowercase")
+        bool, _flag("--lowercase", "Put all text in lower case, also in translate.")
     ] = False,
     fan_out: Annotated[
         int, _option("The most pieces of a constituent; 2 allows a gap.", "N", min=1, max=2)
@@ -59,10 +68,9 @@ def command(
     passes: Annotated[int, _option("Of tuning, for each direction.", "N", min=0)] = 4,
     neural: Annotated[
         bool,
-        _option(
-            "Also train networks that score productions in context, and outputs. Takes --dev.",
-            None,
+        _flag(
             "--neural",
+            "Also train networks that score productions in context, and outputs. Takes --dev.",
         ),
     ] = False,
     epochs: Annotated[
@@ -74,14 +82,13 @@ def command(
         _option("Save each step here and keep it, rather than in OUTPUT.checkpoints.", "DIR"),
     ] = None,
     overwrite: Annotated[
-        bool, _option("Replace a model that is already in DIR.", None, "--overwrite")
+        bool, _flag("--overwrite", "Replace a model that is already in DIR.")
     ] = False,
     paraphrases: Annotated[
         bool,
-        _option(
-            "The files are translations of one text into one language: train a grammar for score.",
-            None,
+        _flag(
             "--paraphrases",
+            "The files are translations of one text into one language: train a grammar for score.",
         ),
     ] = False,
     columns: options.ColumnList = None,
@@ -98,20 +105,26 @@ def command(
     chosen = options.chosen_columns(columns)
     if epochs is not None and not neural:
         raise InputError("--epochs goes with --neural")
-    if neural and paraphrases:
-        raise InputError("--neural does not apply to --paraphrases")
-    if neural and not (dev and passes):
-        raise InputError("--neural takes --dev and a pass of tuning, to weigh the networks")
+    if gold_base is not None and supervise is None:
+        raise InputError("--gold-base goes with --supervise")
     if paraphrases:
-        if inputs or treebank or checkpoints or tokenize or lowercase:
-            raise InputError(
-                "--inputs, --treebank, --checkpoints, --tokenize and --lowercase "
-                "do not apply to --paraphrases"
-            )
-        if fan_out > 1:
-            raise InputError("--fan-out does not apply to --paraphrases")
+        for_translators = {
+            "--inputs": inputs,
+            "--treebank": treebank,
+            "--supervise": supervise,
+            "--tokenize": tokenize,
+            "--lowercase": lowercase,
+            "--fan-out": fan_out > 1,
+            "--neural": neural,
+            "--checkpoints": checkpoints,
+        }
+        for name, given in for_translators.items():
+            if given:
+                raise InputError(f"{name} does not apply to --paraphrases")
         train_paraphrases(files, dev, output, overwrite, encoding, device, chosen)
         return
+    if neural and not (dev and passes):
+        raise InputError("--neural takes --dev and a pass of tuning, to weigh the networks")
     if inputs and not dev:
         raise InputError("--inputs names a direction to tune, which takes --dev")
     directions = [_components(direction) for direction in inputs or ()]
@@ -120,6 +133,7 @@ def command(
     if folder.is_relative_to(model):
         raise InputError("--checkpoints must lie outside the model directory")
 
+    from tensorparse.alignment.words.gold_links import GoldFile
     from tensorparse.formats.treebank import read_treebank
     from tensorparse.runtime.batching import chunks
     from tensorparse.runtime.processes import from_first_process, is_first_process, process_group
@@ -144,6 +158,7 @@ def command(
             rows(dev, chosen if len(dev) == 1 else None) if dev else None,
             inputs=directions or None,
             treebank=trees,
+            supervise=None if supervise is None else GoldFile(supervise, encoding, gold_base),
             tokenize=tokenize,
             lowercase=lowercase,
             fan_out=fan_out,

@@ -20,6 +20,7 @@ from tensorparse.alignment.words.linking import Linker
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.errors import InputError
 from tensorparse.formats.disk_columns import ColumnWriter, open_columns, write_columns
+from tensorparse.formats.links import GoldLinks
 from tensorparse.formats.preprocessing import Preprocessing
 from tensorparse.formats.tensor_files import fingerprint
 from tensorparse.ngrams.kneser_ney import estimate_columns
@@ -60,24 +61,22 @@ class Recipe:
         iterations: int,
         order: int,
         fan_out: int = 1,
+        gold: Sequence[GoldLinks] | None = None,
+        seed: int = 0,
     ) -> tuple[TranslationModel, str]:
         """A model with its initial weights, and a name for what it was made of."""
         limits, text_name = Limits(), fingerprint(text)
-        name = fingerprint([text_name, limits, iterations, *(treebank or ())])
+        aligner, linked_name = self._aligner(text, text_name, gold, seed)
+        name = fingerprint([linked_name, limits, iterations, *(treebank or ())])
         if fan_out > 1:
             name = fingerprint([name, "fan-out", fan_out])
-        began: float | None = time.monotonic()
-        aligner = self._word_models(text, text_name)
-        self._done(f"T1: word-to-word models from {len(text):,} lines", began)
 
-        if (fragments := self._saved_fragments(name)) is not None:
-            began = None
-        else:
-            links = [self._links(own, text, d, text_name) for d, own in aligner.aligners.items()]
-            brackets = (
-                None if treebank is None else self._brackets(aligner, text, text_name, treebank)
-            )
-            began, corpus = time.monotonic(), LinkedText(text, links, self.device)
+        began = None
+        if (fragments := self._saved_fragments(name)) is None:
+            corpus, brackets = self._linked_text(aligner, text, linked_name), None
+            if treebank is not None:
+                brackets = self._brackets(aligner, text, linked_name, treebank)
+            began = time.monotonic()
             with self.files.scratch(name) as scratch:
                 counter = FragmentCounter(corpus, limits, scratch, brackets, self.progress, fan_out)
                 count = partial(counter.count, iterations)
@@ -122,6 +121,21 @@ class Recipe:
         tuned = dict(zip(decoder.feature_names, weights, strict=True))
         return replace(model, weights=model.weights | {direction: tuned})
 
+    def _aligner(
+        self, text: NumberedText, text_name: str, gold: Sequence[GoldLinks] | None, seed: int
+    ) -> tuple[PivotAligner, str]:
+        """T1, and the name of all that the links depend on."""
+        began = time.monotonic()
+        aligner = self._word_models(text, text_name)
+        self._done(f"T1: word-to-word models from {len(text):,} lines", began)
+        if gold is None:
+            return aligner, text_name
+        began = time.monotonic()
+        aligner = aligner.supervised(text, gold, seed=seed, progress=self.progress)
+        self._done("T1: a link network from the gold links", began)
+        lines = ((sorted(line.sure), sorted(line.possible)) for line in gold)
+        return aligner, fingerprint([text_name, seed, *lines])
+
     def _word_models(self, text: NumberedText, text_name: str) -> PivotAligner:
         name = fingerprint([text_name, _ALIGNER_PASSES])
         settings: dict[str, Any] = {"passes": _ALIGNER_PASSES}
@@ -141,10 +155,16 @@ class Recipe:
         state = self.files.checkpoint("fragments", name).load()
         return None if state is None else Fragments.from_version_1(*state)
 
+    def _linked_text(
+        self, aligner: PivotAligner, text: NumberedText, linked_name: str
+    ) -> LinkedText:
+        links = [self._links(own, text, d, linked_name) for d, own in aligner.aligners.items()]
+        return LinkedText(text, links, self.device)
+
     def _links(
-        self, aligner: Aligner, text: NumberedText, component: int, text_name: str
+        self, aligner: Aligner, text: NumberedText, component: int, linked_name: str
     ) -> LinkColumns:
-        name, began = fingerprint([text_name, component]), None
+        name, began = fingerprint([linked_name, component]), None
         if (saved := self.files.saved_columns("link-columns", name)) is not None:
             links = LinkColumns(**open_columns(saved[0]))
         elif (state := self.files.checkpoint("links", name).load()) is not None:
@@ -172,7 +192,11 @@ class Recipe:
             write_columns(path, {name: writer.finish() for name, writer in writers.items()})
 
     def _brackets(
-        self, words: PivotAligner, text: NumberedText, text_name: str, treebank: Sequence[Multitree]
+        self,
+        words: PivotAligner,
+        text: NumberedText,
+        linked_name: str,
+        treebank: Sequence[Multitree],
     ) -> list[Brackets]:
         began = time.monotonic()
         aligner = HierarchicalAligner(words, LexicalizedPCFG.from_trees(treebank).to(self.device))
@@ -182,7 +206,7 @@ class Recipe:
             return [brackets_of(tree) for tree in aligner.multitrees(rows)]
 
         brackets, began = [], time.monotonic()
-        name = fingerprint([text_name, *treebank])
+        name = fingerprint([linked_name, *treebank])
         with progress_bar(self.progress, "multitrees", len(text), "lines") as bar:
             for start in range(0, len(text), _TREES_AT_ONCE):
                 saved = self.files.checkpoint("brackets", fingerprint([name, start]))

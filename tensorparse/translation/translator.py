@@ -9,6 +9,8 @@ from typing import cast
 import torch
 from torch import nn
 
+from tensorparse.alignment.words.annotated_text import AnnotatedText
+from tensorparse.alignment.words.gold_links import GivenGold
 from tensorparse.alignment.words.pivot import PivotAligner
 from tensorparse.decoding.decoder import Translation
 from tensorparse.decoding.logic_ctm import DEFAULT_BEAM
@@ -63,6 +65,7 @@ class Translator:
         *,
         inputs: Iterable[Sequence[int]] | None = None,
         treebank: FilePath | Sequence[Multitree] | None = None,
+        supervise: GivenGold | None = None,
         tokenize: bool = False,
         lowercase: bool = False,
         fan_out: int = 1,
@@ -86,6 +89,7 @@ class Translator:
             inputs: the directions to tune, each as its input components. By default they are the
                 first component, and all but the last.
             treebank: trees in the first component's language, or a file of them (T2).
+            supervise: gold links of the first lines, as for `Aligner.supervised` (T1).
             tokenize: split punctuation from words, here and in whatever is translated later.
             lowercase: likewise, put all text in lower case.
             fan_out: the most pieces of a constituent in one component; 2 allows a gap.
@@ -113,9 +117,11 @@ class Translator:
             _require_trainable(neural, tuned=dev is not None and passes > 0, fan_out=fan_out)
         preprocessing = Preprocessing(tokenize, lowercase, split_unspaced=tokenize)
         place = require_float64(device, "a translator")
-        rows = _token_rows(corpus, preprocessing, "the training text", None)
+        annotated = None if supervise is None else AnnotatedText(corpus, supervise)
+        rows = _token_rows(annotated or corpus, preprocessing, "the training text", None)
         first = next(rows)
         text, held_out = NumberedText(chain([first], rows), len(first)), []
+        gold = None if annotated is None else annotated.gold_links(text)
         if dev is not None:
             held_out = list(_token_rows(dev, preprocessing, "the dev set", text.components))
         if inputs is not None and dev is None:
@@ -134,7 +140,7 @@ class Translator:
         with step_files(None if checkpoints is None else Path(checkpoints)) as files:
             recipe = Recipe(place, files, progress, report or (lambda _: None))
             model, name = recipe.train(
-                text, preprocessing, treebank, iterations, order, int(fan_out)
+                text, preprocessing, treebank, iterations, order, int(fan_out), gold, seed
             )
             for direction in directions if held_out and passes else ():
                 model = recipe.tune(model, name, held_out, direction, passes)

@@ -35,6 +35,20 @@ def test_the_model_remembers_how_to_treat_raw_text(cli, text, tmp_path):
     assert cli("translate", model, stdin="THE House.\n\n").lines == ["das haus .", ""]
 
 
+def test_gold_links_decide_what_is_extracted(cli, tmp_path):
+    """The gold links cross, against all evidence. The second run finds the first's checkpoints."""
+    lines = ["a b ||| x y", "", "a c ||| x z", "d b ||| w y", "d c ||| w z"]
+    (tmp_path / "text").write_text("".join(f"{line}\n" for line in lines))
+    (tmp_path / "gold").write_text("1-2 2-1\n\n" + 3 * "1-2 2-1\n")
+    model, steps = tmp_path / "model", tmp_path / "steps"
+    train = "train", tmp_path / "text", "--output", model, "--checkpoints", steps, "--overwrite"
+    assert cli(*train).status == 0
+    assert cli("translate", model, stdin="a\n").lines == ["x"]
+    assert cli(*train, "--supervise", tmp_path / "gold", "--gold-base", 1).status == 0
+    assert cli("translate", model, stdin="a\n").lines in (["y"], ["z"])
+    assert Translator.load(model).aligner.align([("a b", "x y")]) == [{(0, 1): [(0, 1), (1, 0)]}]
+
+
 def test_three_files_give_one_model(cli, tmp_path):
     texts = ["a b\na c\nd c\n", "i j\ni k\nl k\n", "w x\nw y\nz y\n"]
     files = [tmp_path / name for name in "123"]
