@@ -16,6 +16,7 @@ from torch import Tensor
 
 from tensorparse.decoding.unfolding import Unfolding
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.forest import Forest, Stratum
 from tensorparse.tensors.ragged import offsets_of, ranges, where_true
 
@@ -72,7 +73,9 @@ class CellGraph:
         nodes = torch.cat([nodes.new_zeros(1), nodes[depths[nodes].argsort(stable=True)]])
         cell_of = torch.zeros_like(depths)
         cell_of[nodes] = torch.arange(len(nodes), device=nodes.device)
+        check_limits()
         heads, order = cell_of.index_select(0, head_nodes).sort(stable=True)
+        check_limits()
         leaves = unfolding.leaves.index_select(0, order)
         children = cell_of.take(leaves.clamp(min=0))
         goals, goal_leaves = _goals(forest, is_cell)

@@ -7,7 +7,7 @@ scores their new seams before the next axis is opened.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -24,6 +24,7 @@ from tensorparse.decoding.survivors import NO_ITEM, CubeInferences, Endings, Sur
 from tensorparse.decoding.weighted_models import WeightedModel
 from tensorparse.formats.arpa import END
 from tensorparse.ngrams.boundary_words import EMPTY
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.items import take
 from tensorparse.tensors.ragged import ranges, sum_by, where_true
 
@@ -98,18 +99,18 @@ class Cube:
 
                 self.fused = FusedCube(cells, rules, self.weights, self.outputs[0], self.best_only)
 
-    def run(self, checkpoint: Callable[[], None]) -> None:
+    def run(self) -> None:
         """Fill the cells."""
         for stage in self.cells.stages:
             beams = Beams(self.quotas[stage.cells])
-            checkpoint()
+            check_limits()
             self._fill(stage, beams)
             rounds = self.cells.rounds[stage.cells]
             if stage.rounds > 1 and self.exact:
-                self._close_cycles(stage, beams, rounds > 1, checkpoint)
+                self._close_cycles(stage, beams, rounds > 1)
             else:
                 for done in range(1, stage.rounds):
-                    checkpoint()
+                    check_limits()
                     self._fill(stage, beams, only=rounds > done)
             self.overflowed[stage.cells] |= beams.overflowed
 
@@ -166,6 +167,7 @@ class Cube:
             cells, candidates, winners, classes = self.fused.open(stage, beams, only, items)
         else:
             cells, candidates, winners, classes = self._open(stage, beams, only)
+        check_limits()
         edge, rule, score, children, states = candidates
         self.found.append(CubeInferences(classes + self.count, edge, rule, score, children))
         if len(winners) < len(cells):
@@ -195,6 +197,7 @@ class Cube:
         rows, chosen, changes = beams.extend(kept, starts, sizes, rules.scores)
         scores, edges = changes.add_(scores.index_select(0, rows)), edges.index_select(0, rows)
 
+        check_limits()
         best_children = self.first.take(cells.children.index_select(0, edges))
         children = torch.nn.functional.pad(best_children, (0, 1), value=NO_ITEM)
         states = self.openings.index_select(0, chosen)
@@ -289,7 +292,6 @@ class Cube:
         stage: CellStage,
         beams: Beams,
         on_cycle: Bool[Tensor, " stage_cells"],
-        checkpoint: Callable[[], None],
     ) -> None:
         """Go round until no new state appears, and let the last round's items derive each other.
 
@@ -297,7 +299,7 @@ class Cube:
         """
         previous = self.owners[:0]
         while True:
-            checkpoint()
+            check_limits()
             start = self.count
             self._fill(stage, beams, only=on_cycle)
             latest = torch.arange(start, self.count, device=previous.device)

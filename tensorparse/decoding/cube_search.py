@@ -17,6 +17,7 @@ from tensorparse.decoding.survivors import Survivors
 from tensorparse.decoding.weighted_models import WeightedModel
 from tensorparse.deduction.inputs import Inputs
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.forest import Forest
 from tensorparse.tensors.arguments import whole_number
 
@@ -57,20 +58,20 @@ def cube_search(
     lowest = _LOWEST_LOG_WEIGHT if keep is None else -math.inf
     most_matches = UNLIMITED if beam is None else _MATCHES_PER_CANDIDATE * beam
     cells = CellGraph.of(translator, forest, most_matches)
-    translator.checkpoint()
+    check_limits()
     rules = RankedRules.of(translator, forest, cells, models, lowest)
     arc_weights = inputs.arc_weights(inputs.scores).double().clamp(min=lowest)
     input_weights = leaf_weights(inputs, cells.leaves, arc_weights)
 
     cube = Cube(cells, rules, models, input_weights, translator.sizes, beam, keep)
-    cube.run(translator.checkpoint)
+    cube.run()
     survivors = cube.survivors(leaf_weights(inputs, cells.goal_leaves[:, None], arc_weights))
     if keep == 1:
         survivors = survivors.with_best_endings(cells.sentences, len(inputs))
     elif keep is not None:
         outputs = [d for d in range(inputs.grammar.components) if d not in inputs.components]
         distinct = DistinctOutputs(survivors, rules, cells.sentences, len(inputs), outputs, keep)
-        survivors = distinct.find(translator.checkpoint)
+        survivors = distinct.find()
 
     pruned = cells.pruned | (keep is not None)
     pruned[cells.sentences[cube.overflowed]] = True

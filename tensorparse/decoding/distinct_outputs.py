@@ -7,7 +7,7 @@ are compared by a hash that can be joined as they are.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from jaxtyping import Bool, Float64, Int64
@@ -17,6 +17,7 @@ from tensorparse.decoding.beams import MIX, rank, recombine
 from tensorparse.decoding.output_sides import OutputSteps
 from tensorparse.decoding.ranked_rules import RankedRules
 from tensorparse.decoding.survivors import NO_ITEM, CubeInferences, Endings, Survivors
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings.inside import segment_max
 from tensorparse.sparse.items import cat, take
 from tensorparse.tensors.memory import require_memory
@@ -87,7 +88,7 @@ class DistinctOutputs:
         self.new_rounds = old.rounds[:1]
         self.scores, self.old_items = old.scores[:1], owners.new_zeros(1)
 
-    def find(self, checkpoint: Callable[[], None]) -> Survivors:
+    def find(self) -> Survivors:
         """Raise each input's limit until it has k outputs, or the limit cuts none off."""
         owners = self.sentences[self.found.head]
         by_input = self.regrets[rank(owners, -self.regrets, self.count)]
@@ -97,7 +98,7 @@ class DistinctOutputs:
         limits = by_input.new_zeros(self.count)
         finished = [self.old.endings.at(owners[:0])]
         while bool(unfinished.any()):
-            checkpoint()
+            check_limits()
             # The limit is the regret of the last inference admitted. Once all are, it just grows.
             last = offsets[:-1] + admitted
             counted = by_input[torch.minimum(last, offsets[1:] - 1)]

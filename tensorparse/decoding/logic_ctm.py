@@ -98,11 +98,7 @@ class LogicCTM(Logic):
         """Search the forest of Logic CT."""
         if not len(forest.items):
             return
-        self.translator.checkpoint = self.checkpoint
-        try:
-            result = cube_search(self.translator, forest, self.models, self.beam, self.keep)
-        finally:
-            del self.translator.checkpoint
+        result = cube_search(self.translator, forest, self.models, self.beam, self.keep)
         has_items = torch.bincount(forest.items.sentence, minlength=len(self.inputs)) > 0
         self.pruned = result.pruned & has_items
         # The item of Logic CT for each cell. `NO_CELL` gets any, and the size 0.
@@ -235,7 +231,7 @@ class LogicCTM(Logic):
     def _outside(self) -> Float64[Tensor, " items"]:
         edges, items = self._found.edges, self._items
         weights = self.best_weights(Inferences(items[edges.head], terms=edges.term))
-        return best_outside(edges, weights, items.is_goal == 1, items.sentence, self.checkpoint)
+        return best_outside(edges, weights, items.is_goal == 1, items.sentence)
 
     @cached_property
     def _listed_uses(self) -> Any:

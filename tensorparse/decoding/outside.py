@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float64, Int64
 from torch import Tensor
 
 from tensorparse.decoding.survivors import NO_ITEM
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings import Viterbi
 from tensorparse.sparse.chart import ChartEdges
 
@@ -21,7 +22,6 @@ def best_outside(
     log_weights: Float64[Tensor, " edges"],
     is_goal: Bool[Tensor, " items"],
     sentences: Int64[Tensor, " items"],
-    checkpoint: Callable[[], None],
 ) -> Float64[Tensor, " items"]:
     """The most that each item can gain on its way to a goal; inf if a cycle gains on that way."""
 
@@ -33,7 +33,7 @@ def best_outside(
         """Bellman-Ford. Only a gaining cycle improves an item in more rounds than it has peers."""
         rounds_left = torch.bincount(sentences)[sentences]
         while True:
-            checkpoint()
+            check_limits()
             best = scores.scatter_reduce(0, targets, offers(scores), "amax")
             better = best > scores + _ROUNDING * (1 + scores.abs().nan_to_num(posinf=0))
             better[NO_ITEM] = False

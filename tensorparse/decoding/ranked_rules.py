@@ -15,6 +15,7 @@ from tensorparse.decoding.weighted_models import WeightedModel
 from tensorparse.deduction.logics.logic_c import LogicCT
 from tensorparse.grammar.binarization import gathered_children
 from tensorparse.ngrams.boundary_words import EMPTY
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import take
 from tensorparse.structures.production import COPY, Name
@@ -71,7 +72,7 @@ class RankedRules:
         words = [*inputs.grammar.table.words, *inputs.words]
         sides, scores = [], weights
         for number, (component, model, weight, unknown_weight) in enumerate(models):
-            logic.checkpoint()
+            check_limits()
             earlier = tuple(other.component for other in models[:number])
             side = output_sides(
                 table, inputs.components, component, earlier, model.boundary_words, words

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float64, Int64
 from torch import Tensor
 
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.semirings.best import segment_argmax
 from tensorparse.sparse.items import cat, take
 from tensorparse.tensors.ragged import where_true
@@ -57,6 +58,7 @@ class Survivors(NamedTuple):
         kept = []
         for inferences in reversed(self.rounds):
             while True:
+                check_limits()
                 rows = where_true(wanted.index_select(0, inferences.head))
                 wanted.index_fill_(0, inferences.children.index_select(0, rows).view(-1), True)
                 if not self.cyclic or int(wanted[inferences.head].sum()) == len(rows):

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from tensorparse.decoding.beams import UNLIMITED, Beams
 from tensorparse.deduction.logics.logic_c import LogicCT
+from tensorparse.runtime.interruption import check_limits
 from tensorparse.sparse.forest import Forest
 from tensorparse.sparse.items import UNIT, take
 from tensorparse.sparse.proofs import best
@@ -45,7 +46,7 @@ class Unfolding:
         self._place(torch.arange(len(self.edges), device=widths.device), 0, self.edges)
         for column in range(columns):
             while self._unfold(column):
-                logic.checkpoint()
+                check_limits()
 
     def _unfold(self, column: int) -> bool:
         """Replace the folded items of one column by their tails; False if there are none."""
