@@ -58,10 +58,15 @@ class LabelledProductions:
     def load(cls, path: FilePath, vocabulary: list[str]) -> "LabelledProductions":
         """The file does not hold the words, which a model stores once."""
         tensors = _FORMAT.read(path).tensors
-        return cls(unpack_json(tensors.pop("names")), vocabulary, **tensors)
+        outline = unpack_json(tensors["outline"])
+        columns = {name: tensors[name].view(shape) for name, shape in outline["shapes"].items()}
+        return cls(outline["names"], vocabulary, **columns)
 
     def save(self, path: FilePath) -> None:
-        _FORMAT.write(path, {"names": pack_json(self.names), **self.columns})
+        shapes = {name: list(column.shape) for name, column in self.columns.items()}
+        vectors = {name: column.flatten() for name, column in self.columns.items()}
+        outline = pack_json({"names": self.names, "shapes": shapes})
+        _FORMAT.write_columns(path, {"outline": outline, **vectors})
 
     def __len__(self) -> int:
         return len(self.labels)

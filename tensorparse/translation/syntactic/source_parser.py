@@ -6,6 +6,7 @@ them, and the PCFG may use only the spans of the best ones.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
 from urllib.parse import unquote
 
 import torch
@@ -71,7 +72,9 @@ def parse_along_links(
     allowed = AllowedSpans(_spans_of_best_bracketings(linked, lengths[:, 0]))
     parser = Parser(grammar, semiring=Viterbi(), pruning=allowed)
     with torch.no_grad():
-        return parser([(row[0],) for row in rows]).argmax()
+        parses = parser([(row[0],) for row in rows]).argmax()
+    # The grammar's start is no label of the treebank, and has one child.
+    return [parse and cast(Multitree, parse.children[0]) for parse in parses]
 
 
 def _spans_of_best_bracketings(

@@ -2,9 +2,11 @@ import itertools
 import math
 
 import pytest
+import torch
 
 from tensorparse.alignment.hierarchical.aligner import AlignmentBeam, HierarchicalAligner
 from tensorparse.alignment.hierarchical.arrays import binary_arrays
+from tensorparse.alignment.hierarchical.crossing import least_crossings
 from tensorparse.alignment.words.aligner import Aligner
 from tensorparse.alignment.words.directional import NULL_RATE
 from tensorparse.alignment.words.pivot import PivotAligner
@@ -185,3 +187,15 @@ def test_without_a_grammar_an_input_with_no_tree_gets_no_multitree(words):
         pairs, trees=[None, PAT_WENT]
     )
     assert skipped is None and found.links() == [(0, 0), (1, 1), (2, 2), (3, 3)]
+
+
+def test_least_crossings_equal_those_of_the_best_of_all_intervals():
+    links = torch.rand(2, 4, 5, generator=torch.Generator().manual_seed(0)) ** 4
+    found = least_crossings(links)
+    for pair, (i, j) in itertools.product(range(2), itertools.combinations(range(5), 2)):
+        own = links[pair]
+        leaving = [
+            own[i:j].sum() + own[:, k:m].sum() - 2 * own[i:j, k:m].sum()
+            for k, m in itertools.combinations_with_replacement(range(6), 2)
+        ]
+        assert float(found[pair, i, j]) == pytest.approx(float(min(leaving)), abs=1e-5)
