@@ -43,6 +43,14 @@ def command(
     treebank: Annotated[
         str | None, _option("Penn or CoNLL-U trees in the first component's language.", "FILE")
     ] = None,
+    syntactic: Annotated[
+        bool,
+        _option(
+            "Learn productions that have the labels of --treebank, by the paper's own recipe.",
+            None,
+            "--syntactic",
+        ),
+    ] = False,
     supervise: Annotated[
         str | None, _option("Gold links of the first lines, to train the aligner on.", "FILE")
     ] = None,
@@ -107,6 +115,8 @@ def command(
         raise InputError("--epochs goes with --neural")
     if gold_base is not None and supervise is None:
         raise InputError("--gold-base goes with --supervise")
+    if syntactic and not treebank:
+        raise InputError("--syntactic takes --treebank, for its labels")
     if paraphrases:
         for_translators = {
             "--inputs": inputs,
@@ -158,6 +168,7 @@ def command(
             rows(dev, chosen if len(dev) == 1 else None) if dev else None,
             inputs=directions or None,
             treebank=trees,
+            syntactic=syntactic,
             supervise=None if supervise is None else GoldFile(supervise, encoding, gold_base),
             tokenize=tokenize,
             lowercase=lowercase,

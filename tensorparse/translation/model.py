@@ -18,6 +18,8 @@ from tensorparse.translation.extraction.features import initial_weight
 from tensorparse.translation.extraction.fragments import Fragments
 from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.extraction.rules import grammar_for
+from tensorparse.translation.syntactic.decoding_grammar import LabelBeam, syntactic_grammar
+from tensorparse.translation.syntactic.productions import LabelledProductions
 
 #: The components that are inputs, in rising order. All the others are outputs.
 Direction = tuple[int, ...]
@@ -39,12 +41,17 @@ class TranslationModel:
     """A direction that is missing here uses the initial weights."""
     device: torch.device
     """Where the grammars and the language models are. The fragments are on the CPU, or on disk."""
+    productions: LabelledProductions | None = None
+    """Those of a syntactic model, whose `fragments` are only what it backs off to."""
 
     def grammar(self, rows: Sequence[InputRow]) -> Grammar:
         """The productions that can apply to some rows of one direction, with all its weights."""
         direction = direction_of(rows[0])
         sources = {d: [source for row in rows if (source := row[d])] for d in direction}
         grammar = grammar_for(self.fragments, sources, self.limits.symbols)
+        if self.productions is not None:
+            (component,) = direction
+            grammar = syntactic_grammar(self.productions, grammar, component, sources[component])
         assert grammar.features is not None
         names = [*grammar.features.names, *self._decoder_features(direction)]
         weights = {name: initial_weight(name, bool(self.language_models)) for name in names}
@@ -69,7 +76,8 @@ class TranslationModel:
         self, grammar: Grammar, direction: Direction, weights: dict[str, float], beam: int
     ) -> Decoder:
         """A decoder with the language models of the outputs, which are the only ones read."""
-        return Decoder(grammar, self.output_models(direction), weights, beam)
+        pruning = [] if self.productions is None else [LabelBeam()]
+        return Decoder(grammar, self.output_models(direction), weights, beam, pruning=pruning)
 
     def output_models(self, direction: Direction) -> dict[int, LanguageModel]:
         """The language model of each output, which is read when it is first asked for."""

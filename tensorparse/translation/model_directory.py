@@ -6,8 +6,8 @@ which may be edited. It is read first, so a newer or a damaged model is refused 
 Version 2 sorts and indexes the fragments, so that they can stay on disk, and its preprocessing has
 `split_unspaced`. The fragments of version 1 are read into memory and put in that form.
 
-In version 3 the fragments may have gaps, and there may be networks. A model that has neither is
-still written as version 2.
+In version 3 the fragments may have gaps, and there may be networks or labelled productions. A model
+that has none of these is still written as version 2.
 """
 
 import json
@@ -39,9 +39,11 @@ from tensorparse.translation.extraction.multiforest import Limits
 from tensorparse.translation.model import Direction, TranslationModel
 from tensorparse.translation.neural.networks import Networks
 from tensorparse.translation.neural.storage import read_network_file, write_network_file
+from tensorparse.translation.syntactic.productions import LabelledProductions
 
 FORMAT, VERSION = "tensorparse translation model", 3
 MANIFEST = "model.json"
+_PRODUCTIONS = "productions.safetensors"
 _VOCABULARY, _FRAGMENTS, _ALIGNER = (
     "vocabulary.json",
     "fragments.safetensors",
@@ -61,7 +63,7 @@ def require_free(path: FilePath, overwrite: bool) -> None:
     if not overwrite:
         raise InputError(f"{os.fspath(path)} already holds a model; give --overwrite to replace it")
     own = (MANIFEST, _VOCABULARY, _FRAGMENTS, _ALIGNER, "language-model.", "networks.", "weights.")
-    if foreign := [name for name in names if not name.startswith(own)]:
+    if foreign := [name for name in names if not name.startswith((*own, _PRODUCTIONS))]:
         raise InputError(
             f"{os.fspath(path)} holds {foreign[0]}, which is no part of a model and would be lost"
         )
@@ -76,6 +78,8 @@ def write_model(
         (folder / _VOCABULARY).write_text(json.dumps(model.fragments.vocabulary, indent=0), "ascii")
         write_columns(folder / _FRAGMENTS, model.fragments.columns)
         model.aligner.save(folder / _ALIGNER)
+        if model.productions is not None:
+            model.productions.save(folder / _PRODUCTIONS)
         for component, language_model in enumerate(model.language_models):
             language_model.save(folder / _language_model_file(component))
         for component, own in networks.items():
@@ -101,6 +105,8 @@ def write_model(
                 {"input": d, "search": list(own.search_weights), "final": list(own.final_weights)}
                 for d, own in networks.items()
             ]
+        if model.productions is not None:
+            manifest["version"] = VERSION
         manifest["checksum"] = _own_checksum(manifest)
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "ascii")
 
@@ -117,6 +123,9 @@ def read_model(path: FilePath, device: torch.device) -> TranslationModel:
         weights[direction] = _weights_of(tuned["features"], folder / _weights_file(direction))
     vocabulary = json.loads("".join(read_lines(folder / _VOCABULARY)))
     files = [folder / _language_model_file(d) for d in range(manifest["language_models"])]
+    productions = None
+    if _PRODUCTIONS in manifest["checksums"]:
+        productions = LabelledProductions.load(folder / _PRODUCTIONS, vocabulary)
     return TranslationModel(
         Preprocessing(**manifest["preprocessing"]),
         PivotAligner.load(folder / _ALIGNER, device),
@@ -125,6 +134,7 @@ def read_model(path: FilePath, device: torch.device) -> TranslationModel:
         [StoredLanguageModel(open_columns(file), file, device) for file in files],
         weights,
         device,
+        productions,
     )
 
 

@@ -7,7 +7,7 @@ all end with the same model.
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +35,8 @@ from tensorparse.translation.extraction.linked_text import LinkColumns, LinkedTe
 from tensorparse.translation.extraction.multiforest import Brackets, Limits, brackets_of
 from tensorparse.translation.model import Direction, TranslationModel
 from tensorparse.translation.steps import StepFiles
+from tensorparse.translation.syntactic.decoding_grammar import BACK_OFF_LIMITS
+from tensorparse.translation.syntactic.training import train_productions
 from tensorparse.translation.tuning import MergedLists
 from tensorparse.translation.tuning_decoder import TuningDecoder
 from tensorparse.treebanks.lexicalized import LexicalizedPCFG
@@ -63,17 +65,27 @@ class Recipe:
         fan_out: int = 1,
         gold: Sequence[GoldLinks] | None = None,
         seed: int = 0,
+        syntactic: bool = False,
     ) -> tuple[TranslationModel, str]:
         """A model with its initial weights, and a name for what it was made of."""
-        limits, text_name = Limits(), fingerprint(text)
+        limits, text_name = BACK_OFF_LIMITS if syntactic else Limits(), fingerprint(text)
         aligner, linked_name = self._aligner(text, text_name, gold, seed)
         name = fingerprint([linked_name, limits, iterations, *(treebank or ())])
         if fan_out > 1:
             name = fingerprint([name, "fan-out", fan_out])
 
+        linked_text = cache(partial(self._linked_text, aligner, text, linked_name))
+        productions, step = None, "T4, T5" if iterations else "T4"
+        if syntactic and treebank is not None:
+            productions = train_productions(
+                aligner, linked_text(), treebank, iterations, self.files, self.progress, self._done
+            )
+            # The fragments are then only what the productions back off to.
+            treebank, iterations, step = None, 0, "back-off"
+
         began = None
         if (fragments := self._saved_fragments(name)) is None:
-            corpus, brackets = self._linked_text(aligner, text, linked_name), None
+            corpus, brackets = linked_text(), None
             if treebank is not None:
                 brackets = self._brackets(aligner, text, linked_name, treebank)
             began = time.monotonic()
@@ -82,10 +94,12 @@ class Recipe:
                 count = partial(counter.count, iterations)
                 path = self.files.save_columns("fragment-columns", name, count, corpus.vocabulary)
             fragments = Fragments.open(corpus.vocabulary, path)
-        self._done(f"T4{', T5' if iterations else ''}: {len(fragments):,} fragments", began)
+        self._done(f"{step}: {len(fragments):,} fragments", began)
 
         models = self._language_models(text, text_name, order) if order else []
-        model = TranslationModel(preprocessing, aligner, limits, fragments, models, {}, self.device)
+        model = TranslationModel(
+            preprocessing, aligner, limits, fragments, models, {}, self.device, productions
+        )
         return model, fingerprint([name, order])
 
     def tune(

@@ -23,7 +23,6 @@ _STEPS = (
     "multitrees",
     "fragments",
     "fragment-columns",
-    "productions",
     "reestimation",
     "language-model",
     "tuning",

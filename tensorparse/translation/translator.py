@@ -31,6 +31,7 @@ from tensorparse.translation.neural.networks import MOST_WORDS, Networks
 from tensorparse.translation.neural.training import DEFAULT_EPOCHS, NetworkRecipe
 from tensorparse.translation.recipe import Recipe
 from tensorparse.translation.steps import step_files
+from tensorparse.translation.syntactic.training import require_supported
 
 #: What is translated: the first component alone, or an entry for each component.
 TranslatorInput = Sentence | Lattice | tuple[Sentence | Lattice | None, ...]
@@ -65,6 +66,7 @@ class Translator:
         *,
         inputs: Iterable[Sequence[int]] | None = None,
         treebank: FilePath | Sequence[Multitree] | None = None,
+        syntactic: bool = False,
         supervise: GivenGold | None = None,
         tokenize: bool = False,
         lowercase: bool = False,
@@ -89,6 +91,7 @@ class Translator:
             inputs: the directions to tune, each as its input components. By default they are the
                 first component, and all but the last.
             treebank: trees in the first component's language, or a file of them (T2).
+            syntactic: learn productions that have the treebank's labels, by the paper's T2 to T5.
             supervise: gold links of the first lines, as for `Aligner.supervised` (T1).
             tokenize: split punctuation from words, here and in whatever is translated later.
             lowercase: likewise, put all text in lower case.
@@ -136,11 +139,21 @@ class Translator:
             treebank = read_treebank(treebank, relations=False)
         if treebank is not None and not len(treebank):
             raise InputError("the treebank holds no trees")
+        if syntactic:
+            require_supported(treebank is not None, text.components, fan_out, neural is not False)
 
         with step_files(None if checkpoints is None else Path(checkpoints)) as files:
             recipe = Recipe(place, files, progress, report or (lambda _: None))
             model, name = recipe.train(
-                text, preprocessing, treebank, iterations, order, int(fan_out), gold, seed
+                text,
+                preprocessing,
+                treebank,
+                iterations,
+                order,
+                int(fan_out),
+                gold,
+                seed,
+                syntactic,
             )
             for direction in directions if held_out and passes else ():
                 model = recipe.tune(model, name, held_out, direction, passes)
@@ -173,7 +186,7 @@ class Translator:
         write_model(self._model, self._networks, path, overwrite)
 
     def __repr__(self) -> str:
-        return f"<Translator with {repr(self._model.fragments)[1:]}"
+        return f"<Translator with {repr(self._model.productions or self._model.fragments)[1:]}"
 
     @property
     def components(self) -> int:

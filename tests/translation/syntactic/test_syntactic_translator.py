@@ -104,6 +104,7 @@ def test_a_run_that_stops_in_t5_resumes_and_gives_the_same_model(tmp_path, monke
         (PAIRS, {}, "labels from a treebank"),
         ([("a", "b", "c")], {"treebank": TREEBANK}, "two components, and the text has 3"),
         (PAIRS, {"treebank": TREEBANK, "fan_out": 2}, "fan-out cannot be 2"),
+        (PAIRS, {"treebank": TREEBANK, "dev": PAIRS, "neural": True}, "syntactic and neural"),
     ],
 )
 def test_what_does_not_go_with_it_is_refused(rows, settings, message):
