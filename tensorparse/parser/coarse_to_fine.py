@@ -150,12 +150,10 @@ def _whole_items(
     items: PlacedItems,
 ) -> Items:
     """The logic's items, without sizes and heads, for the chart's items that are whole ones."""
-    tables, whole = chart.tables.labels, (labels[1:] < 0).all(0)
-    origins = np.full((len(tables.kind_slots), tables.kind_slots.max()), NO_LABEL)
-    own = labels[0, whole]
-    origins[tables.kind[own], tables.slot[own]] = problem.layout.label_origin[whole]
-    (label_of_slot,) = upload([origins], items.slots.device)
-    label = label_of_slot[items.kinds, items.slots]
+    whole = (labels[1:] < 0).all(0)
+    origins = np.full_like(chart.tables.labels.kind, NO_LABEL)
+    origins[labels[0, whole]] = problem.layout.label_origin[whole]
+    label = items.labels(chart.tables.labels, origins)
     rows = where_true(label != NO_LABEL)
     missing = 2 * problem.logic.first_piece[-1] - items.spans.shape[1]
     spans = torch.nn.functional.pad(items.spans[rows], (0, missing))

@@ -11,6 +11,8 @@ from torch import Tensor
 from tensorparse.dense.rule_lists.cells import cell_spans
 from tensorparse.dense.rule_lists.chart import ChartPart, RuleListChart
 from tensorparse.dense.rule_lists.host_lists import distinct_rows, upload
+from tensorparse.dense.rule_lists.rules import LabelTables
+from tensorparse.parser.dense_layout import NO_LABEL
 from tensorparse.parser.dense_problem import DenseProblem
 from tensorparse.sparse.items import Items, Keys, Layout, take
 from tensorparse.sparse.join import Register
@@ -74,6 +76,15 @@ class PlacedItems(NamedTuple):
     def cat(cls, parts: Sequence["PlacedItems"]) -> "PlacedItems":
         """Several batches as one."""
         return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+    def labels(
+        self, tables: LabelTables, origins: Int64[np.ndarray, " chart_labels"]
+    ) -> Int64[Tensor, " items"]:
+        """Each item's label in the logic, given the logic's label for each of the chart's."""
+        of_slots = np.full((len(tables.kind_slots), tables.kind_slots.max()), NO_LABEL)
+        of_slots[tables.kind, tables.slot] = origins
+        (uploaded,) = upload([of_slots], self.slots.device)
+        return uploaded[self.kinds, self.slots]
 
 
 def placed_items(

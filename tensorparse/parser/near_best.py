@@ -1,8 +1,8 @@
 """A small forest that holds all the best derivations, found with the help of the dense chart.
 
 The dense chart folds a child that covers no word into its rule, so it cannot break ties as the
-sparse chart does. Where there are such children, it only tells which words the items of the best
-derivations cover. The sparse chart then parses with those items alone, and picks the derivation.
+sparse chart does. Where there are such children, it only tells the labels of the best derivations'
+items, and which words they cover. The sparse chart parses with those alone, and picks one.
 """
 
 import math
@@ -33,20 +33,23 @@ def near_best_forest(
     problem: DenseProblem, values: FillValues, pruning: Sequence[SideCondition]
 ) -> Forest | None:
     """The forest under `values`, which are best scores. None if some input's is infinite."""
-    first_piece = problem.logic.first_piece
+    logic, first_piece = problem.logic, problem.logic.first_piece
     read = partial(placed_items, first_piece=first_piece)
     totals, parts = problem.chart.near_best_items(values, _TOLERANCE, read)
     if bool((totals == math.inf).any()):
         return None
     near_best = PlacedItems.cat(parts)
-    wanted = KeyFilter(_coverage(near_best.inputs, near_best.spans, first_piece))
+    labels = near_best.labels(problem.chart.tables.labels, problem.layout.label_origin)
+    wanted = KeyFilter((labels, *_coverage(near_best.inputs, near_best.spans, first_piece)))
 
-    def keep(logic: Logic, candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " items"]:
+    def keep(_: Logic, candidates: Inferences, chart: SparseChart) -> Bool[Tensor, " items"]:
         items = candidates.consequents
-        coverage = _coverage(items.sentence, items.spans, first_piece)
-        return wanted.may_hold(coverage) | (items.size == 0)
+        keys = items.label, *_coverage(items.sentence, items.spans, first_piece)
+        # The dense chart has no item that covers nothing, and none for most words.
+        is_word = (items.label >= logic.written_labels) & (items.label < len(logic.rules.symbols))
+        return wanted.may_hold(keys) | (items.size == 0) | is_word
 
-    return deduce(problem.logic, pruning=[*pruning, Predicate(keep)]).forest
+    return deduce(logic, pruning=[*pruning, Predicate(keep)]).forest
 
 
 def _coverage(
