@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from tensorparse.grammar.unknown_words import UNKNOWN, word_classes
 
-# A class of unknown words needs this many rare words, and leans on the wider class by as much.
+# A class of unknown words needs this many rare words, and the wider class counts as so many more.
 _CLASS_SIZE = 5
 # A word seen this often keeps to the tags that it was seen with.
 _FREQUENT = 10
@@ -62,6 +62,7 @@ def _tags_of_classes(rare: Mapping[str, Counter[str]]) -> dict[str, dict[str, fl
 
 
 def _interpolate(seen: Counter[str], guess: dict[str, float], weight: float) -> dict[str, float]:
+    """Pr(tag), where the guess counts as `weight` sightings."""
     total = seen.total() + weight * sum(guess.values())
     shares = {tag: (seen[tag] + weight * guess.get(tag, 0)) / total for tag in {**seen, **guess}}
     return {tag: share for tag, share in shares.items() if tag in seen or share >= _LEAST_GUESS}

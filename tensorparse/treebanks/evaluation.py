@@ -57,7 +57,9 @@ def tree_accuracy(
     """
     if len(parses) != len(gold):
         raise InputError(f"there are {len(parses)} parses for {len(gold)} gold trees")
-    right = proposed = wanted = exact = right_tags = words = sentences = unparsed = 0
+    right = proposed = wanted = 0  # phrases
+    right_tags = words = 0
+    exact = sentences = unparsed = 0
     for number, (parse, tree) in enumerate(zip(parses, gold, strict=True), start=1):
         gold_phrases, gold_tags = _phrases_and_tags(tree, f"gold tree {number}")
         phrases, tags = _phrases_and_tags(parse, f"parse {number}") if parse else ([], [])
@@ -128,5 +130,6 @@ def _phrases_and_tags(tree: Multitree, name: str) -> tuple[list[LabelledBracket]
 
 
 def _over_words(phrases: list[LabelledBracket], scored: set[int]) -> Counter[LabelledBracket]:
+    """The phrases with only their scored words, if they have any."""
     kept = ((label, tuple(i for i in positions if i in scored)) for label, positions in phrases)
     return Counter(phrase for phrase in kept if phrase[1])

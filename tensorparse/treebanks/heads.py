@@ -1,6 +1,7 @@
 """Which child of a treebank's phrase is its head."""
 
 from collections.abc import Sequence
+from functools import cache
 
 # For each category of the Penn Treebank, the searches to try in turn: the end to start from, and
 # what to look for. They follow the conventions of Magerman and Collins, with lexical heads.
@@ -33,10 +34,6 @@ _SEARCHES = {
     "WHNP": "first WDT WP WP$, first WHADJP WHPP WHNP",
     "WHPP": "first IN TO",
 }
-_RULES = {
-    category: [(end == "last", set(wanted)) for end, *wanted in map(str.split, text.split(","))]
-    for category, text in _SEARCHES.items()
-}
 _PUNCTUATION = {",", ".", ":", "``", "''", "-LRB-", "-RRB-", "HYPH", "NFP", "$,", "$.", "$["}
 
 
@@ -52,9 +49,18 @@ def head_child(category: str, children: Sequence[str], tags: Sequence[bool]) -> 
     >>> head_child("nsubj", ["det", "NOUN", "nmod"], [False, True, False])
     1
     """
-    for from_the_end, wanted in _RULES.get(category, ()):
+    for from_the_end, wanted in _searches(category):
         if found := [index for index, child in enumerate(children) if child in wanted]:
             return found[-1] if from_the_end else found[0]
     if sum(tags) == 1 and not category.isupper():
         return tags.index(True)
     return min(range(len(children)), key=lambda i: (children[i] in _PUNCTUATION, not tags[i]))
+
+
+@cache
+def _searches(category: str) -> list[tuple[bool, set[str]]]:
+    """For each search of a category, whether it starts from the end, and what it looks for."""
+    if category not in _SEARCHES:
+        return []
+    searches = map(str.split, _SEARCHES[category].split(","))
+    return [(end == "last", set(wanted)) for end, *wanted in searches]

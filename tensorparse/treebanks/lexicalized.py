@@ -21,7 +21,7 @@ from tensorparse.treebanks.markovization import Markovization
 from tensorparse.treebanks.pcfg import SmoothedTreebank
 from tensorparse.treebanks.witten_bell import Sighting, WittenBellRatios, witten_bell_tables
 
-#: The least posterior, without the words' say, of a constituent that is kept by default.
+#: The least posterior, under the plain PCFG, of a constituent that is kept by default.
 DEFAULT_THRESHOLD = 1e-3
 
 
@@ -37,7 +37,7 @@ class LexicalizedPCFG(nn.Module):
              Pr(production | label)               Pr(dependent word | its tag)
 
     An attachment is a dependent's label and side, with the category and tag of its parent. The
-    head word has a say only among a label's binary productions.
+    head word changes only the choice among a label's binary productions.
     """
 
     heads: Int64[Tensor, " productions"]
@@ -90,7 +90,7 @@ class LexicalizedPCFG(nn.Module):
     def parse(
         self, sentences: Iterable[Multitext], *, threshold: float = DEFAULT_THRESHOLD
     ) -> Parses:
-        """Parse in two passes: without the words' say on the dense chart, and then with it.
+        """Parse in two passes: under the plain PCFG on the dense chart, and then with head words.
 
         The second pass keeps to constituents whose posterior in the first is at least `threshold`.
         At 0 there is only the second pass, which is exact and takes time in the fifth power of
@@ -114,7 +114,7 @@ class LexicalizedPCFG(nn.Module):
         for name in ("heads", "_labels", "_attachments"):
             self.register_buffer(name, tensors[name])
 
-    def _scorer(self, batch: BatchTokens) -> Callable[[Candidates], Tensor]:
+    def _scorer(self, batch: BatchTokens) -> Callable[[Candidates], Float[Tensor, " candidates"]]:
         ids = self.word_ids([word for (words,) in batch for word in words])
         starts = ids.new_tensor([0, *accumulate(len(words) for (words,) in batch)])
 
@@ -127,7 +127,7 @@ class LexicalizedPCFG(nn.Module):
 
 
 def _lexical_tensors(treebank: SmoothedTreebank, grammar: Grammar) -> dict[str, Tensor]:
-    """Count what the words of the treebank chose: the model's tensors, but for the grammar's."""
+    """The model's tensors, other than the grammar's, from the head words of the treebank."""
     word_ids = {word: number for number, word in enumerate(grammar.table.words)}
     words = len(word_ids)
     productions = {key: number for number, key in enumerate(treebank.rewrites)}

@@ -1,8 +1,8 @@
 """Treebank trees as chains of binary steps around each head, and the way back.
 
-A phrase sheds its dependents one at a time, the left ones and then the right ones, each side from
-the outside in. What remains after a step is a state, which remembers little of what went before,
-so that the grammar derives phrases that the treebank does not hold.
+A phrase splits off its dependents one at a time, the left ones and then the right ones, each side
+from the outside in. What remains after a step is a state, which remembers little of what went
+before, so that the grammar derives phrases that the treebank does not hold.
 
 In a label, `^` starts an annotation and a leading `@` marks a node that the treebank lacks.
 """
@@ -69,10 +69,11 @@ class Markovization:
         while pending:
             node, parent = pending.pop()
             if node.children:
-                yield from self._shed(node, parent)
+                yield from self._steps_of_phrase(node, parent)
                 pending += [(child, node) for child in node.children]
 
-    def _shed(self, node: Phrase, parent: Phrase | None) -> Iterator[TreebankStep]:
+    def _steps_of_phrase(self, node: Phrase, parent: Phrase | None) -> Iterator[TreebankStep]:
+        """A step for each dependent, or one unary step if there is none."""
         head = node.children[node.head]
         dependents = [*node.children[: node.head], *reversed(node.children[node.head + 1 :])]
         name = self._label(node, None)
@@ -82,6 +83,7 @@ class Markovization:
         if not dependents:
             arrays, _ = arrange([head.intervals])
             yield TreebankStep(contexts, Rewrite(arrays, (self._label(head, node),), 0), node)
+        # The words that are left after each step, from the last step to the first.
         remainders = [head.intervals]
         for dependent in reversed(dependents[1:]):
             remainders.append(arrange([remainders[-1], dependent.intervals])[1])
@@ -97,7 +99,8 @@ class Markovization:
                 (dependent.intervals, self._label(dependent, node)),
             ]
             (first, left), (second, right) = sorted(pair)
-            rewrite = Rewrite(arrange([first, second])[0], (left, right), int(number < node.head))
+            arrays, _ = arrange([first, second])
+            rewrite = Rewrite(arrays, (left, right), head=int(number < node.head))
             yield TreebankStep(contexts, rewrite, node, dependent)
             contexts = following
 
@@ -105,8 +108,10 @@ class Markovization:
         if not node.children:
             return node.category
         # Every phrase has a ^, since a treebank may use one name for a phrase and for a tag.
-        above = [parent.category] if self.parents and parent is not None else []
-        return f"{node.category}^{'^'.join([node.tag] * self.head_tags + above)}"
+        annotations = [node.tag] if self.head_tags else []
+        if self.parents and parent is not None:
+            annotations.append(parent.category)
+        return f"{node.category}^{'^'.join(annotations)}"
 
 
 def find_heads(tree: Multitree) -> tuple[Phrase, list[Phrase]]:

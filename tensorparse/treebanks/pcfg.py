@@ -57,11 +57,12 @@ class SmoothedTreebank:
             raise InputError("there are no trees to count")
         self.emissions = emission_probabilities(tagged)
         self.rewrites = {
-            key: probability * (1 - _LAST_RESORT if key[0] == START else 1)
-            for key, probability in _witten_bell(self.steps)
+            (label, rewrite): probability * (1 - _LAST_RESORT if label == START else 1)
+            for (label, rewrite), probability in _witten_bell(self.steps)
         }
         tag_names = list(dict.fromkeys(tag for tag, _ in tagged))
-        self.rewrites.update(_flat_parses(roots.most_common(1)[0][0], tag_names))
+        ((commonest_root, _),) = roots.most_common(1)
+        self.rewrites.update(_flat_parses(commonest_root, tag_names))
 
     def grammar(self) -> Grammar:
         """The productions of `rewrites`, and then those of `emissions`, in their order."""

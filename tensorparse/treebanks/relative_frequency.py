@@ -57,6 +57,7 @@ def _symbol(child: Multitree | Terminal) -> Link | Terminal:
 
 
 def _unused_link(productions: Iterable[Production], components: int) -> Link:
+    """ROOT in every component, or else ROOT1, ROOT2 and so on."""
     used = {production.lhs for production in productions}
     candidates = ((f"ROOT{number or ''}",) * components for number in count())
     return next(link for link in candidates if link not in used)

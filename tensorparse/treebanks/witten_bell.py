@@ -36,7 +36,12 @@ class WittenBellRatios(nn.Module):
     boosts: Float64[Tensor, " pairs"]
 
     def __init__(
-        self, outcomes: int, contexts: Tensor, backoffs: Tensor, pairs: Tensor, boosts: Tensor
+        self,
+        outcomes: int,
+        contexts: Int64[Tensor, " contexts"],
+        backoffs: Float64[Tensor, " contexts"],
+        pairs: Int64[Tensor, " pairs"],
+        boosts: Float64[Tensor, " pairs"],
     ) -> None:
         super().__init__()
         self.outcomes = outcomes
@@ -61,7 +66,8 @@ def witten_bell_tables(sightings: Iterable[Sighting], outcomes: int) -> dict[str
     seen: defaultdict[int, Counter[tuple[int, float]]] = defaultdict(Counter)
     for context, outcome, prior in sightings:
         seen[context][outcome, prior] += 1
-    contexts, backoffs, pairs, boosts = sorted(seen), [], [], []
+    contexts = sorted(seen)
+    backoffs, pairs, boosts = [], [], []
     for row, context in enumerate(contexts):
         reserved = _BACKOFF_COUNT * len(seen[context])
         total = seen[context].total() + reserved

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
+from einops import reduce
 
 from tensorparse.alignment.hierarchical.crossing import Crossings, link_mask, one_to_one
 from tensorparse.alignment.hierarchical.factored_grammar import ComponentEvidence, FactoredGrammar
@@ -32,12 +33,12 @@ _FIRST_PASS_RATE, _GIVEN_TREE_RATE = 0.5, 0.1
 
 
 class AlignmentBeam(NamedTuple):
-    """How much of the search space is kept. `Beam(inf, 0, 0, 0, inf)` keeps all of it."""
+    """How much of the search space is kept. `(inf, 0, 0, 0, inf)` keeps all of it."""
 
     cells: float
     """It has no effect: the first pass is on the dense chart, which keeps all of every cell."""
     constituents: float
-    """The least posterior of a source constituent, in a first pass without the words' say."""
+    """The least posterior of a source constituent, in a first pass that ignores head words."""
     inferences: float
     """The least posterior of a source inference under the lexicalized grammar."""
     links: float
@@ -139,7 +140,7 @@ class HierarchicalAligner:
             raise InputError("the hierarchical aligner needs a grammar, or a tree for each input")
         if trees is not None and len(trees) != len(rows):
             raise InputError(f"{len(trees)} trees were given for {len(rows)} inputs")
-        if links is not None and [len(c) for c in links] != [len(rows)] * len(self.aligners):
+        if links is not None and list(map(len, links)) != [len(rows)] * len(self.aligners):
             raise InputError(
                 f"links must hold {len(self.aligners)} lists, one for each component after the "
                 f"first, each with the links of all {len(rows)} inputs"
@@ -152,9 +153,9 @@ class HierarchicalAligner:
                 raise InputError(
                     f"the tree of input {n + 1} must have one component of {len(row[0])} words"
                 )
-            for words, line in zip(row[1:], given or (), strict=False):
+            for target, line in zip(row[1:], given or (), strict=False):
                 for i, j in line:
-                    if not (0 <= i < len(row[0]) and 0 <= j < len(words)):
+                    if not (0 <= i < len(row[0]) and 0 <= j < len(target)):
                         raise InputError(f"the link {i}-{j} lies outside input {n + 1}")
             inputs.append(_ParallelInput(n, row, tree, given))
         return inputs
@@ -207,13 +208,14 @@ class HierarchicalAligner:
     def _evidence(
         self, batch: list[_ParallelInput], d: int, forest: SourceForest, beam: AlignmentBeam
     ) -> ComponentEvidence:
-        """That of the d-th component after the first."""
+        """What the word-to-word model says of component `d + 1`."""
         pairs = [(one.sentences[0], one.sentences[d + 1]) for one in batch]
         words = self.aligners[d].model.link_evidence(pairs)
         if batch[0].links is None:
             posteriors = words.plausible
             # A pair's likeliest link is always a candidate.
-            candidates = posteriors >= posteriors.amax((1, 2), keepdim=True).clamp(max=beam.links)
+            likeliest = reduce(posteriors, "batch source target -> batch 1 1", "max")
+            candidates = posteriors >= likeliest.clamp(max=beam.links)
             crossings = Crossings.near_the_least(beam.crossing, forest, posteriors)
         else:
             given = [one.links[d] for one in batch if one.links is not None]

@@ -29,6 +29,7 @@ class Crossings:
     def at_most(
         cls, tolerance: float, forest: SourceForest, links: Float[Tensor, "B N M"]
     ) -> "Crossings":
+        """At most `tolerance` links may leave each node."""
         nodes, words = forest.covers.nonzero(as_tuple=True)
         own = links.new_zeros(len(forest.covers), links.shape[2])
         own.index_add_(0, nodes, links[forest.sentences[nodes], words])
@@ -41,10 +42,11 @@ class Crossings:
     ) -> "Crossings":
         """At most `tolerance` more than leave each node with its best interval."""
         sums = cls.at_most(tolerance, forest, links).sums
-        return cls(sums, tolerance + (sums - sums.cummax(1).values).amin(1))
+        return cls(sums, tolerance + _least_rise(sums))
 
     @property
     def may_be_inactive(self) -> Bool[Tensor, " nodes"]:
+        """Whether a node may have no target words, so that all its links leave it."""
         return self.room >= 0
 
     def allow(
@@ -53,6 +55,7 @@ class Crossings:
         begins: Int64[Tensor, "items pieces"],
         ends: Int64[Tensor, "items pieces"],
     ) -> Bool[Tensor, " items"]:
+        """Whether each node may have these target intervals."""
         rows = nodes[:, None] * self.sums.shape[1]
         added = self.sums.take(rows + ends) - self.sums.take(rows + begins)
         return added.sum(1) <= self.room.take(nodes)
@@ -72,8 +75,13 @@ def least_crossings(links: Float[Tensor, "B N M"]) -> Float[Tensor, "B N+1 N+1"]
     for begin in range(boundaries):
         own = corners[:, begin:] - corners[:, begin, None]
         sums = corners[:, -1, None] - 2 * own
-        least[:, begin, begin:] = own[:, :, -1] + (sums - sums.cummax(2).values).amin(2)
+        least[:, begin, begin:] = own[:, :, -1] + _least_rise(sums)
     return least
+
+
+def _least_rise(sums: Float[Tensor, "*rows M+1"]) -> Float[Tensor, " *rows"]:
+    """The least `sums[end] - sums[begin]` over all intervals, the empty ones included."""
+    return (sums - sums.cummax(-1).values).amin(-1)
 
 
 def link_mask(

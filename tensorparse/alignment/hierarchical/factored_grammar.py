@@ -9,7 +9,7 @@ component, with its one dummy label λ:
 
     _/λ ⇒ any word
     T/λ ⇒ T/_  _/λ       a link
-    T/λ ⇒ _/λ  T/λ       an unlinked word rides on the next link, and the last ones on the root
+    T/λ ⇒ _/λ  T/λ       an unlinked word joins the next link, and the last ones the root
     X/λ ⇒ Y/λ  Z/λ       in each of μ(f) orders
     X/λ ⇒ Y/λ  Z/_       the words of Z have no links
 """
@@ -100,7 +100,8 @@ class FactoredGrammar:
         self.grammar = BilexicalGrammar(listed, heads, lambda _: self._score)
 
     def _score(self, candidates: Candidates) -> Float[Tensor, " candidates"]:
-        role, component = self._roles[candidates.productions].T
+        """A link's translation probability, an unlinked word's frequency, or else 0."""
+        role, component = self._roles[candidates.productions].unbind(1)
         sentences, heads, dependents = candidates.sentences, candidates.heads, candidates.dependents
         scores = sentences.new_zeros(len(sentences), dtype=torch.float64)
         for d, evidence in enumerate(self.evidence, 1):
@@ -109,11 +110,17 @@ class FactoredGrammar:
             scores += linked.where(role == _LINK, alone).where(component == d, 0)
         return scores
 
-    def _label(self, nodes: Tensor, pieces: Sequence[int]) -> Int64[Tensor, " nodes"]:
+    def _label(
+        self, nodes: Int64[Tensor, " nodes"], pieces: Sequence[int]
+    ) -> Int64[Tensor, " nodes"]:
+        """The key of each node with so many pieces in each further component."""
         return nodes * len(self._fan_out_choices) + self._fan_out_choices.index(tuple(pieces))
 
     def _block(
-        self, arrays: PrecedenceArrayVector, nodes: Sequence[Tensor], log_weights: Tensor | float
+        self,
+        arrays: PrecedenceArrayVector,
+        nodes: Sequence[Int64[Tensor, " productions"]],
+        log_weights: Float[Tensor, " productions"] | float,
     ) -> _ProductionBlock:
         """Productions from `nodes[0]` to the other nodes, whose fan-outs follow from `arrays`."""
         lhs = self._label(nodes[0], fan_outs(arrays)[1:])
@@ -137,12 +144,14 @@ class FactoredGrammar:
         numbers = tags.new_tensor(self.first_words)[forest.sentences[tags]]
         numbers += forest.covers[tags].long().argmax(1)
         weights = forest.edges.log_weight[leaves] + len(self.evidence) * math.log(NULL_RATE)
-        dummy = tags.new_tensor([self._no_source]), tags.new_tensor([self.first_words[-1]])
+        no_source, dummy = (tags.new_tensor([n]) for n in (self._no_source, self.first_words[-1]))
         for d in range(components):
+            if d == 0:
+                nodes, words, log_weights = tags, numbers, weights
+            else:
+                nodes, words, log_weights = no_source, dummy, weights.new_zeros(1)
             arrays = tuple(_ONLY if c == d else () for c in range(components))
-            nodes, words = dummy if d else (tags, numbers)
             lhs = self._label(nodes, fan_outs(arrays)[1:])
-            log_weights = weights.new_zeros(1) if d else weights
             yield _ProductionBlock(Pattern(arrays, (True,)), lhs, words[:, None], log_weights)
 
     def _links(self) -> Iterator[_ProductionBlock]:
@@ -153,7 +162,10 @@ class FactoredGrammar:
         yield self._block(whole, [torch.full_like(roots, self.start_node), roots], 0.0)
 
         def take_in(
-            nodes: Tensor, others: PrecedenceArrayVector, d: int, order: tuple[int, ...]
+            nodes: Int64[Tensor, " nodes"],
+            others: PrecedenceArrayVector,
+            d: int,
+            order: tuple[int, ...],
         ) -> _ProductionBlock:
             """A word of component d joins `nodes`: as their link, or else on one side of them."""
             linking = order == (2,)
@@ -187,10 +199,7 @@ class FactoredGrammar:
             if binary:
                 nodes.append(edges.right[chosen])
                 choices += [*right_alone, *orders]
-            options = [
-                [(array, fits) for array in choices if (fits := _fits(array, nodes, table)).any()]
-                for table in possible
-            ]
+            options = [_fitting_arrays(choices, nodes, table) for table in possible]
             for option in product(*options):
                 arrays, masks = zip(*option, strict=True)
                 kept = where_true(torch.stack(masks).all(0))
@@ -207,29 +216,19 @@ class FactoredGrammar:
         return possible
 
     def _table(
-        self, blocks: list[_ProductionBlock], owners: Tensor
-    ) -> tuple[ProductionTable, Tensor]:
+        self, blocks: list[_ProductionBlock], owners: Int64[Tensor, " productions"]
+    ) -> tuple[ProductionTable, Int64[Tensor, " labels"]]:
         """The productions over just the labels that they use, and the node of each label."""
         lhs = torch.cat([block.lhs for block in blocks])
         used = [block.children.flatten() for block in blocks if not block.pattern.terminals[0]]
         keys = torch.cat([lhs, *used]).unique()
         number = partial(torch.searchsorted, keys)
-        symbols = [b.children if b.pattern.terminals[0] else number(b.children) for b in blocks]
-
+        symbols = [
+            block.children if block.pattern.terminals[0] else number(block.children)
+            for block in blocks
+        ]
         nodes, choices = keys // len(self._fan_out_choices), keys % len(self._fan_out_choices)
-        pieces = torch.cat([self.forest.fan_outs, nodes.new_tensor([1, 0])])[nodes]
-        links = [tuple(DUMMY if k else None for k in state) for state in self._fan_out_choices]
-        # Labels are many, so those of equal fan-outs share the tuple.
-        shared = [
-            [(count, *state) for state in self._fan_out_choices]
-            for count in range(int(pieces.max()) + 1)
-        ]
-        labels = [
-            Label((node if count else None, *links[k]), shared[count][k])
-            for node, count, k in zip(
-                nodes.tolist(), pieces.tolist(), choices.tolist(), strict=True
-            )
-        ]
+        labels = self._labels(nodes, choices)
         words: list[Name] = [*map(str, range(self.first_words[-1])), DUMMY]
         patterns = list(dict.fromkeys(block.pattern for block in blocks))
         numbers = {pattern: k for k, pattern in enumerate(patterns)}
@@ -240,16 +239,42 @@ class FactoredGrammar:
         table = ProductionTable(labels, words, patterns, number(lhs), pattern, offsets, children)
         return table, nodes
 
+    def _labels(
+        self, nodes: Int64[Tensor, " labels"], choices: Int64[Tensor, " labels"]
+    ) -> list[Label]:
+        """The label of each node with a choice of fan-outs in the further components."""
+        # After the forest's nodes come the start, which has one piece, and no source words at all.
+        pieces = torch.cat([self.forest.fan_outs, nodes.new_tensor([1, 0])])[nodes]
+        names = [tuple(DUMMY if count else None for count in own) for own in self._fan_out_choices]
+        # Labels are many, so those of equal fan-outs share the tuple.
+        shared = [
+            [(count, *own) for own in self._fan_out_choices]
+            for count in range(int(pieces.max()) + 1)
+        ]
+        rows = zip(nodes.tolist(), pieces.tolist(), choices.tolist(), strict=True)
+        return [
+            Label((node if count else None, *names[choice]), shared[count][choice])
+            for node, count, choice in rows
+        ]
 
-def _fits(
-    array: PrecedenceArray,
+
+def _fitting_arrays(
+    arrays: Sequence[PrecedenceArray],
     nodes: Sequence[Int64[Tensor, " edges"]],
     possible: Bool[Tensor, "fan_outs nodes"],
-) -> Bool[Tensor, " edges"]:
-    """For which edges the parent and the children can have the fan-outs that `array` gives them."""
-    pieces = [len(array), *(child_fan_outs((array,), index)[0] for index in (1, 2))]
-    fitting = [possible[count, column] for count, column in zip(pieces, nodes, strict=False)]
-    return torch.stack(fitting).all(0)
+) -> list[tuple[PrecedenceArray, Bool[Tensor, " edges"]]]:
+    """The arrays that fit some edge, each with those edges. `nodes` are parents and children.
+
+    An array fits if the parent and the children can have the fan-outs that it gives them.
+    """
+    found = []
+    for array in arrays:
+        pieces = [len(array), *(child_fan_outs((array,), index)[0] for index in (1, 2))]
+        each = [possible[count, column] for count, column in zip(pieces, nodes, strict=False)]
+        fits = torch.stack(each).all(0)
+        if fits.any():
+            found.append((array, fits))
+    return found
 
 
 def _heads(block: _ProductionBlock) -> list[int]:

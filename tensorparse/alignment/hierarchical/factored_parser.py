@@ -23,10 +23,10 @@ from tensorparse.structures.production import Terminal
 
 def parse_factored(factored: FactoredGrammar) -> Parses:
     """A parse for the best multitrees, which have the treebank's labels and the real words."""
-    inputs = [
-        [[str(first + i) for i in range(len(source))], *([DUMMY] * len(other) for other in others)]
-        for first, (source, *others) in zip(factored.first_words, factored.rows, strict=False)
-    ]
+    inputs = []
+    for first, (source, *others) in zip(factored.first_words, factored.rows, strict=False):
+        numbers = [str(first + position) for position in range(len(source))]
+        inputs.append([numbers, *([DUMMY] * len(other) for other in others)])
     pruning = [
         Predicate(partial(_few_links_cross, factored)),
         *(AllowedLinks(own.candidates, (0, d)) for d, own in enumerate(factored.evidence, 1)),
@@ -36,7 +36,7 @@ def parse_factored(factored: FactoredGrammar) -> Parses:
 
 
 class _FactoredLogic(LogicC):
-    """Logic C, but that it builds nodes with the names and words for which the grammar's stand."""
+    """Logic C, whose multitrees have the real labels and words for the grammar's numbers."""
 
     def __init__(
         self, grammar: BilexicalGrammar, inputs: Inputs, factored: FactoredGrammar

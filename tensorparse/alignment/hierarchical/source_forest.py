@@ -80,24 +80,28 @@ class SourceForest:
         phrases[forest.item_nodes] = logic.constituents(forest.items)
         edges = where_true(likely & phrases[forest.heads])
         tops = forest.left[likely & (forest.heads >= forest.roots.start)]
-        ends = torch.stack([forest.heads[edges], forest.left[edges], forest.right[edges]])
-        nodes = torch.cat([ends[phrases[ends]], tops]).unique()
+        edge_nodes = torch.stack([forest.heads[edges], forest.left[edges], forest.right[edges]])
+        nodes = torch.cat([edge_nodes[phrases[edge_nodes]], tops]).unique()
         numbers = torch.full_like(forest.sentences, NO_NODE)
         numbers[nodes] = torch.arange(len(nodes), device=nodes.device)
 
         table, terms = logic.inputs.grammar.table, forest.terms[edges]
         patterns = table.pattern[logic.terms.source(forest.axioms[winners[terms]])]
         items = forest.items[nodes - forest.first_item]
-        begins, stops, _ = (part[:, :, None] for part in logic.intervals(items, 0))
+        begins, ends = (
+            rearrange(bounds, "node piece -> node piece 1")
+            for bounds in logic.intervals(items, 0)[:2]
+        )
         positions = torch.arange(int(logic.inputs.lengths.max()), device=nodes.device)
         labels = logic.rules.symbols[items.label].tolist()
+        parents, lefts, rights = numbers[edge_nodes]
         return cls(
             [table.labels[label].link[0] or "" for label in labels],
             items.sentence,
-            ((begins <= positions) & (positions < stops)).any(1),
+            ((begins <= positions) & (positions < ends)).any(1),
             numbers[tops],
             [pattern.arrays[0] for pattern in table.patterns],
-            SourceEdges(*numbers[ends].unbind(), patterns, scores[terms]),  # type: ignore[call-arg]
+            SourceEdges(parents, lefts, rights, patterns, scores[terms]),
         )
 
     @classmethod
@@ -108,6 +112,7 @@ class SourceForest:
         arrays: dict[PrecedenceArray, int] = {((1,),): 0}
 
         def add(name: str, sentence: int, *children: int) -> int:
+            """Make a node over one or two others, and give its number."""
             children = tuple(sorted(children, key=lambda child: nodes[child].intervals))
             (array,), intervals = arrange([nodes[child].intervals for child in children])
             left, right = (*children, NO_NODE)[:2]
@@ -134,14 +139,15 @@ class SourceForest:
                 numbers[phrase] = len(nodes) - 1
             roots.append(len(nodes) - 1)
 
-        columns = rearrange(torch.tensor(edges, device=device), "edge field -> field edge")
+        parents, lefts, rights, array_numbers = torch.tensor(edges, device=device).unbind(1)
+        no_weights = torch.zeros_like(parents, dtype=torch.float64)
         return cls(
             [node.name for node in nodes],
-            columns.new_tensor([node.sentence for node in nodes]),
+            parents.new_tensor([node.sentence for node in nodes]),
             _covered_words(nodes, device),
-            columns.new_tensor(roots),
+            parents.new_tensor(roots),
             list(arrays),
-            SourceEdges(*columns.unbind(), columns.new_zeros(len(edges)).double()),  # type: ignore[call-arg]
+            SourceEdges(parents, lefts, rights, array_numbers, no_weights),
         )
 
 
