@@ -5,13 +5,12 @@ threads, each in a loop that has released the GIL and takes inputs from a common
 """
 
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from jaxtyping import Int64, UInt8
+from jaxtyping import Int64
 
 from tensorparse.runtime.interruption import check_limits
 
@@ -19,14 +18,10 @@ from tensorparse.runtime.interruption import check_limits
 TaskQueue = Int64[np.ndarray, "2"]
 
 _MOST_THREADS = 1024
-# Page faults on fresh memory cost as much as a small chart, so a thread keeps this much.
-_KEPT_BYTES = 2**26
-_CACHE_LINE = 64
 # How long the caller sleeps between looks at a parse's limits, and at Ctrl-C where a wait hides it.
 _SECONDS_ASLEEP = 0.05
 
 _pool = ThreadPoolExecutor(_MOST_THREADS, "tensorparse")
-_own = threading.local()
 
 
 def thread_count(tasks: int) -> int:
@@ -54,17 +49,6 @@ def share(work: Callable[[TaskQueue], object], threads: int, *, brief: bool) -> 
             future.result()
     finally:
         queue[1] = 1
-
-
-def scratch(size: int) -> UInt8[np.ndarray, " size"]:
-    """Aligned bytes with any contents, which are this thread's until it asks again."""
-    block = getattr(_own, "block", None)
-    if block is None or len(block) < size + _CACHE_LINE:
-        block = np.empty(size + _CACHE_LINE, np.uint8)
-        if size <= _KEPT_BYTES:
-            _own.block = block
-    skipped = -block.ctypes.data % _CACHE_LINE
-    return block[skipped : skipped + size]
 
 
 def _forget_threads() -> None:
