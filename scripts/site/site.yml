@@ -57,6 +57,9 @@ nav:
       - alignment.md
       - estimation.md
       - translation.md
+      - neural.md
+      - syntactic.md
+      - gaps.md
       - language-models.md
       - scoring.md
   - Commands and files:

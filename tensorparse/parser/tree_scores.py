@@ -1,7 +1,7 @@
 """The log weights of given multitrees, one for each input."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from jaxtyping import Float
@@ -18,11 +18,25 @@ def scores_in_forest(
 ) -> Float[Tensor, " batch"]:
     """The total weight of the forest's derivations that build each tree."""
     logic, forest, patterns = weighted.logic, weighted.forest, DerivationPatterns()
+    if own_score := getattr(logic, "tree_score", None):
+        return _scored_by_logic(own_score, weighted, trees)
     goals = [
         None if tree is None else logic.add_tree(b, tree, patterns) for b, tree in enumerate(trees)
     ]
     names = logic.axiom_names(forest.axioms)
     return matching_weights(forest, patterns, goals, names, weighted.log_weights)
+
+
+def _scored_by_logic(
+    tree_score: Callable[..., Tensor], weighted: WeightedForest, trees: Sequence[Multitree | None]
+) -> Float[Tensor, " batch"]:
+    """In place of `add_tree`, a logic may have `tree_score(sentence, tree, items, scores)`."""
+    given, items = weighted.scores, weighted.forest.items
+    totals = [
+        given[0].new_tensor(-math.inf) if tree is None else tree_score(b, tree, items, given)
+        for b, tree in enumerate(trees)
+    ]
+    return torch.stack(totals) if totals else given[0].new_zeros(0)
 
 
 def unrestricted_scores(

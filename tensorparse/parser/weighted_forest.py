@@ -23,9 +23,9 @@ class WeightedForest:
     def __init__(self, logic: Logic, forest: Forest, scores: Sequence[Tensor]) -> None:
         self.logic, self.forest = logic, forest
         device = forest.heads.device
-        scores = [s.to(device, torch.promote_types(s.dtype, torch.float32)) for s in scores]
+        self.scores = [s.to(device, torch.promote_types(s.dtype, torch.float32)) for s in scores]
         #: The log weight of each axiom, in at least float32.
-        self.log_weights = logic.log_weights(forest.axiom_sentences, forest.axioms, scores)
+        self.log_weights = logic.log_weights(forest.axiom_sentences, forest.axioms, self.scores)
 
     def values(self, semiring: Semiring) -> Shaped[Tensor, "nodes ..."]:
         """The value of every node."""

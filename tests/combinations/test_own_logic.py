@@ -55,6 +55,17 @@ def test_left_to_right_scores_given_trees(manual, pruning):
     assert ours.log_prob([theirs.argmax()[1]] * 3)[2] == -math.inf
 
 
+def test_a_logic_may_score_trees_itself_as_in_the_release(manual):
+    class Scoring(manual["LeftToRightWithTrees"]):
+        def tree_score(self, sentence, tree, items, scores):
+            return sum(scores[0][node.rule] for node in tree.nodes())
+
+    theirs = tp.parse(TAGGER, ["a a b b", "a a"])
+    trees = [theirs.argmax()[0], None]
+    ours = tp.Parser(TAGGER, logic=Scoring)(["a a b b", "a a"])
+    assert_close(ours.log_prob(trees), theirs.log_prob(trees))
+
+
 @pytest.mark.parametrize(
     ("add_tree", "cause"),
     [

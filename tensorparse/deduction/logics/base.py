@@ -47,8 +47,6 @@ class Logic(ABC):
     needs_cky_order: str | None = None
     #: For a logic that does pruning of its own, the inputs that lost something.
     pruned: Bool[Tensor, " sentences"] | None = None
-    #: Whether `reverse` marks some items, whose values need every inference and not just the best.
-    has_reverse_items = False
     #: For a logic whose items refine another's, that logic. It runs first, under the same limits
     #: and tests of inferences, and `continue_from` gets its forest.
     first_pass: "Logic | None" = None
@@ -160,6 +158,11 @@ class Logic(ABC):
         They lead to no goal. They must not take the place of others in a beam either.
         """
         return None
+
+    @property
+    def has_reverse_items(self) -> bool:
+        """Whether `reverse` marks items, whose values need all inferences and not only the best."""
+        return type(self).reverse is not Logic.reverse
 
     def reverse(self, items: Items) -> Bool[Tensor, " items"] | None:
         """Which items are reverse items, in a logic that has them. All of them are goals too."""

@@ -28,8 +28,6 @@ from tensorparse.tensors.ragged import where_true
 class LogicCR(LogicCT):
     """The round trip: up to the goal, and down again to the input."""
 
-    has_reverse_items = True
-
     def _columns(self) -> dict[str, int | tuple[int, int]]:
         return super()._columns() | {"reverse": 2}
 
