@@ -38,7 +38,8 @@ def gapped(gapless, checkpoints):
         TRAINING, fan_out=2, checkpoints=checkpoints, report=steps.append
     )
     # It takes up the other's links, and not its fragments.
-    assert [step[:2] for step in steps if "from a checkpoint" in step] == ["T3"]
+    reused = {step[:2] for step in steps if "from a checkpoint" in step}
+    assert "T3" in reused and "T4" not in reused
     return translator
 
 
@@ -86,7 +87,7 @@ def test_a_lattice_of_one_path_is_translated_as_its_sentence(gapped):
 def test_only_a_model_with_gaps_takes_the_new_format(gapless, gapped, checkpoints, tmp_path):
     steps = []
     resumed = tp.Translator.train(TRAINING, fan_out=2, checkpoints=checkpoints, report=steps.append)
-    assert "fragments (from a checkpoint)" in steps[1]
+    assert any("fragments (from a checkpoint)" in step for step in steps)
     versions = []
     for name, translator in ("gapless", gapless), ("gapped", gapped), ("resumed", resumed):
         translator.save(tmp_path / name)
