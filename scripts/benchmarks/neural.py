@@ -14,11 +14,10 @@ from sacrebleu.metrics import BLEU
 
 from tensorparse.formats.parallel import read_parallel
 from tensorparse.translation.neural.networks import (
-    OUTPUT_FEATURE,
     PRODUCTION_FEATURE,
     anchoring_for,
 )
-from tensorparse.translation.neural.tuning import INITIAL_WEIGHTS, NetworkTuner
+from tensorparse.translation.neural.tuning import NetworkTuner
 from tensorparse.translation.translator import Translator
 
 CORPORA = {"multi30k": ["en", "de"], "tanaka": ["ja", "en"], "europarl": ["fr", "en"]}
@@ -76,12 +75,7 @@ def scorer_alone(translator, sentences):
 def output_model_alone(translator, dev, sentences):
     """The default model's search, and final weights that are tuned for it."""
     model, networks = translator._model, translator._networks[0]
-    plain = model.weights[(0,)]
-    networks = replace(
-        networks,
-        search_weights=plain | {PRODUCTION_FEATURE: 0.0},
-        final_weights=plain | {OUTPUT_FEATURE: INITIAL_WEIGHTS[OUTPUT_FEATURE]},
-    )
+    networks = replace(networks, search_weights=model.weights[(0,)] | {PRODUCTION_FEATURE: 0.0})
     networks, _ = NetworkTuner(model, 0, dev).tune_final(networks)
     return Translator(model, {0: networks}).translate(sentences)
 

@@ -158,7 +158,7 @@ class Translator:
             for direction in directions if held_out and passes else ():
                 model = recipe.tune(model, name, held_out, direction, passes)
             networks, own = {}, None if isinstance(neural, bool) else neural
-            steps = NetworkRecipe(model, name, epochs, seed, files, progress, recipe.report)
+            steps = NetworkRecipe(model, name, epochs, passes, seed, files, progress, recipe.report)
             for component in single_inputs if neural is not False else ():
                 networks[component] = steps.train(text, held_out, component, own)
         return cls(model, networks)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorparse.runtime.processes import shard
-from tensorparse.translation.neural.descent import Descent, fast_products, seeded
+from tensorparse.translation.neural.gradient_descent import GradientDescent, fast_products, seeded
 from tensorparse.translation.neural.output_model import LinkedPair, OutputModel
 from tensorparse.translation.neural.subwords import Subwords
 
@@ -28,9 +28,9 @@ def new_output_model(pairs: Sequence[LinkedPair], seed: int) -> OutputModel:
 
 
 def train_output_model(
-    model: OutputModel, pairs: Sequence[LinkedPair], epochs: int, descent: Descent
+    model: OutputModel, pairs: Sequence[LinkedPair], epochs: int, descent: GradientDescent
 ) -> bool:
-    """Returns what `Descent.run` does."""
+    """Returns what `GradientDescent.run` does."""
     sizes = [len(model.spell(pair.output)) for pair in pairs]
     budget, draws = min(_BATCH_SUBWORDS, sum(sizes) / _FEWEST_BATCHES), random.Random(descent.seed)
     batches = [batch for _ in range(epochs) for batch in _epoch(pairs, sizes, budget, draws)]

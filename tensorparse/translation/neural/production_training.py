@@ -15,7 +15,7 @@ from functools import lru_cache
 from itertools import accumulate
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from tensorparse.parser.parser import Parser
@@ -28,18 +28,42 @@ from tensorparse.translation.neural.anchoring import (
     Anchoring,
     ProductionsInContext,
 )
-from tensorparse.translation.neural.descent import Descent
+from tensorparse.translation.neural.gradient_descent import GradientDescent
 from tensorparse.translation.neural.networks import anchoring_for, production_scores
 from tensorparse.translation.neural.output_model import LinkedPair
 
 PRODUCTION_RATE = 3e-3
 COST = 2.0
 #: Training reads about so many input words, in at most so many passes over the text.
-_WORDS, _MOST_EPOCHS = 150_000, 4
-_BATCH_WORDS = 400
+_WORDS, _MOST_EPOCHS = 250_000, 4
+_BATCH_WORDS = 800
 _DRAWN_SHARE = 0.1
 #: One grammar is made for this many batches.
 _BATCHES_AT_ONCE = 50
+
+
+class TrainingGrammar:
+    """The productions that training parses with.
+
+    A fragment that occurs once is left out: if it fits a training pair it comes from that very
+    pair, and a new sentence has no such help. Those with nonterminals are nine tenths of the work
+    and write much the same words as the others, so a step takes only a random share of them.
+    """
+
+    def __init__(self, anchoring: Anchoring) -> None:
+        self.anchoring, features = anchoring, anchoring.grammar.features
+        assert features is not None
+        weights = anchoring.grammar.feature_weights or {}
+        #: The tuned weight of each of the productions' features, in the order of their columns.
+        self.weights = features.values.new_tensor([weights[name] for name in features.names])
+        has_nonterminals = features.dot({"OneLink": 1.0, "TwoLinks": 1.0}) > 0
+        self._chances = (features.dot({"Singleton": 1.0}) == 0).float()
+        self._chances[has_nonterminals] *= _DRAWN_SHARE
+
+    def draw(self, pairs: Sequence[LinkedPair]) -> AnchoredGrammar:
+        """The grammar of one step, anchored in the pairs' inputs."""
+        drawn = torch.rand_like(self._chances) < self._chances
+        return self.anchoring.anchor([pair.input for pair in pairs], drawn)
 
 
 class ConditionalLikelihood(nn.Module):
@@ -49,23 +73,14 @@ class ConditionalLikelihood(nn.Module):
     are dropped afterwards: tuning finds those that suit the language model.
     """
 
-    def __init__(self, scorer: nn.Module, anchoring: Anchoring) -> None:
+    def __init__(self, scorer: nn.Module, weights: Float[Tensor, " feature"]) -> None:
         super().__init__()
-        self.scorer = scorer
-        assert anchoring.grammar.features is not None
-        self.names = anchoring.grammar.features.names
-        weights = anchoring.grammar.feature_weights or {}
-        initial = [weights[name] for name in self.names]
-        self.weights = nn.Parameter(anchoring.grammar.log_weights.new_tensor(initial))
+        self.scorer, self.weights = scorer, nn.Parameter(weights.clone())
 
-    @staticmethod
-    def anchor(anchoring: Anchoring, pairs: Sequence[LinkedPair]) -> AnchoredGrammar:
-        """The grammar that the pairs' inputs are parsed with in training."""
-        return anchoring.anchor([pair.input for pair in pairs], _drawn_productions(anchoring))
-
-    def forward(self, anchoring: Anchoring, pairs: Sequence[LinkedPair]) -> Float[Tensor, " pairs"]:
+    def forward(
+        self, anchored: AnchoredGrammar, pairs: Sequence[LinkedPair]
+    ) -> Float[Tensor, " pairs"]:
         """The loss of each pair."""
-        anchored = self.anchor(anchoring, pairs)
         features = anchored.grammar.features
         assert features is not None
         wordless = (0, len(features) - len(anchored.productions))
@@ -81,25 +96,26 @@ def train_production_scorer(
     model: TranslationModel,
     component: int,
     pairs: Sequence[LinkedPair],
-    descent: Descent,
+    descent: GradientDescent,
 ) -> bool:
-    """Returns what `Descent.run` does."""
+    """Returns what `GradientDescent.run` does."""
     batches = _batches(pairs, random.Random(descent.seed))
     shares = [list(shard(batch)) for batch in batches]
 
     @lru_cache(maxsize=1)
-    def anchoring_of(group: int) -> Anchoring:
+    def grammar_of(group: int) -> TrainingGrammar:
         own = shares[group * _BATCHES_AT_ONCE : (group + 1) * _BATCHES_AT_ONCE]
         # A process with no share still needs a grammar, which names the features.
         sentences = [pair.input for share in own for pair in share] or [pairs[0].input]
-        return anchoring_for(model, component, sentences)
+        return TrainingGrammar(anchoring_for(model, component, sentences))
 
-    likelihood = ConditionalLikelihood(scorer, anchoring_of(0))
+    likelihood = ConditionalLikelihood(scorer, grammar_of(0).weights)
 
     def loss(step: int) -> Tensor | None:
         if not shares[step]:
             return None
-        return likelihood(anchoring_of(step // _BATCHES_AT_ONCE), shares[step]).sum() / _BATCH_WORDS
+        anchored = grammar_of(step // _BATCHES_AT_ONCE).draw(shares[step])
+        return likelihood(anchored, shares[step]).sum() / _BATCH_WORDS
 
     return descent.run(likelihood, range(len(batches)), loss)
 
@@ -145,20 +161,6 @@ def _sources(pair: LinkedPair) -> list[list[int]]:
     for j in reversed(range(len(sources))):
         sources[j] = following = sources[j] or following
     return sources
-
-
-def _drawn_productions(anchoring: Anchoring) -> Bool[Tensor, " productions"]:
-    """The productions of one step of training.
-
-    A fragment that occurs once is left out: if it fits a training pair it comes from that very
-    pair, and a new sentence has no such help. Those with nonterminals are nine tenths of the work
-    and write much the same words as the others, so a step takes only a random share of them.
-    """
-    features = anchoring.grammar.features
-    assert features is not None
-    has_nonterminals = features.dot({"OneLink": 1.0, "TwoLinks": 1.0})
-    is_drawn = torch.rand_like(has_nonterminals) < _DRAWN_SHARE
-    return (features.dot({"Singleton": 1.0}) == 0) & ((has_nonterminals == 0) | is_drawn)
 
 
 def _batches(pairs: Sequence[LinkedPair], draws: random.Random) -> list[list[LinkedPair]]:

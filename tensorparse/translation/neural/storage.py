@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from tensorparse.errors import InputError
 from tensorparse.formats.atomic_files import FilePath
 from tensorparse.formats.tensor_files import TensorFormat, pack_json, unpack_json
-from tensorparse.translation.neural.descent import seeded
+from tensorparse.translation.neural.gradient_descent import seeded
 from tensorparse.translation.neural.networks import Networks
 from tensorparse.translation.neural.output_model import OutputModel
 from tensorparse.translation.neural.production_scorer import ProductionScorer

@@ -16,11 +16,9 @@ from tensorparse.runtime.checkpoints import Checkpoint
 from tensorparse.runtime.numbered_text import NumberedText, TokenRow
 from tensorparse.runtime.processes import gather, is_first_process, map_shared
 from tensorparse.translation.model import TranslationModel
-from tensorparse.translation.neural.descent import Descent, seeded
+from tensorparse.translation.neural.gradient_descent import GradientDescent, seeded
 from tensorparse.translation.neural.networks import (
     MOST_WORDS,
-    OUTPUT_FEATURE,
-    PRODUCTION_FEATURE,
     Networks,
     joined,
 )
@@ -35,7 +33,7 @@ from tensorparse.translation.neural.production_training import (
     PRODUCTION_RATE,
     train_production_scorer,
 )
-from tensorparse.translation.neural.tuning import INITIAL_WEIGHTS, NetworkTuner
+from tensorparse.translation.neural.tuning import NetworkTuner
 from tensorparse.translation.steps import StepFiles
 
 DEFAULT_EPOCHS = 8
@@ -50,6 +48,7 @@ class NetworkRecipe:
     model: TranslationModel
     name: str
     epochs: int
+    passes: int
     seed: int
     files: StepFiles
     progress: bool
@@ -107,14 +106,11 @@ class NetworkRecipe:
         self, networks: Networks, component: int, dev: Sequence[TokenRow], name: str
     ) -> Networks:
         began, plain = time.monotonic(), self.model.weights[(component,)]
-        checkpoint = self._checkpoint(fingerprint([name, plain, *dev]))
+        checkpoint = self._checkpoint(fingerprint([name, plain, self.passes, *dev]))
         state = saved = checkpoint.load()
         if saved is None:
             tuner = NetworkTuner(self.model, component, dev)
-            weights = plain | {PRODUCTION_FEATURE: INITIAL_WEIGHTS[PRODUCTION_FEATURE]}
-            networks, _ = tuner.tune_search(replace(networks, search_weights=weights))
-            weights = networks.search_weights | {OUTPUT_FEATURE: INITIAL_WEIGHTS[OUTPUT_FEATURE]}
-            networks, bleu = tuner.tune_final(replace(networks, final_weights=weights))
+            networks, bleu = tuner.tune_final(tuner.tune_search(networks, plain, self.passes))
             state = networks.search_weights, networks.final_weights, bleu
             checkpoint.save(state)
         search_weights, final_weights, bleu = state
@@ -122,8 +118,8 @@ class NetworkRecipe:
         self._done(title, began, saved is None)
         return replace(networks, search_weights=search_weights, final_weights=final_weights)
 
-    def _descent(self, title: str, rate: float, name: str) -> Descent:
-        return Descent(title, rate, self.seed, self._checkpoint(name), self.progress)
+    def _descent(self, title: str, rate: float, name: str) -> GradientDescent:
+        return GradientDescent(title, rate, self.seed, self._checkpoint(name), self.progress)
 
     def _checkpoint(self, name: str) -> Checkpoint:
         return self.files.checkpoint("network", name)

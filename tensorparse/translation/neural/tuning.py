@@ -1,6 +1,6 @@
 """The two sets of weights that go with the networks, tuned on the development set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorparse.decoding.translation import Translation
 from tensorparse.runtime.numbered_text import TokenRow
 from tensorparse.runtime.processes import gather, shard
-from tensorparse.translation.bleu import bleu_counts
+from tensorparse.translation.bleu import COUNTS, bleu_counts, log_bleu
 from tensorparse.translation.model import TranslationModel
 from tensorparse.translation.neural.networks import (
     CANDIDATES,
@@ -21,9 +21,9 @@ from tensorparse.translation.neural.networks import (
 )
 from tensorparse.translation.tuning import MergedLists
 
-INITIAL_WEIGHTS = {PRODUCTION_FEATURE: 0.3, OUTPUT_FEATURE: 0.7}
-#: Each round of `MergedLists.tune` keeps near the one before, and rescoring needs no new lists.
-_FINAL_ROUNDS = 3
+_INITIAL_PRODUCTION_WEIGHT = 0.3
+_INITIAL_OUTPUT_WEIGHTS = 0.3, 0.8, 2.0
+_MOST_SEARCH_PASSES = 2
 
 
 class NetworkTuner:
@@ -38,34 +38,53 @@ class NetworkTuner:
         self.anchoring = anchoring_for(model, component, self.sentences or [dev[0][component]])
         self.language_models = model.output_models((component,))
 
-    def tune_search(self, networks: Networks) -> tuple[Networks, float]:
-        """The networks with better `search_weights`, and the BLEU of those that they had."""
-        weights, bleu = self._tuned(self._search(networks), networks.search_weights, rounds=1)
-        return replace(networks, search_weights=weights), bleu
+    def tune_search(self, networks: Networks, plain: Mapping[str, float], passes: int) -> Networks:
+        """The networks with `search_weights`, which start from the `plain` model's."""
+        initial = {**plain, PRODUCTION_FEATURE: _INITIAL_PRODUCTION_WEIGHT}
+        merged, weights = MergedLists(self.size, self.outputs), initial
+        for _ in range(min(passes, _MOST_SEARCH_PASSES)):
+            lists = self._search(replace(networks, search_weights=weights))
+            merged.add(self._all_rows(lists, list(initial)))
+            weights = _named(initial, merged.tune(_vector(initial), _vector(weights)))
+        return replace(networks, search_weights=weights)
 
     def tune_final(self, networks: Networks) -> tuple[Networks, float]:
-        """The networks with better `final_weights`, and the BLEU of those that they had."""
-        lists = networks.rescore(self.sentences, self._search(networks))
-        weights, bleu = self._tuned(lists, networks.final_weights, _FINAL_ROUNDS)
-        return replace(networks, final_weights=weights), bleu
+        """The networks with `final_weights`, and the BLEU that those give.
+
+        Tuning stays near where it starts, and how good the output model is depends on the amount
+        of text. So it starts from several weights of that model, and the best result is kept.
+        """
+        names = [*networks.search_weights, OUTPUT_FEATURE]
+        rows = self._all_rows(networks.rescore(self.sentences, self._search(networks)), names)
+        merged, results = MergedLists(self.size, self.outputs), []
+        merged.add(rows)
+        for weight in _INITIAL_OUTPUT_WEIGHTS:
+            initial = _vector(networks.search_weights | {OUTPUT_FEATURE: weight})
+            weights = merged.tune(initial, merged.tune(initial, initial))
+            results.append((self._bleu(rows, weights), weights))
+        bleu, weights = max(results, key=lambda result: result[0])
+        return replace(networks, final_weights=_named(names, weights)), bleu
 
     def _search(self, networks: Networks) -> list[list[Translation]]:
         return networks.search(self.anchoring, self.language_models, self.sentences, CANDIDATES)
 
-    def _tuned(
-        self, lists: Sequence[Sequence[Translation]], start: Mapping[str, float], rounds: int
-    ) -> tuple[dict[str, float], float]:
+    def _bleu(
+        self, rows: Sequence[Float[Tensor, "candidate column"]], weights: Float[Tensor, " feature"]
+    ) -> float:
+        """That of each list's best candidate under these weights."""
+        counts = self.outputs * COUNTS
+        best = [own[(own[:, counts:] @ weights).argmax(), :counts] for own in rows if len(own)]
+        total = sum(best, weights.new_zeros(counts))
+        return 100 * log_bleu(total.view(self.outputs, COUNTS)).exp().item()
+
+    def _all_rows(
+        self, lists: Sequence[Sequence[Translation]], names: Sequence[str]
+    ) -> list[Float[Tensor, "candidate column"]]:
+        """`_rows` for the lines of all processes, given this one's lists."""
         rows: dict[int, Tensor] = {}
-        for share in gather(dict(zip(self.lines, self._rows(lists, list(start)), strict=True))):
+        for share in gather(dict(zip(self.lines, self._rows(lists, names), strict=True))):
             rows |= share
-        merged = MergedLists(self.size, self.outputs)
-        bleu = merged.add([rows[line] for line in range(self.size)])
-        weights = initial = torch.tensor(list(start.values()), device="cpu")
-        for _ in range(rounds):
-            weights = merged.tune(initial, weights)
-        # All go on from the first process's weights, however their own are rounded.
-        values = [round(weight, 6) for weight in gather(weights.tolist())[0]]
-        return dict(zip(start, values, strict=True)), bleu
+        return [rows[line] for line in range(self.size)]
 
     def _rows(
         self, lists: Sequence[Sequence[Translation]], names: Sequence[str]
@@ -84,3 +103,13 @@ class NetworkTuner:
         ]
         columns.append(columns[0].new_tensor(features).view(-1, len(names)))
         return [own.clone() for own in torch.cat(columns, dim=1).split(list(map(len, lists)))]
+
+
+def _vector(weights: Mapping[str, float]) -> Float[Tensor, " feature"]:
+    return torch.tensor(list(weights.values()), dtype=torch.float32, device="cpu")
+
+
+def _named(names: Iterable[str], weights: Float[Tensor, " feature"]) -> dict[str, float]:
+    """All processes go on from the first one's weights, however their own are rounded."""
+    values = [round(weight, 6) for weight in gather(weights.tolist())[0]]
+    return dict(zip(names, values, strict=True))

@@ -13,6 +13,7 @@ from tensorparse.translation.neural.output_model import LinkedPair
 from tensorparse.translation.neural.production_training import (
     COST,
     ConditionalLikelihood,
+    TrainingGrammar,
     word_errors,
 )
 
@@ -96,9 +97,9 @@ class ByPosition(torch.nn.Module):
 def test_the_loss_and_its_gradient_are_those_of_all_derivations_listed(translator, monkeypatch):
     monkeypatch.setattr(production_training, "_DRAWN_SHARE", 1.0)
     pair = LinkedPair(["a", "c", "b"], ["y", "z", "x"], [(0, 2), (1, 1), (2, 0)])
-    anchoring = Anchoring(translator.grammar([pair.input]), 0)
-    likelihood = ConditionalLikelihood(ByPosition(), anchoring)
-    anchored = likelihood.anchor(anchoring, [pair])
+    grammar = TrainingGrammar(Anchoring(translator.grammar([pair.input]), 0))
+    likelihood = ConditionalLikelihood(ByPosition(), grammar.weights)
+    anchored = grammar.draw([pair])
     scores, errors = (
         likelihood.scorer(anchored.productions),
         word_errors(anchored.productions, [pair]),
@@ -111,7 +112,7 @@ def test_the_loss_and_its_gradient_are_those_of_all_derivations_listed(translato
     assert len(totals) > 10
     probabilities = torch.stack(totals).softmax(0)
     expected = -(probabilities * torch.stack(costs).neg().exp()).sum().log()
-    (loss,) = likelihood(anchoring, [pair])
+    (loss,) = likelihood(anchored, [pair])
     assert math.isclose(loss.item(), expected.item(), abs_tol=1e-4)
     gradients = [torch.autograd.grad(x, likelihood.scorer.table)[0] for x in (loss, expected)]
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=0)

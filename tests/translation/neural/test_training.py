@@ -14,7 +14,7 @@ import torch
 import tensorparse as tp
 from tensorparse.cli.main import main
 from tensorparse.errors import FormatError, InputError
-from tensorparse.translation.neural import descent, output_training, production_training
+from tensorparse.translation.neural import gradient_descent, output_training, production_training
 
 SENSES = {"river": ("Fluss", "Ufer"), "money": ("Geld", "Kasse")}
 
@@ -53,7 +53,7 @@ def small_networks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(output_training, "_WIDTH", 32)
         patch.setattr(production_training, "_BATCH_WORDS", 100)
-        patch.setattr(descent, "_WARM_UP", 1)
+        patch.setattr(gradient_descent, "_WARM_UP", 1)
         yield
 
 
@@ -118,7 +118,7 @@ def test_a_stopped_run_ends_with_the_same_model(trained, folder, tmp_path, monke
     steps = shutil.copytree(folder / "steps", tmp_path / "steps")
     for file in steps.glob("network-*"):
         file.unlink()
-    save, saves = descent.Checkpoint.save, []
+    save, saves = gradient_descent.Checkpoint.save, []
 
     def save_and_stop(checkpoint, state):
         save(checkpoint, state)
@@ -126,8 +126,8 @@ def test_a_stopped_run_ends_with_the_same_model(trained, folder, tmp_path, monke
         if state[0] == 10:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(descent, "_STEPS_BETWEEN_CHECKPOINTS", 10)
-    monkeypatch.setattr(descent.Checkpoint, "save", save_and_stop)
+    monkeypatch.setattr(gradient_descent, "_STEPS_BETWEEN_CHECKPOINTS", 10)
+    monkeypatch.setattr(gradient_descent.Checkpoint, "save", save_and_stop)
     for _ in "the output model", "the production scorer":
         with pytest.raises(KeyboardInterrupt):
             train(steps)

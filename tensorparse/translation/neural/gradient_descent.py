@@ -25,7 +25,7 @@ _WEIGHT_DECAY = 0.1
 
 
 @dataclass(frozen=True)
-class Descent:
+class GradientDescent:
     """One run. Each step draws its random numbers from the seed, its own number and the rank."""
 
     title: str
