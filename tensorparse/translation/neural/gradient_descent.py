@@ -65,7 +65,7 @@ class GradientDescent:
                 factor = min((step + 1) / _WARM_UP, 1, (1 - step / len(batches)) / _FALLING_SHARE)
                 for group, rate in zip(groups, rates, strict=True):
                     group["lr"] = factor * rate
-                with fast_products():
+                with fast_products(device):
                     for optimizer in optimizers:
                         optimizer.step()
                 network.zero_grad()
@@ -111,10 +111,12 @@ def seeded(device: torch.device, *seeds: object) -> Iterator[None]:
         yield
 
 
-def fast_products() -> AbstractContextManager[object]:
+def fast_products(device: torch.device) -> AbstractContextManager[object]:
     """Matrix products in bfloat16, on a CPU that has instructions for it. Elsewhere it is slow."""
     has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
-    return torch.autocast("cpu", torch.bfloat16, enabled=has_instructions())
+    return torch.autocast(
+        "cpu", torch.bfloat16, enabled=device.type == "cpu" and has_instructions()
+    )
 
 
 def _share_gradients(parameters: Sequence[nn.Parameter]) -> None:

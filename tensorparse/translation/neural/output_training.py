@@ -37,7 +37,7 @@ def train_output_model(
 
     def loss(batch: list[LinkedPair]) -> Tensor | None:
         own = list(shard(batch))
-        with fast_products():
+        with fast_products(model.vectors.table.device):
             return model.loss(own) / budget if own else None
 
     return descent.run(model, batches, loss)

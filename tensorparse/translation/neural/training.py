@@ -61,7 +61,7 @@ class NetworkRecipe:
         dev = [row for row in dev if len(row[component]) <= MOST_WORDS]
         if not dev:
             raise InputError(f"the networks need a line of at most {MOST_WORDS} words to tune on")
-        began, pairs = time.monotonic(), self._pairs(text, component)
+        began, pairs = time.monotonic(), linked_pairs(self.model, text, component)
         name = fingerprint([self.epochs, self.seed, *pairs])
         output_model = new_output_model(pairs, self.seed).to(self.model.device)
         descent = self._descent("output model", OUTPUT_RATE, name)
@@ -76,22 +76,6 @@ class NetworkRecipe:
         ran = train_production_scorer(scorer, self.model, component, pairs, descent)
         self._done("T5 by gradient: a network that scores productions", began, ran)
         return self._tune(Networks(scorer, output_model, {}, {}), component, dev, name)
-
-    def _pairs(self, text: NumberedText, component: int) -> list[LinkedPair]:
-        """The lines that the networks learn from, with their links."""
-        spaced = islice(text, 0, None, math.ceil(len(text) / MOST_LINES))
-        rows = [row for row in spaced if max(map(len, row)) <= MOST_WORDS]
-        if not rows:
-            raise InputError(f"the networks need a line of at most {MOST_WORDS} words to train on")
-        outputs, pairs = [d for d in range(text.components) if d != component], []
-        for row, found in zip(rows, map_shared(self.model.aligner.align, rows), strict=True):
-            links, start = [], 0
-            for d in outputs:
-                own = found[component, d] if component < d else map(reversed, found[d, component])
-                links += [(i, start + j) for i, j in own]
-                start += len(row[d]) + 1
-            pairs.append(LinkedPair(row[component], joined([row[d] for d in outputs]), links))
-        return pairs
 
     def _new_scorer(self, output_model: OutputModel, own: nn.Module | None) -> nn.Module:
         if own is None:
@@ -128,3 +112,20 @@ class NetworkRecipe:
         if is_first_process():
             took = f"{time.monotonic() - began:.1f} s" if ran else "from a checkpoint"
             self.report(f"{what} ({took})")
+
+
+def linked_pairs(model: TranslationModel, text: NumberedText, component: int) -> list[LinkedPair]:
+    """The lines that the networks learn from, with their links."""
+    spaced = islice(text, 0, None, math.ceil(len(text) / MOST_LINES))
+    rows = [row for row in spaced if max(map(len, row)) <= MOST_WORDS]
+    if not rows:
+        raise InputError(f"the networks need a line of at most {MOST_WORDS} words to train on")
+    outputs, pairs = [d for d in range(text.components) if d != component], []
+    for row, found in zip(rows, map_shared(model.aligner.align, rows), strict=True):
+        links, start = [], 0
+        for d in outputs:
+            own = found[component, d] if component < d else map(reversed, found[d, component])
+            links += [(i, start + j) for i, j in own]
+            start += len(row[d]) + 1
+        pairs.append(LinkedPair(row[component], joined([row[d] for d in outputs]), links))
+    return pairs

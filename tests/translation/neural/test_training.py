@@ -1,12 +1,12 @@
-"""Training with networks, on a text where only a distant word tells how to translate another."""
+"""Training with networks, on a text where the first word tells how to translate a later one."""
 
 import json
 import os
-import random
 import shutil
 import socket
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -14,27 +14,29 @@ import torch
 import tensorparse as tp
 from tensorparse.cli.main import main
 from tensorparse.errors import FormatError, InputError
+from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.translation.neural import gradient_descent, output_training, production_training
+from tensorparse.translation.neural.training import linked_pairs
 
 SENSES = {"river": ("Fluss", "Ufer"), "money": ("Geld", "Kasse")}
 
 
-def corpus(lines, seed):
-    """The cue is further from "bank" than a fragment or the language model reaches."""
-    draws, pairs = random.Random(seed), []
-    for line in range(lines):
-        cue, between = list(SENSES)[line % 2], draws.sample("abcdefghijklmnop", 9)
-        first, last = SENSES[cue]
-        pairs.append(([cue, *between, "bank"], [first, *map(str.upper, between), last]))
-    return pairs
+def pairs_with(between, after):
+    """Training has "bank" right after its cue, so no fragment can join the two across a word."""
+    return [
+        ([cue, *between, "bank", word], [first, *between.upper(), sense, word.upper()])
+        for word in after
+        for cue, (first, sense) in SENSES.items()
+    ]
 
 
-TRAIN, DEV, TEST = corpus(32, 0), corpus(4, 1), corpus(8, 2)
+TRAIN = 2 * pairs_with("", "abcdefgh") + [([word], [word.upper()]) for word in "abcdefgh"]
+DEV, TEST = pairs_with("a", "b"), pairs_with("c", "de")
 INPUTS, REFERENCES = [words for words, _ in TEST], [" ".join(words) for _, words in TEST]
 
 
 class FirstWord(torch.nn.Module):
-    """Scores the last word that a production writes, given the first word of the sentence."""
+    """Scores the sense that a production writes, given the first word of the sentence."""
 
     def __init__(self, size=1):
         super().__init__()
@@ -52,7 +54,7 @@ class FirstWord(torch.nn.Module):
 def small_networks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(output_training, "_WIDTH", 32)
-        patch.setattr(production_training, "_BATCH_WORDS", 100)
+        patch.setattr(production_training, "_BATCH_WORDS", 20)
         patch.setattr(gradient_descent, "_WARM_UP", 1)
         yield
 
@@ -79,7 +81,7 @@ def right(translator):
 
 
 def test_the_networks_see_what_the_grammar_cannot(trained, folder):
-    assert right(train(folder / "steps", neural=False, epochs=None)) < 7 and right(trained) == 8
+    assert right(train(folder / "steps", neural=False, epochs=None)) <= 2 and right(trained) == 4
 
 
 def test_a_saved_model_gives_the_same_scores_and_trees(trained, folder):
@@ -155,6 +157,16 @@ def test_a_network_of_ones_own_is_trained_stored_and_applied(trained, folder, tm
         tp.Translator.load(folder / "model", network=own)
 
 
+def test_links_to_several_outputs_follow_their_words():
+    model = Mock()
+    model.aligner.align.return_value = [{(0, 1): [(2, 0), (0, 1)], (1, 2): [(0, 1)], (0, 2): []}]
+    text = NumberedText([[["a", "b", "c"], ["C", "A"], ["x", "cc"]]], 3)
+    (found,) = linked_pairs(model, text, component=1)
+    assert found.output == ["a", "b", "c", "|||", "x", "cc"]
+    linked = {(found.input[i], found.output[j]) for i, j in found.links}
+    assert linked == {("C", "c"), ("A", "a"), ("C", "cc")}
+
+
 class OneScore(FirstWord):
     def forward(self, productions):
         return self.table.sum()
@@ -193,7 +205,7 @@ raise SystemExit(main())
 def test_two_processes_train_a_model_that_the_command_applies(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, pairs in ("train", TRAIN), ("dev", DEV[:1]):
-        lines = [" ||| ".join(map(" ".join, pair)) + "\n" for pair in pairs]
+        lines = [" ||| ".join(map(" ".join, sides)) + "\n" for sides in pairs]
         (tmp_path / name).write_text("".join(lines))
     (tmp_path / "test").write_text(" ".join(INPUTS[0]))
     with socket.create_server(("127.0.0.1", 0)) as server:
