@@ -14,11 +14,13 @@ from torch import Tensor
 
 from tensorparse.alignment.words.form_pairs import FormPairCounts
 from tensorparse.alignment.words.vocabulary import LEVELS, StemmedVocabulary
-from tensorparse.formats.disk_columns import WINDOW, Column
+from tensorparse.formats.disk_columns import Column
 from tensorparse.tensors.keyed_sums import sum_by_key
 from tensorparse.tensors.ragged import offsets_of, ranges_in_chunks, where_true
 
 _WORD_LEVEL = LEVELS - 1
+#: Stored rows are read and filtered about so many entries at a time.
+_ENTRIES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +126,7 @@ class StoredLexiconCounts:
         rows = sources.unique()
         starts, ends = column("offsets")[rows], column("offsets")[rows + 1]
         keys, counts = [rows[:0]], [source_totals[:0]]
-        for row_numbers, entries in ranges_in_chunks(starts, ends - starts, WINDOW):
+        for row_numbers, entries in ranges_in_chunks(starts, ends - starts, _ENTRIES_AT_ONCE):
             row_targets = column("targets")[entries].long()
             kept = where_true(is_wanted[row_targets])
             keys.append(rows[row_numbers[kept]] * len(target_totals) + row_targets[kept])

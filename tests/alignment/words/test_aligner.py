@@ -312,8 +312,8 @@ def test_a_large_aligner_stays_on_disk_and_a_text_reads_its_own_rows(
     aligner, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(storage, "_HELD_ENTRIES", 0)
-    for module in disk_columns, lexicon_counts:
-        monkeypatch.setattr(module, "WINDOW", 64)
+    monkeypatch.setattr(disk_columns, "WINDOW", 64)
+    monkeypatch.setattr(lexicon_counts, "_ENTRIES_AT_ONCE", 16)
     aligner.save(path := tmp_path / "aligner")
     loaded, pairs = Aligner.load(path), [PAIRS[0], ("new " + PAIRS[1][0][0], "neu"), ("", "")]
     columns = loaded.lexicon.links.columns().values()
