@@ -80,20 +80,20 @@ def compare(corpus, models):
     sentences, references = (
         list(read_lines(ARGS.data / corpus / f"test.{language}")) for language in LANGUAGES[corpus]
     )
-    outputs = {}
-    for name in MODELS:
+    others, outputs = ARGS.against or ["default"], {}
+    for name in [*others, "syntactic"]:
         model = models / f"{corpus}.{name}"
         if not model.exists():
             train(corpus, name, model)
         outputs[name] = translate(corpus, name, model, sentences)
 
     metrics = {"BLEU": BLEU(tokenize="none", force=True, references=[references])}
-    for pair in ("default", "syntactic"), ("without-t5", "syntactic"):
-        systems = [(name, outputs[name]) for name in pair]
+    for other in others:
+        systems = [(name, outputs[name]) for name in (other, "syntactic")]
         _, results = PairedTest(systems, metrics, None, test_type="bs", n_samples=1000)()
         first, second = results["BLEU"]
         figure = f"{first.score:.2f} and {second.score:.2f}, p = {second.p_value:.3f}"
-        measure.report(f"{corpus}: BLEU of {' and '.join(pair)}, by a paired bootstrap", figure)
+        measure.report(f"{corpus}: BLEU of {other} and syntactic, by a paired bootstrap", figure)
 
 
 if __name__ == "__main__":
@@ -101,6 +101,9 @@ if __name__ == "__main__":
     parser.add_argument("corpus", nargs="*", help=f"any of {', '.join(LANGUAGES)}; all by default")
     parser.add_argument(
         "--models", type=Path, help="keep the models here as CORPUS.NAME, and reuse those found"
+    )
+    parser.add_argument(
+        "--against", action="append", choices=["default", "without-t5"], help="may be repeated"
     )
     ARGS = parser.parse_args()
     if not set(ARGS.corpus) <= set(LANGUAGES):
