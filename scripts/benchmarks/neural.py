@@ -50,7 +50,7 @@ def gain(counts, default_counts):
     low, high = np.percentile(gains, [2.5, 97.5])
     p = (1 + (gains <= 0).sum()) / (1 + RESAMPLINGS)
     change = bleu(counts) - bleu(default_counts)
-    return f"{bleu(counts):.1f} BLEU, {change:+.1f} ({low:+.1f} to {high:+.1f}), p = {p:.3f}"
+    return f"{bleu(counts):.1f} BLEU, {change:+.1f} ({low:+.1f} to {high:+.1f}), p = {p:.4f}"
 
 
 def train(corpus, checkpoints, neural):

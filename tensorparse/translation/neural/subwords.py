@@ -9,6 +9,8 @@ from itertools import pairwise
 BOUNDARY, UNKNOWN, RESERVED = 0, 1, 2
 #: A pair that is rarer than this is not merged, so a small text gets a small vocabulary.
 _LEAST_COUNT = 20
+#: Of a longer word only so many characters are read, which bounds the work for any token.
+_LONGEST = 100
 #: Ends the last subword of each word.
 _END = " "
 
@@ -74,6 +76,7 @@ class Subwords:
 
 
 def _characters(word: str) -> list[str]:
+    word = word[:_LONGEST]
     return [*word[:-1], word[-1:] + _END]
 
 

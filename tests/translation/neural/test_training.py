@@ -16,6 +16,7 @@ from tensorparse.cli.main import main
 from tensorparse.errors import FormatError, InputError
 from tensorparse.runtime.numbered_text import NumberedText
 from tensorparse.translation.neural import gradient_descent, output_training, production_training
+from tensorparse.translation.neural.output_model import LinkedPair
 from tensorparse.translation.neural.training import linked_pairs
 
 SENSES = {"river": ("Fluss", "Ufer"), "money": ("Geld", "Kasse")}
@@ -139,6 +140,12 @@ def test_a_stopped_run_ends_with_the_same_model(trained, folder, tmp_path, monke
         assert (tmp_path / "model" / name).read_text() == (folder / "model" / name).read_text()
     scorers = [tp.Translator.load(x / "model").networks[0] for x in (tmp_path, folder)]
     torch.testing.assert_close(*(x.state_dict() for x in scorers), atol=0, rtol=0)
+
+
+def test_the_seed_decides_the_initial_weights():
+    pairs = [LinkedPair(*TRAIN[0], [])]
+    first, again, other = (output_training.new_output_model(pairs, seed) for seed in (1, 1, 2))
+    assert first.mix.weight.equal(again.mix.weight) and not first.mix.weight.equal(other.mix.weight)
 
 
 def test_a_network_of_ones_own_is_trained_stored_and_applied(trained, folder, tmp_path):
