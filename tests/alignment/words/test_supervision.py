@@ -39,7 +39,7 @@ def plain():
 
 @pytest.fixture(scope="module")
 def taught(plain):
-    return train(plain, GOLD[:64], epochs=12)
+    return train(plain, GOLD[:64], epochs=6)
 
 
 def test_it_learns_the_annotators_habit_and_keeps_it_on_new_text(plain, taught):
