@@ -55,7 +55,8 @@ def _in_real_numbers(a: Tensor, b: Tensor, checked: bool) -> tuple[Tensor, Tenso
     rows = threshold(a - row_peaks, bounds.log_floor, -math.inf).exp()
     columns = threshold(b - column_peaks, bounds.log_floor, -math.inf).exp()
     sums = matrix_product(rows, columns)
-    if checked and sums.numel() and bool(sums.detach().amin() >= least):
+    # On a CPU, which need not wait for the answer, it pays to ask whether all the sums are trusted.
+    if checked and sums.is_cpu and sums.numel() and bool(sums.detach().amin() >= least):
         product = sums.log().add_(row_peaks).add_(column_peaks)
         return product, torch.zeros_like(sums[..., 0], dtype=torch.bool)
 

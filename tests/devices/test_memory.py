@@ -39,9 +39,9 @@ def test_best_scores_fit_in_the_memory_that_they_ask_for(simulated, name, query,
     class Watching(float):
         """`require_memory` compares each size with this before all else."""
 
-        def __lt__(self, size):
+        def __ge__(self, size):
             asked.append(size)
-            return False
+            return True
 
     monkeypatch.setattr(memory, "_ALWAYS_FITS", Watching())
     peak = peak_bytes(getattr(parses, query), simulated)
