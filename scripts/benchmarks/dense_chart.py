@@ -4,7 +4,9 @@ A training pass is the log partition and its gradient. Its *share* is that of th
 matrix product, counting only the multiply-adds that the recurrence needs.
 """
 
+import itertools
 import os
+import statistics
 import tempfile
 
 import torch
@@ -13,6 +15,7 @@ from measure import (
     CPU,
     arguments,
     format_seconds,
+    fresh_process,
     in_fresh_process,
     matrix_product_rate,
     once,
@@ -21,6 +24,7 @@ from measure import (
 )
 
 TRAINING = "training pass"
+TURNS = 3
 
 
 def times(names: list[str], queries: list[str], device: torch.device, kernels: str, batch=None):
@@ -32,6 +36,23 @@ def times(names: list[str], queries: list[str], device: torch.device, kernels: s
         for query in queries
         if query not in WORKLOADS[name].too_slow
     }
+
+
+def report_beside(release, names: list[str], queries: list[str], device: torch.device) -> None:
+    """The two versions take turns, since the host's speed drifts from one minute to the next."""
+    with fresh_process() as here, fresh_process(release) as there:
+        for name, query in itertools.product(names, queries):
+            if query in WORKLOADS[name].too_slow:
+                continue
+            work, key = ([name], [query], device), (name, query)
+            ratios: dict[str, list[float]] = {"auto": [], "tensors": []}
+            for _ in range(TURNS):
+                theirs = there(times, *work, "auto")[key]
+                for kernels, own in ratios.items():
+                    own.append(theirs / here(times, *work, kernels)[key])
+            fused, on_tensors = map(statistics.median, ratios.values())
+            figure = f"{release.name}: {fused:.1f} times as long; {on_tensors:.1f} times tensors"
+            report(f"{WORKLOADS[name].title}, {query}", figure)
 
 
 def first_call(name: str, query: str, cache: str) -> float:
@@ -63,15 +84,6 @@ def main() -> None:
     ours = in_fresh_process(times, names, queries, device, "auto")
     alone = in_fresh_process(times, names, [TRAINING], device, "auto", 1)
     on_tensors = in_fresh_process(times, names, [TRAINING], device, "tensors")
-    theirs = {}
-    if options.beside:
-        theirs = in_fresh_process(times, names, queries, device, "auto", release=options.beside)
-
-    def figure(taken: float, key: tuple[str, str] | None, remark: str = "") -> str:
-        parts = [format_seconds(taken), remark]
-        if theirs.get(key):
-            parts.append(f"{options.beside.name}: {theirs[key] / taken:.1f} times as long")
-        return "; ".join(filter(None, parts))
 
     def share(name: str, batch: int, taken: float) -> str:
         # A multiply-add is two operations, and the reverse pass has two for each.
@@ -79,13 +91,18 @@ def main() -> None:
 
     for name in names:
         workload, key = WORKLOADS[name], (name, TRAINING)
-        report(workload.title, figure(ours[key], key, share(name, workload.batch, ours[key])))
-        report("  one input", figure(alone[key], None, share(name, 1, alone[key])))
-        report("  on tensors", figure(on_tensors[key], key))
+        for title, batch, taken in (
+            (workload.title, workload.batch, ours[key]),
+            ("  one input", 1, alone[key]),
+        ):
+            report(title, f"{format_seconds(taken)}; {share(name, batch, taken)}")
+        report("  on tensors", format_seconds(on_tensors[key]))
         for query in queries[1:]:
             if taken := ours.get((name, query)):
                 passes = f"{taken / ours[key]:.1f} training passes"
-                report(f"  {query}", figure(taken, (name, query), passes))
+                report(f"  {query}", f"{format_seconds(taken)}; {passes}")
+    if options.beside:
+        report_beside(options.beside, names, queries, device)
     if device == CPU and not options.no_waits:
         report_waits()
 

@@ -19,7 +19,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -152,14 +152,25 @@ def in_fresh_process(
     The new interpreter imports the script again: import what an older release lacks inside the
     functions that need it.
     """
-    own_path = sys.path.copy()
-    if release:
-        sys.path.insert(0, str(release))  # a spawned process starts with its parent's path
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_call_under, release, function, inputs).result()
-    finally:
-        sys.path[:] = own_path
+    with fresh_process(release) as call:
+        return call(function, *inputs)
+
+
+@contextlib.contextmanager
+def fresh_process(release: Path | None = None) -> Iterator[Callable]:
+    """The same for several calls in one such interpreter, which rests between them."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+
+        def call(function: Callable[..., Result], *inputs: object) -> Result:
+            own_path = sys.path.copy()
+            if release:
+                sys.path.insert(0, str(release))  # a spawned process starts with its parent's path
+            try:
+                return pool.submit(_call_under, release, function, inputs).result()
+            finally:
+                sys.path[:] = own_path
+
+        yield call
 
 
 def compare(
