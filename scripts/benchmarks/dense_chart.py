@@ -63,7 +63,9 @@ def first_call(name: str, query: str, cache: str) -> float:
 
 
 def report_waits() -> None:
-    for name, query in ("pcfg", TRAINING), ("itg-20", TRAINING), ("pcfg", "best trees"):
+    """Minimum-risk trees wait the longest, since they need three loops."""
+    queries = TRAINING, "gradient of a loss on marginals", "best trees", "minimum-risk trees"
+    for name, query in itertools.product(["pcfg", "itg-20"], queries):
         with tempfile.TemporaryDirectory() as cache:
             first, later = (in_fresh_process(first_call, name, query, cache) for _ in range(2))
         figure = f"{format_seconds(first)}; in a later process {format_seconds(later)}"

@@ -88,8 +88,9 @@ def _vector_type(numbers: NumberFormat) -> Any:
 @register_model(_ArenaType)
 class _ArenaModel(models.StructModel):
     def __init__(self, manager: Any, arena: _ArenaType) -> None:
-        pointer = types.CPointer(_real_type(arena.numbers))
-        fields = [("values", pointer), ("tangents", pointer), ("temperature", types.float64)]
+        real = _real_type(arena.numbers)
+        pointer = types.CPointer(real)
+        fields = [("values", pointer), ("tangents", pointer), ("temperature", real)]
         super().__init__(manager, arena, fields)
 
 
@@ -110,23 +111,24 @@ def _unbox_arena(arena: _ArenaType, value: Any, context: Any) -> Any:
     for name in "values", "tangents":
         address = read_attribute(context, value, name, types.int64)
         setattr(fields, name, context.builder.inttoptr(address, fields.values.type))
-    fields.temperature = read_attribute(context, value, "temperature", types.float64)
+    fields.temperature = read_attribute(context, value, "temperature", _real_type(arena.numbers))
     return NativeValue(fields._getvalue())
 
 
 class Emitter:
     """What an operation is given in place of the arena."""
 
-    def __init__(self, context: Any, builder: Any, arena: _ArenaType, value: Any) -> None:
+    def __init__(self, builder: Any, arena: _ArenaType, value: Any) -> None:
         self.builder, self.numbers = builder, arena.numbers
         self.arithmetic = ARITHMETICS[arena.numbers.arithmetic]
         self.range = arena.numbers.range
-        fields = cgutils.create_struct_proxy(arena)(context, builder, value=value)
-        self._starts = [fields.values, fields.tangents][: self.numbers.parts]
-        self.temperature = context.cast(
-            builder, fields.temperature, types.float64, _real_type(self.numbers)
-        )
+        self._fields = value
+        self._starts = [builder.extract_value(value, part) for part in range(self.numbers.parts)]
         self.zeros = Lanes(builder, _vector_type(self.numbers)(None))
+
+    @property
+    def temperature(self) -> Any:
+        return self.builder.extract_value(self._fields, 2)
 
     def zero(self) -> Parts:
         return [self.zeros.filled(self.arithmetic.zero)] * self.numbers.parts
@@ -180,7 +182,7 @@ def operation(result: str | None) -> Callable[[Callable[..., Any]], Any]:
 def _generate(
     emit: Callable[..., Any], context: Any, builder: Any, signature: Any, values: Any
 ) -> Any:
-    emitter = Emitter(context, builder, signature.args[0], values[0])
+    emitter = Emitter(builder, signature.args[0], values[0])
     given = zip(signature.args[1:], values[1:], strict=True)
     result = emit(emitter, *(_unpack(builder, kind, value) for kind, value in given))
     returned = signature.return_type

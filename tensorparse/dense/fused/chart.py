@@ -46,10 +46,13 @@ def fill_charts(
     root_slots: Any,
     results: Any,
     exported: Any,
-    counting: bool,
+    counting: bool | None,
     checked: bool,
 ) -> None:
-    """Fill in `results`, the counts that `arguments` ask for, and `exported` unless it is empty."""
+    """Fill in `results`, the counts that `arguments` ask for, and `exported` unless it is empty.
+
+    If `counting` is None, the loop is compiled without its outside pass.
+    """
     state = flush_denormals()
     room = rooms[0]
     goal = kinds[len(kinds) - 1]
@@ -105,7 +108,8 @@ def fill_charts(
             written = _entries_in_tables(rules, number) if parsed else 0
             if arguments[number].counts and written < arguments[number].size:
                 clear_counts(arena, arguments[number], sentence)
-        if parsed and (counting or (checked and result.error > room.tolerance)):
+        doubted = checked and result.error > room.tolerance
+        if counting is not None and parsed and (counting or doubted):
             result.error = _outside(
                 queue,
                 arena,

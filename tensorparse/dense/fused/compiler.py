@@ -19,7 +19,7 @@ import platform
 import types as python_types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
@@ -27,16 +27,12 @@ import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.dispatcher import Dispatcher
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
+from tensorparse.dense.fused import pipelines
+from tensorparse.dense.fused.pipelines import EntryFunction, InnerFunction
 from tensorparse.tensors.memory import require_memory
 
-_compile: Any = functools.partial(
-    cast(Any, numba.njit), error_model="numpy", no_rewrites=True, _nrt=False, no_cfunc_wrapper=True
-)
 _intrinsic: Any = intrinsic  # Its callers leave the first argument out, which mypy cannot know.
 _ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _DENORMALS_ARE_ZERO = 0x8040
@@ -44,35 +40,9 @@ _BYTES_TO_COMPILE = 2**28
 _WORD = ir.IntType(64)
 
 
-class _UnoptimizedLibrary(JITCodeLibrary):
-    """Code that is only linked into its callers.
-
-    Numba would optimize a function and make its machine code once for itself, and once more for
-    each function above it. Leaving all that to the entry halves the wait for the compiler.
-    """
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # This keeps a copy for the callers.
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"  # LLVM emits no code for these.
-        super()._finalize_final_module()
-
-
-class _InnerCompiler(Compiler):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = _UnoptimizedLibrary(self.state.targetctx.codegen(), "inner")
-
-
-#: Compiles a function that only other compiled functions call.
-inner: Callable[[Callable[..., Any]], Any] = _compile(
-    no_cpython_wrapper=True, pipeline_class=_InnerCompiler
-)
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other compiled functions call."""
+    return InnerFunction(function)
 
 
 class entry:
@@ -95,7 +65,7 @@ class entry:
         except (OSError, EOFError, pickle.UnpicklingError):
             # The cache failed. If it was only in saving, the code is there all the same.
             if not compiled.signatures:
-                self._variants[variant] = _compile(nogil=True)(self._function)
+                self._variants[variant] = EntryFunction(self._function, cached=False)
             return self._variants[variant](*arguments)
 
     def _cached(self, variant: str) -> Any:
@@ -107,9 +77,9 @@ class entry:
         function = python_types.FunctionType(original.__code__, original.__globals__)
         function.__qualname__ = f"{original.__name__}_{digest}"
         try:
-            return _compile(nogil=True, cache=True)(function)
+            return EntryFunction(function, cached=True)
         except RuntimeError:  # No folder can be written to.
-            return _compile(nogil=True)(function)
+            return EntryFunction(function, cached=False)
 
 
 def _variant(argument: Any) -> str:
@@ -122,13 +92,14 @@ def _variant(argument: Any) -> str:
 
 def _source_folders(function: Any) -> set[Path]:
     """The folders of a loop and of the inner functions that its module names."""
-    called = [own.py_func for own in function.__globals__.values() if isinstance(own, Dispatcher)]
+    named = function.__globals__.values()
+    called = [own.py_func for own in named if isinstance(own, InnerFunction)]
     return {Path(own.__code__.co_filename).parent for own in (function, *called)}
 
 
 @functools.cache
 def _source_digest(folder: Path) -> str:
-    files = sorted({*folder.glob("*.py"), Path(__file__)})
+    files = sorted({*folder.glob("*.py"), Path(__file__), Path(pipelines.__file__)})
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

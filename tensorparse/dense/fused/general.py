@@ -70,7 +70,7 @@ def _fill(plan: ChartPlan, request: Request, arithmetic: str, with_chart: bool) 
             root_slots,
             given.results,
             exported.numpy(),
-            bool(request.wanted),
+            given.counting,
             request.checked,
         )
 

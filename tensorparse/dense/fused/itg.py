@@ -75,7 +75,7 @@ def _fill(
             guards,
             given.results,
             exported,
-            bool(request.wanted),
+            given.counting,
             request.checked,
         )
 

@@ -53,15 +53,18 @@ def fill_pairs(
     guards: Any,
     results: Any,
     exported: Any,
-    counting: bool,
+    counting: bool | None,
     checked: bool,
 ) -> None:
-    """Fill in `results`, the counts that `arguments` ask for, and the `exported` chart, if any."""
+    """Fill in `results`, the counts that `arguments` ask for, and the `exported` chart, if any.
+
+    If `counting` is None, the loop is compiled without its outside pass.
+    """
     state, pair, number = flush_denormals(), pairs[0], claim(queue)
     while number < len(results):
         result, n = results[number], lengths[number, 0]
         total = v.zero(arena)
-        lift_pair(arena, pair, arguments, number, n, lengths[number, 1], counting)
+        lift_pair(arena, pair, arguments, number, n, lengths[number, 1], bool(counting))
         # Spans with one start follow each other, so their left children stay in the cache.
         for start in range(n - 1 if pair.m else -1, -1, -1):
             for end in range(start + 1, n + 1):
@@ -78,7 +81,7 @@ def fill_pairs(
         total = v.weighted(arena, total, v.constant(arena, 1 / pair.large), pair.floor)
         result.total = v.first_value(arena, total)
         result.tangent = v.first_tangent(arena, total)
-        if v.is_scaled(arena) and result.total > 0:
+        if counting is not None and result.total > 0:
             result.error = guards[number].excess * guards[number].outside / result.total
             if counting or (checked and not result.error <= pair.tolerance):
                 seed = v.inverse(arena, total)

@@ -33,6 +33,9 @@ class LoopArguments:
     ) -> None:
         batch = len(request.lengths)
         self._numbers = numbers
+        # Sums may need an outside pass for their guard. Best scores need one only for counts.
+        is_best = numbers.arithmetic == "MaxPlus"
+        self.counting = None if is_best and not request.wanted else bool(request.wanted)
         self._scores = [score.contiguous() for score in (*request.scores, *extra)]
         self._directions = {i: own.contiguous() for i, own in request.directions.items()}
         shapes = [(batch, *request.scores[i].shape[1:]) for i in request.wanted]

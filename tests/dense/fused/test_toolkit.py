@@ -1,3 +1,6 @@
+import gc
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +11,7 @@ from tensorparse.dense.fused.compiler import (
     claim,
     entry,
     flush_denormals,
+    inner,
     restore_denormals,
     stopped,
 )
@@ -33,6 +37,38 @@ def test_each_task_is_done_once_and_the_caller_keeps_its_denormals(brief):
     share(lambda queue: halve(queue, Pointer(numbers), len(numbers)), 3, brief=brief)
     assert (numbers == np.arange(100_000.0) / 2).all()
     assert np.finfo(np.float64).tiny / numbers[8] > 0
+
+
+@inner
+def note(numbers, count, number):
+    numbers[count] = number
+    return count + 1
+
+
+@inner
+def note_range(numbers, count, start, stop, step):
+    for number in range(start, stop, step):
+        count = note(numbers, count, number)
+    return count
+
+
+@entry
+def list_ranges(numbers, start, stop, step):
+    count = note(numbers, 0, 7)
+    for number in range(stop):
+        count = note_range(numbers, count, start, number, step)
+    for place, number in enumerate(range(start, stop)):
+        count = note(numbers, count, place * number)
+    return count
+
+
+def test_loops_over_ranges_count_as_pythons_do():
+    numbers = np.zeros(1000, np.int64)
+    for start, stop, step in itertools.product(range(-4, 8), range(-2, 7), (-3, -1, 1, 2, 5)):
+        wanted = [7, *(i for number in range(stop) for i in range(start, number, step))]
+        wanted += [place * number for place, number in enumerate(range(start, stop))]
+        assert numbers[: list_ranges(numbers, start, stop, step)].tolist() == wanted
+    assert gc.isenabled()
 
 
 def test_the_choice_of_kernels(monkeypatch):
