@@ -2,10 +2,12 @@
 
 import atexit
 import contextlib
+import ctypes
 import gc
 import importlib
 import io
 import os
+import platform
 import sys
 import warnings
 from collections.abc import Sequence
@@ -31,12 +33,15 @@ COMMANDS = (
 
 # What a shell reports for a process that SIGINT or SIGPIPE has ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+# glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes.
+_MALLOC_OPTIONS = {-1: 2**28, -2: 2**26, -3: 2**25}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default that of the process, and return its exit status."""
     if arguments is None:
         _collect_less_garbage()
+        _keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -69,6 +74,13 @@ def _collect_less_garbage() -> None:
     """
     gc.set_threshold(10_000, 50, 100)
     atexit.register(gc.freeze)
+
+
+def _keep_freed_memory() -> None:
+    """Let each batch use the last one's memory. glibc would give it back, and fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _fail(cause: str) -> int:
