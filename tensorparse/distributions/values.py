@@ -98,6 +98,8 @@ def _largest_score(
     """The maximum outside the padding. Both NaN and +inf survive it."""
     if not any(axis.removesuffix("+1") in words for axis in axes):
         return value.amax()
+    if value.is_cpu and (peak := value.amax()) < math.inf:  # A CPU need not wait for the answer.
+        return peak
     real = real_entries(value.shape, axes, words, lengths)
     if unmasked := [axis for axis, size in enumerate(real.shape) if size == 1]:
         value = value.amax(unmasked, keepdim=True)

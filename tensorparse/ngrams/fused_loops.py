@@ -7,6 +7,7 @@ which is small enough to stay in the processor's cache.
 Importing this module imports Numba, so it is imported only once `use_fused` has said yes.
 """
 
+import functools
 import threading
 from typing import Any, NamedTuple
 
@@ -25,13 +26,11 @@ _PAIRS_PER_TASK = 4096
 #: The low half of a state is its right boundary and its open bit.
 _HALF = BOUNDARY_BITS + 1
 _LOW_HALF = 2**_HALF - 1
-_MEMO_BITS = 14
+_MEMO_BITS, _MEMOS_KEPT = 14, 64
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15 - 2**64
 _NO_SEAM = -1
 #: `grown` is what the seam puts in the joined state: the outer boundaries of its open pieces.
 _MEMO_ENTRY = np.dtype([("seam", np.int64), ("grown", np.int64), ("gain", np.float64)])
-
-_own = threading.local()
 
 
 class JoinTables(NamedTuple):
@@ -49,12 +48,16 @@ class JoinTables(NamedTuple):
 
 
 def own_memo(model: object) -> ndarray:
-    """This thread's memo. It is emptied if it last served another `model`, which is any token."""
-    if getattr(_own, "model", None) is not model:
-        _own.memo = np.zeros(2**_MEMO_BITS, _MEMO_ENTRY)
-        _own.memo["seam"] = _NO_SEAM
-        _own.model = model
-    return _own.memo
+    """This thread's memo for a `model`, which is any token."""
+    # A thread that PyTorch lends would lose a `threading.local` after each call.
+    return _memo_of(threading.get_ident(), model)
+
+
+@functools.lru_cache(_MEMOS_KEPT)
+def _memo_of(thread: int, model: object) -> ndarray:
+    memo = np.zeros(2**_MEMO_BITS, _MEMO_ENTRY)
+    memo["seam"] = _NO_SEAM
+    return memo
 
 
 def join(

@@ -59,7 +59,7 @@ class Arena:
         self._bytes = aligned_bytes(numbers.parts * part_bytes)
         self.values = self._bytes.ctypes.data
         self.tangents = self.values + part_bytes
-        self.variant = f"{numbers} {numbers.range} {numbers.tile_rows}"
+        self.variant = numbers, numbers.range, numbers.tile_rows
 
 
 class _ArenaType(types.Type):

@@ -17,7 +17,7 @@ import hashlib
 import pickle
 import platform
 import types as python_types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import NativeValue, intrinsic, models, register_model, typeof_impl, unbox
 
 from tensorparse.dense.fused import pipelines
@@ -50,25 +51,36 @@ class entry:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._variants: dict[str, Any] = {}
+        self._variants: dict[Hashable, Any] = {}
         self.__doc__ = function.__doc__
 
     def __call__(self, *arguments: Any) -> Any:
+        # Numba's own choice of a variant would take as long as a small fill.
         variant = _variant(arguments)
         if variant not in self._variants:
-            # LLVM ends the process if it runs out of memory.
-            require_memory(_BYTES_TO_COMPILE, torch.device("cpu"), "compiling a fused loop")
-            self._variants.setdefault(variant, self._cached(variant))
-        compiled = self._variants[variant]
+            with global_compiler_lock:
+                if variant not in self._variants:
+                    self._variants[variant] = self._compile(variant, arguments)
+        return self._variants[variant].entry_point(*arguments)
+
+    def _compile(self, variant: Hashable, arguments: tuple[Any, ...]) -> Any:
+        # LLVM ends the process if it runs out of memory.
+        require_memory(_BYTES_TO_COMPILE, torch.device("cpu"), "compiling a fused loop")
+        signature, function = tuple(map(numba.typeof, arguments)), self._named_for(variant)
         try:
-            return compiled(*arguments)
+            compiled = EntryFunction(function, cached=True)
+        except RuntimeError:  # No folder can be written to.
+            compiled = EntryFunction(function, cached=False)
+        try:
+            compiled.compile(signature)
         except (OSError, EOFError, pickle.UnpicklingError):
             # The cache failed. If it was only in saving, the code is there all the same.
             if not compiled.signatures:
-                self._variants[variant] = EntryFunction(self._function, cached=False)
-            return self._variants[variant](*arguments)
+                compiled = EntryFunction(function, cached=False)
+                compiled.compile(signature)
+        return compiled.overloads[signature]
 
-    def _cached(self, variant: str) -> Any:
+    def _named_for(self, variant: Hashable) -> Callable[..., Any]:
         # Numba notices a change only in the function's own file, and processes that add different
         # variants to one index may swap them. A name for each variant and source avoids both.
         original = self._function
@@ -76,18 +88,20 @@ class entry:
         digest = hashlib.sha256(f"{source} {variant}".encode()).hexdigest()[:16]
         function = python_types.FunctionType(original.__code__, original.__globals__)
         function.__qualname__ = f"{original.__name__}_{digest}"
-        try:
-            return EntryFunction(function, cached=True)
-        except RuntimeError:  # No folder can be written to.
-            return EntryFunction(function, cached=False)
+        return function
 
 
-def _variant(argument: Any) -> str:
+def _variant(argument: Any) -> Any:
+    """All that the code depends on. Arguments that agree in it have one Numba type."""
     if isinstance(argument, tuple):
-        return f"({','.join(map(_variant, argument))})"
+        return type(argument), *map(_variant, argument)
     if isinstance(argument, np.ndarray):
-        return f"{argument.dtype.char}{argument.ndim}"
-    return getattr(argument, "variant", type(argument).__name__)
+        flags = argument.flags
+        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        return argument.dtype, argument.ndim, layout, flags.writeable
+    if isinstance(argument, np.generic):
+        return argument.dtype
+    return getattr(argument, "variant", type(argument))
 
 
 def _source_folders(function: Any) -> set[Path]:
@@ -112,7 +126,7 @@ class Pointer:
     def __init__(self, array: np.ndarray) -> None:
         assert array.flags.c_contiguous
         self.array, self.address = array, array.ctypes.data
-        self.variant = f"*{array.dtype.char}"
+        self.variant = "*", array.dtype
 
 
 class _PointerType(types.CPointer):

@@ -1,17 +1,19 @@
 """Sharing a batch among threads, so that Ctrl-C, forks and concurrent callers all work.
 
-Numba's own thread pools mix badly with torch's and with forked data loaders. So these are Python
-threads, each in a loop that has released the GIL and takes inputs from a common queue.
+Numba's own thread pools mix badly with torch's and with forked data loaders. So these are torch's
+threads, or else Python's. Each is in a loop that has released the GIL, and takes inputs from a
+common queue.
 """
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import torch
 from jaxtyping import Int64
 
+from tensorparse.dense.fused.torch_threads import parallel_for
 from tensorparse.runtime.interruption import check_limits
 
 #: The next task, and whether to stop. Loops read it with `claim` and `stopped` of `compiler`.
@@ -36,19 +38,39 @@ def share(work: Callable[[TaskQueue], object], threads: int, *, brief: bool) -> 
     Ctrl-C or when a limit is reached.
     """
     queue = np.zeros(2, np.int64)
-    try:
-        running = [_pool.submit(work, queue) for _ in range(threads - brief)]
-        if brief:
-            work(queue)
-        for future in running:
-            while not future.done():
-                try:
-                    future.exception(_SECONDS_ASLEEP)
-                except TimeoutError:
-                    check_limits()
-            future.result()
-    finally:
-        queue[1] = 1
+    others: dict[int, Future[object]] = {number: Future() for number in range(brief, threads)}
+
+    def run(number: int) -> None:
+        try:
+            others[number].set_result(work(queue))
+        except BaseException as failure:
+            others[number].set_exception(failure)
+
+    def take_part(numbers: range) -> None:
+        if numbers.start:
+            for number in numbers:
+                run(number)
+            return
+        try:
+            for number in numbers[brief:]:
+                _pool.submit(run, number)
+            if brief:
+                work(queue)
+            for other in others.values():
+                _wait_for(other)
+        finally:
+            queue[1] = 1
+
+    parallel_for(threads, take_part)
+
+
+def _wait_for(future: Future[object]) -> None:
+    while not future.done():
+        try:
+            future.exception(_SECONDS_ASLEEP)
+        except TimeoutError:
+            check_limits()
+    future.result()
 
 
 def _forget_threads() -> None:

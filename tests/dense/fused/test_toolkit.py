@@ -1,5 +1,6 @@
 import gc
 import itertools
+import threading
 
 import numpy as np
 import pytest
@@ -69,6 +70,32 @@ def test_loops_over_ranges_count_as_pythons_do():
         wanted += [place * number for place, number in enumerate(range(start, stop))]
         assert numbers[: list_ranges(numbers, start, stop, step)].tolist() == wanted
     assert gc.isenabled()
+
+
+@entry
+def corner(matrix):
+    return matrix[0, -1]
+
+
+def test_arrays_of_each_layout_and_type_get_their_own_code():
+    matrix = np.arange(12.0).reshape(3, 4)
+    fixed = np.broadcast_to(matrix[0], (2, 4))
+    for own in matrix, matrix.T, matrix[:, ::2], matrix.astype(np.int16), fixed:
+        assert corner(own) == own[0, -1]
+
+
+@pytest.mark.parametrize("brief", [False, True])
+def test_a_failure_in_any_thread_reaches_the_caller(brief):
+    for failing in range(3):
+        turns, together = itertools.count(), threading.Barrier(3)
+
+        def work(queue):
+            together.wait(60)  # noqa: B023
+            if next(turns) == failing:  # noqa: B023
+                raise MemoryError("no room")
+
+        with pytest.raises(MemoryError, match="no room"):
+            share(work, 3, brief=brief)
 
 
 def test_the_choice_of_kernels(monkeypatch):
