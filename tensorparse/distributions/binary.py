@@ -5,12 +5,14 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
 from tensorparse.distributions.dense import DenseDerivations
 from tensorparse.structures.multitree import Multitree
+from tensorparse.structures.production import Terminal
 
 
 class BinaryTrees(NamedTuple):
@@ -64,30 +66,40 @@ class BinaryDerivations(DenseDerivations):
         words, lengths = self._signature.sizes["N"], self.lengths.tolist()
         if not words or not trees:
             return scores[0].new_full((len(trees),), -math.inf)
-        rows = [(sentence, _nodes(tree, lengths[sentence])) for sentence, tree in trees]
-        padded = [
-            [(b, *node) for node in own + [(0, 0, 0)] * (2 * words - 1 - len(own))]
-            for b, own in rows
-        ]
-        sentences, *nodes = self.lengths.new_tensor(padded).unbind(2)
-        return self._score(scores, BinaryTrees(sentences[:, 0], *nodes))
+        table = np.zeros((len(trees), 2 * words - 1, 4), np.int64)
+        for row, (sentence, tree) in zip(table, trees, strict=True):
+            row[:, 0] = sentence
+            if tree is not None and (nodes := _nodes(tree, lengths[sentence])):
+                row[: len(nodes), 1:] = nodes
+        sentences, *columns = torch.from_numpy(table).to(self.lengths.device).unbind(2)
+        return self._score(scores, BinaryTrees(sentences[:, 0], *columns))
 
 
-def _nodes(tree: Multitree | None, length: int) -> list[tuple[int, int, int]]:
+def _nodes(tree: Multitree, length: int) -> list[list[int]]:
     """The start, end and label of each node; none unless it is a binary tree of this length."""
-    nodes = []
-    for node, spans in [] if tree is None else tree.spans():
-        if not isinstance(node, Multitree):
+    nodes: list[list[int]] = []
+    position = 0
+    # A number stands for the end of that node.
+    pending: list[Multitree | Terminal | int] = [tree]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, int):
+            nodes[node][1] = position
             continue
-        match node.label, [span.boundaries for span in spans]:
-            case (int(label),), [(start, end)] if 0 <= label < 2**62 and start < end <= length:
-                nodes.append((start, end, label))
+        if isinstance(node, Terminal) or len(node.label) != 1:
+            return []
+        (label,), children = node.label, node.children
+        if not isinstance(label, int) or not 0 <= label < 2**62:
+            return []
+        nodes.append([position, position + 1, label])
+        match node.arrays:
+            case [[[1, 2] | [2, 1] as order]]:
+                pending += len(nodes) - 1, children[order[1] - 1], children[order[0] - 1]
+            case [[[1]]] if isinstance(children[0], Terminal):
+                position += 1
             case _:
                 return []
-    # Only a full binary tree has so many different spans.
-    if not len(nodes) == len({node[:2] for node in nodes}) == 2 * length - 1:
-        return []
-    return sorted(nodes, key=lambda node: (node[0], -node[1]))
+    return nodes if position == length else []
 
 
 def score_parses(

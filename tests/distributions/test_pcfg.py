@@ -47,6 +47,22 @@ def test_log_prob_is_minus_infinity_for_what_is_no_parse():
     assert found.tolist() == pytest.approx([0.5] + [0] * len(others))
 
 
+def test_log_prob_reads_the_order_of_children_from_the_arrays():
+    scores = normal(torch.Generator().manual_seed(0), (1, 4, 3), (2, 5, 5), (2,))
+    dist = PCFG(*scores)
+
+    def listed_backwards(tree):
+        if len(tree.children) == 1:
+            return tree
+        return Multitree(
+            tree.label, (((2, 1),),), tuple(map(listed_backwards, tree.children))[::-1]
+        )
+
+    for tree in dist.topk(20)[0]:
+        wanted = tree.score - dist.log_partition().item()
+        assert dist.log_prob([listed_backwards(tree)]).item() == pytest.approx(wanted)
+
+
 def test_mbr_keeps_to_the_grammar():
     # The likeliest preterminals are the first on both words, and no rule has that pair.
     rules = torch.full((1, 4, 4), -torch.inf)
