@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from jaxtyping import Int64
 
-from tensorparse.dense.fused.torch_threads import parallel_for
+from tensorparse.dense.fused.torch_threads import run_together, threads_to_lend
 from tensorparse.runtime.interruption import check_limits
 
 #: The next task, and whether to stop. Loops read it with `claim` and `stopped` of `compiler`.
@@ -38,30 +38,29 @@ def share(work: Callable[[TaskQueue], object], threads: int, *, brief: bool) -> 
     Ctrl-C or when a limit is reached.
     """
     queue = np.zeros(2, np.int64)
-    others: dict[int, Future[object]] = {number: Future() for number in range(brief, threads)}
+    lent = min(threads - 1, threads_to_lend())
+    # A thread that has not yet joined this list has taken no task.
+    running: list[Future[object]] = []
 
-    def run(number: int) -> None:
+    def lead() -> None:
         try:
-            others[number].set_result(work(queue))
-        except BaseException as failure:
-            others[number].set_exception(failure)
-
-    def take_part(numbers: range) -> None:
-        if numbers.start:
-            for number in numbers:
-                run(number)
-            return
-        try:
-            for number in numbers[brief:]:
-                _pool.submit(run, number)
+            running.extend([_pool.submit(work, queue) for _ in range(threads - lent - brief)])
             if brief:
                 work(queue)
-            for other in others.values():
-                _wait_for(other)
+            for future in running:
+                _wait_for(future)
         finally:
             queue[1] = 1
 
-    parallel_for(threads, take_part)
+    def follow() -> None:
+        future: Future[object] = Future()
+        running.append(future)
+        try:
+            future.set_result(work(queue))
+        except BaseException as failure:
+            future.set_exception(failure)
+
+    run_together(lead, follow, lent)
 
 
 def _wait_for(future: Future[object]) -> None:

@@ -7,39 +7,49 @@ would have to share a core with one of them, and a short fill would take a quart
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.py_object)
+_CALLBACK = ctypes.CFUNCTYPE(None)
 _was_forked = False
 
 
-def parallel_for(count: int, work: Callable[[range], object]) -> None:
-    """Cut `range(count)` into parts, call `work` on each in a thread of its own, and wait for all.
+def threads_to_lend() -> int:
+    """How many threads PyTorch has besides the caller's."""
+    if _was_forked or _torch_parallel_for() is None:
+        return 0
+    return torch.get_num_threads() - 1
 
-    The first part is the caller's. It is the whole range where PyTorch has no threads to lend.
-    """
-    if count < 2 or _was_forked or (function := _torch_parallel_for()) is None:
-        work(range(count))
+
+def run_together(lead: Callable[[], object], follow: Callable[[], object], lent: int) -> None:
+    """Call `lead` here, and `follow` in up to `lent` of PyTorch's threads. Wait for them all."""
+    if not lent:
+        lead()
         return
-    failures: dict[int, BaseException | None] = {}
-    function(0, count, 1, _run_part, (work, failures))
-    if 0 not in failures:  # Ctrl-C came just outside the `try` below, and ctypes dropped it.
-        raise KeyboardInterrupt
-    if failure := next(filter(None, map(failures.get, sorted(failures))), None):
-        raise failure
+    caller, failures = threading.get_ident(), []
 
+    # ctypes drops any exception of a callback, and a function can get Ctrl-C before it enters its
+    # `try`. So each thread resumes a generator that is inside one already.
+    def part() -> Iterator[None]:
+        try:
+            yield
+            (lead if threading.get_ident() == caller else follow)()
+        except GeneratorExit:
+            raise
+        except BaseException as failure:
+            failures.append(failure)
+        yield
 
-@_CALLBACK
-def _run_part(start: int, stop: int, given: Any) -> None:
-    try:
-        work, failures = given
-        work(range(start, stop))
-        failures[start] = None
-    except BaseException as failure:
-        failures[start] = failure
+    parts = [part() for _ in range(1 + lent)]
+    for own in parts:
+        next(own)
+    resume_one = _CALLBACK(functools.partial(next, map(next, parts)))
+    _torch_parallel_for()(0, len(parts), 1, resume_one, None)
+    if failures:
+        raise failures.pop()
 
 
 @functools.cache
@@ -49,7 +59,7 @@ def _torch_parallel_for() -> Any:
     if not torch.backends.openmp.is_available() or not hasattr(library, "torch_parallel_for"):
         return None
     function = library.torch_parallel_for
-    function.argtypes = [*[ctypes.c_int64] * 3, _CALLBACK, ctypes.py_object]
+    function.argtypes = [*[ctypes.c_int64] * 3, _CALLBACK, ctypes.c_void_p]
     return function
 
 

@@ -1,5 +1,6 @@
 """The fused loops among threads, forks and signals, and without a cache or a compiler."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from torch.testing import assert_close
 import tensorparse as tp
 from tensorparse.dense.fused import general
 from tensorparse.dense.fused.choice import kernels
+from tensorparse.dense.fused.threads import share
 from tests.distributions.enumeration import seeded
 
 ON_POSIX = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -69,24 +71,50 @@ def test_a_forked_data_loader_works_after_its_parent_has_used_threads(threads):
 
 
 @ON_POSIX
-def test_ctrl_c_ends_a_fill_before_it_is_done(threads, monkeypatch):
-    fill, ended, totals = general.fill_charts, threading.Event(), []
+def test_a_forked_process_does_not_wait_for_its_parents_threads(threads):
+    threads(2)
+    assert count_threads_that_share() == 2
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(count_threads_that_share).get(60) == 2
+
+
+def count_threads_that_share():
+    together, seen = threading.Barrier(2), set()
+
+    def work(queue):
+        together.wait(30)
+        seen.add(threading.get_ident())
+
+    share(work, 2, brief=True)
+    return len(seen)
+
+
+@ON_POSIX
+@pytest.mark.parametrize("count", [1, 2])
+def test_ctrl_c_ends_a_fill_before_it_is_done(threads, monkeypatch, count):
+    fill, ended, totals = general.fill_charts, threading.Semaphore(0), []
+    all_started = threading.Barrier(count, threading.Timer(0.05, interrupt).start)
 
     def interrupted_fill(*arguments):
-        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        all_started.wait(60)
         fill(*arguments)
         totals.extend(arguments[12]["total"])
-        ended.set()
+        ended.release()
 
-    threads(1)
-    scores = torch.zeros(1, 250, 1), torch.zeros(96, 97, 97), torch.zeros(96)
+    threads(count)
+    scores = torch.zeros(count, 250, 1), torch.zeros(96, 97, 97), torch.zeros(96)
     tp.PCFG(scores[0][:, :3], *scores[1:]).log_partition()
     monkeypatch.setattr(general, "fill_charts", interrupted_fill)
     with pytest.raises(KeyboardInterrupt):
         tp.PCFG(*scores).log_partition()
-    assert ended.wait(60) and totals == [0]  # The goal was never reached.
+    assert all(ended.acquire(timeout=60) for _ in range(count))
+    assert set(totals) == {0}  # No goal was reached.
     monkeypatch.undo()
-    assert tp.PCFG(scores[0][:, :3], *scores[1:]).log_partition().isfinite()
+    assert tp.PCFG(scores[0][:, :3], *scores[1:]).log_partition().isfinite().all()
+
+
+def interrupt():
+    os.kill(os.getpid(), signal.SIGINT)
 
 
 def run(code, tmp_path, **environment):
