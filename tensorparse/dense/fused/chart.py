@@ -3,6 +3,7 @@
 `dense.general.scaled` and `dense.general.max_plus` compute the same in tensors.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -30,7 +31,7 @@ _LOG_2 = math.log(2)
 _LARGEST_SHIFT = 24
 
 
-@entry
+@functools.partial(entry, unrolled=False)
 def fill_charts(
     queue: Any,
     arena: Any,

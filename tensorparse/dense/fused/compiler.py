@@ -47,10 +47,13 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 class entry:
-    """Compiles a function that Python calls. It releases the GIL, and is cached on disk."""
+    """Compiles a function that Python calls. It releases the GIL, and is cached on disk.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    Loops that mostly take only a few turns are faster if they are not `unrolled`.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, unrolled: bool = True) -> None:
+        self._function, self._unrolled = function, unrolled
         self._variants: dict[Hashable, Any] = {}
         self.__doc__ = function.__doc__
 
@@ -66,17 +69,18 @@ class entry:
     def _compile(self, variant: Hashable, arguments: tuple[Any, ...]) -> Any:
         # LLVM ends the process if it runs out of memory.
         require_memory(_BYTES_TO_COMPILE, torch.device("cpu"), "compiling a fused loop")
-        signature, function = tuple(map(numba.typeof, arguments)), self._named_for(variant)
+        signature = tuple(map(numba.typeof, arguments))
+        make = functools.partial(EntryFunction, self._named_for(variant), unrolled=self._unrolled)
         try:
-            compiled = EntryFunction(function, cached=True)
+            compiled = make(cached=True)
         except RuntimeError:  # No folder can be written to.
-            compiled = EntryFunction(function, cached=False)
+            compiled = make(cached=False)
         try:
             compiled.compile(signature)
         except (OSError, EOFError, pickle.UnpicklingError):
             # The cache failed. If it was only in saving, the code is there all the same.
             if not compiled.signatures:
-                compiled = EntryFunction(function, cached=False)
+                compiled = make(cached=False)
                 compiled.compile(signature)
         return compiled.overloads[signature]
 

@@ -1,6 +1,8 @@
 """A plan as the records and the integers that the fused loops read."""
 
+import functools
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from tensorparse.dense.guard import LARGEST_EXPONENT
 #: The last record of the arguments is for zeros, which stand in for scores that a grammar lacks.
 ZEROS = -1
 
-_SPLITS_REMEMBERED = 2**21
+_SPLITS_REMEMBERED, _MEMORIES_KEPT = 2**21, 8
 
 _FORMS = {
     Labelling.TABLE: records.ALL_PAIRS,
@@ -32,6 +34,17 @@ def arena_layout(plan: ChartPlan, numbers: NumberFormat) -> "ArenaLayout":
     return plan.derived[numbers]
 
 
+@functools.lru_cache(_MEMORIES_KEPT)
+def _memory_of(
+    thread: int, layout: object, size: int, bounds: int, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A thread's `bounds` and `remembered` splits. Its next batch of this shape has the same."""
+    memory = aligned_bytes(size).view(np.int32)
+    memory[:bounds] = 0
+    memory[:2] = 1, most  # No list starts at 0.
+    return memory[:bounds], memory[bounds:]
+
+
 class ArenaLayout:
     def __init__(self, plan: ChartPlan, numbers: NumberFormat) -> None:
         self.plan, self.numbers = plan, numbers
@@ -39,7 +52,7 @@ class ArenaLayout:
         self._arrays: list[np.ndarray] = []
         self._offsets: dict[int, int] = {}
         self._integer_count = 0
-        self._bounds = 2
+        self._bounds, self._token = 2, object()
         splits = sum(math.prod(int(own.first[-1]) for own in tables) for tables in plan.splits)
         self._most_remembered = min(1 + splits, _SPLITS_REMEMBERED)
 
@@ -66,15 +79,13 @@ class ArenaLayout:
         return 8 * (self._most_remembered + max(self.plan.most_splits) + 1) + 4 * self._bounds
 
     def split_lists(self, *, remembering: bool) -> SplitLists:
-        """New lists, for one thread. `remembered_splits` needs those that are `remembering`."""
+        """Lists for this thread. `remembered_splits` needs those that are `remembering`."""
         lists = np.empty((4, max(self.plan.most_splits) + 1), np.int32)
         root_slots = np.zeros(len(self.rules), np.int32)
         bounds = remembered = np.empty(0, np.int32)
         if remembering:
-            memory = aligned_bytes(self.remembered_bytes).view(np.int32)
-            bounds, remembered = memory[: self._bounds], memory[self._bounds :]
-            bounds.fill(0)
-            bounds[:2] = 1, self._most_remembered  # No list starts at 0.
+            sizes = self.remembered_bytes, self._bounds, self._most_remembered
+            bounds, remembered = _memory_of(threading.get_ident(), self._token, *sizes)
         return SplitLists(*map(Pointer, (self.integers, *lists, root_slots, remembered, bounds)))
 
     def _padded(self, count: int, unit: int = 0) -> int:

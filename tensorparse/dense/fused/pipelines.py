@@ -6,9 +6,12 @@ reaches, and is optimized once.
 """
 
 import gc
+from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
@@ -50,10 +53,17 @@ class _InnerLibrary(_Library):
 
 
 class _EntryLibrary(_Library):
+    def __init__(self, unrolled: bool, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._unrolled = unrolled
+
     def _optimize_final_module(self) -> None:
         """Numba's first round only prunes reference counts, of which there are none."""
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
+        options = binding.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_unrolling = options.loop_interleaving = self._unrolled
+        builder = binding.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _Lower(Lower):
@@ -95,11 +105,13 @@ class _Lowering(NativeLowering):
     lowering_class: Any = _Lower
 
 
-class _InnerCompiler(Compiler):
-    library_class: Any = _InnerLibrary
+class _Compiler(Compiler):
+    def __init__(self, make_library: Callable[..., _Library], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._make_library = make_library
 
     def define_pipelines(self) -> list[Any]:
-        self.state.library = self.library_class(self.state.targetctx.codegen(), "loop")
+        self.state.library = self._make_library(self.state.targetctx.codegen(), "loop")
         self.state.library.enable_object_caching()
         (pipeline,) = super().define_pipelines()
         needed = PassManager("loop")
@@ -108,10 +120,6 @@ class _InnerCompiler(Compiler):
                 needed.add_pass(_Lowering if own is NativeLowering else own, description)
         needed.finalize()
         return [needed]
-
-
-class _EntryCompiler(_InnerCompiler):
-    library_class = _EntryLibrary
 
 
 class _EntryCache(FunctionCache):
@@ -125,7 +133,8 @@ class _EntryCache(FunctionCache):
 class InnerFunction(CPUDispatcher):
     def __init__(self, function: Any) -> None:
         options = _OPTIONS | {"no_cpython_wrapper": True, "no_rewrites": True}
-        super().__init__(function, {}, options, pipeline_class=_InnerCompiler)
+        compiler: Any = partial(_Compiler, _InnerLibrary)
+        super().__init__(function, {}, options, pipeline_class=compiler)
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         """Numba would translate the function again for each constant that it is called with."""
@@ -133,8 +142,9 @@ class InnerFunction(CPUDispatcher):
 
 
 class EntryFunction(CPUDispatcher):
-    def __init__(self, function: Any, *, cached: bool) -> None:
-        super().__init__(function, {}, _OPTIONS | {"nogil": True}, pipeline_class=_EntryCompiler)
+    def __init__(self, function: Any, *, unrolled: bool, cached: bool) -> None:
+        compiler: Any = partial(_Compiler, partial(_EntryLibrary, unrolled))
+        super().__init__(function, {}, _OPTIONS | {"nogil": True}, pipeline_class=compiler)
         if cached:
             self._cache = _EntryCache(function)
 
