@@ -41,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default that of the process, and return its exit status."""
     if arguments is None:
         _collect_less_garbage()
-        _keep_freed_memory()
+        if sys.argv[1:2] in (["align"], ["translate"]):
+            _keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -77,7 +78,10 @@ def _collect_less_garbage() -> None:
 
 
 def _keep_freed_memory() -> None:
-    """Let each batch use the last one's memory. glibc would give it back, and fault it in again."""
+    """Let each batch use the last one's memory. glibc would give it back, and fault it in again.
+
+    Steps of different kinds, as in `train`, would gain little time and peak a third higher.
+    """
     if platform.libc_ver()[0] == "glibc":
         for option, size in _MALLOC_OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, size)
