@@ -17,7 +17,7 @@ from tensorparse.deduction.search import CKY, AStar, Search
 from tensorparse.deduction.termination import Goal, Termination
 from tensorparse.dense.rule_lists.cells import label_cells
 from tensorparse.dense.rule_lists.chart import bytes_needed
-from tensorparse.dense.rule_lists.operators import runs_fused
+from tensorparse.dense.rule_lists.fills import runs_fused
 from tensorparse.dense.rule_lists.rules import NO_CHILD
 from tensorparse.errors import ChartTooLarge, InputError
 from tensorparse.parser.coarse_to_fine import obstacle_to_a_first_pass

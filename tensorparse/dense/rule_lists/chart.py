@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool, Float, Int64
 from torch import Tensor
 
-from tensorparse.dense.rule_lists import operators
+from tensorparse.dense.rule_lists import fills, operators
 from tensorparse.dense.rule_lists.cells import (
     ChartCost,
     ChartTables,
@@ -202,7 +202,7 @@ class RuleListChart:
         if not self.tables.unary.cyclic:
             return torch.zeros(1, 0, device="cpu")
         rules = values.rules.detach()
-        return close_core(self.tables.unary, operators.SEMIRINGS[semiring], rules).cycles
+        return close_core(self.tables.unary, fills.SEMIRINGS[semiring], rules).cycles
 
     def _map(
         self, values: FillValues, work: Callable[[ChartPart], R], whole_charts: bool = False
@@ -213,7 +213,7 @@ class RuleListChart:
         """
         lengths, device = self.inputs.lengths, values.rules.device
         # The fused loops fill one input after another, in one chart for each thread.
-        one_by_one = not whole_charts and operators.runs_fused(device, self.cost.operations.sum())
+        one_by_one = not whole_charts and fills.runs_fused(device, self.cost.operations.sum())
 
         def one_part(chosen: list[int]) -> Iterator[tuple[ChartPart, R]]:
             check_limits()
