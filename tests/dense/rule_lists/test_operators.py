@@ -8,7 +8,7 @@ from pytest import approx
 from torch.testing import assert_close
 
 import tensorparse as tp
-from tensorparse.dense.rule_lists import chart, operators, tensor_steps, unary
+from tensorparse.dense.rule_lists import chart, fills, operators, tensor_steps, unary
 from tensorparse.semirings import Log
 from tests.parser.recursive_grammars import recursive_case
 
@@ -95,7 +95,7 @@ def test_an_ordinary_long_input_needs_no_second_fill(monkeypatch):
     grammar = tp.Grammar.from_string(
         "S -> S S [0.4] | 'a' [0.6] | F [1e-6]\nF -> 'a' F [1e-9] | 'a'"
     )
-    monkeypatch.setattr(operators, "TensorChart", None)
+    monkeypatch.setattr(fills, "TensorChart", None)
     with tp.kernels("fused"):
         parses = tp.parse(grammar, ["a " * 100, "a b"], chart="dense")
         catalan = math.lgamma(199) - math.lgamma(100) - math.lgamma(101)
@@ -120,7 +120,7 @@ def test_the_loops_take_weights_beyond_a_double_in_log_space(monkeypatch, case, 
 
     with tp.kernels("tensors"):
         expected = answers()
-    monkeypatch.setattr(operators, "TensorChart", None)
+    monkeypatch.setattr(fills, "TensorChart", None)
     with tp.kernels("fused"):
         assert_close(answers(), expected)
 
